@@ -1,0 +1,29 @@
+"""The ways in which a request is refused."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The input is malformed, or beyond a stated limit."""
+
+
+class Infeasible(Exception):
+    """No distribution meets the task."""
+
+
+class IllPosed(Exception):
+    """The task can be met, but no plan is the cheapest."""
+
+
+class InaccurateWarning(UserWarning):
+    """The bracket is true, but wider than was asked."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, or else all of them."""
+    choices = sorted(known)
+    nearest = difflib.get_close_matches(str(word), choices, n=1)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {', '.join(choices)}."

@@ -1,0 +1,1 @@
+"""What is asked: distributions, quantities, costs, the domain and the problem."""

@@ -1,0 +1,64 @@
+"""Where the particle may be."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kantoropt.errors import InputError
+from kantoropt.model import checks
+from kantoropt.numerics.arrays import Array
+
+
+class Domain:
+    """Hard walls, as in `Domain(x=(0, 2))`. An end may be infinite.
+
+    An axis that is left out is unbounded, or spans its table. On a `periodic` axis the ends are joined.
+    """
+
+    def __init__(self, *, periodic: Sequence[str] = (), **walls: Sequence[float]) -> None:
+        self._walls = {axis: _interval(ends, f"domain.{axis}") for axis, ends in walls.items()}
+        self._periodic = checks.names(periodic, "domain.periodic")
+
+
+def _interval(ends: Any, key: str) -> tuple[float, float]:
+    listed = list(ends) if isinstance(ends, list | tuple | np.ndarray) and np.iterable(ends) else []
+    if len(listed) != 2:
+        raise InputError(f"{key} must be two numbers, the lower and the upper wall, not {ends!r:.60}.")
+    lower, upper = (
+        float(end) if isinstance(end, float) and np.isinf(end) else float(checks.numbers(end, key, 0))
+        for end in listed
+    )
+    if not lower < upper:
+        raise InputError(f"{key}: the lower wall {lower:g} must be below the upper wall {upper:g}.")
+    return lower, upper
+
+
+@dataclass(frozen=True)
+class Space:
+    """The axes of a problem, with the walls of each, in the user's coordinates."""
+
+    axes: tuple[str, ...]
+    lower: Array
+    upper: Array
+    periodic: Array
+
+    @property
+    def dim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def is_open(self) -> bool:
+        return not (np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    def wrap(self, points: Array) -> Array:
+        """The same places, with periodic coordinates brought between the ends."""
+        if not self.periodic.any():
+            return points
+        wrapped = np.array(points, float)
+        for k in np.flatnonzero(self.periodic):
+            outside = (wrapped[:, k] < self.lower[k]) | (wrapped[:, k] > self.upper[k])
+            turned = np.mod(wrapped[outside, k] - self.lower[k], self.upper[k] - self.lower[k])
+            wrapped[outside, k] = self.lower[k] + turned
+        return wrapped

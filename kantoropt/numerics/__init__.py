@@ -1,0 +1,1 @@
+"""Quadrature, root finding and error estimates, with no physics in them."""

@@ -1,0 +1,38 @@
+"""Array types and small array helpers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+PointFunction = Callable[[Array], Array]
+EPSILON = float(np.finfo(float).eps)
+
+
+def log_sum_exp(values: Array, axis: int | None = None) -> Array:
+    """As in SciPy, whose import alone costs more than a one-dimensional solve."""
+    peak = np.max(values, axis=axis, keepdims=True)
+    peak = np.where(np.isfinite(peak), peak, 0.0)
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(np.sum(np.exp(values - peak), axis=axis)) + np.squeeze(peak, axis=axis)
+
+
+def tensor_points(lines: Sequence[Array]) -> Array:
+    """All points of a tensor grid, shape (n, d), with the last axis fastest."""
+    return np.stack([axis.ravel() for axis in np.meshgrid(*lines, indexing="ij")], axis=1)
+
+
+def subdivide(edges: Array, parts: Array | int) -> Array:
+    """Cut each interval between the edges into equal parts."""
+    counts = np.broadcast_to(parts, len(edges) - 1)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    rank = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
+    inner = edges[owner] + np.diff(edges)[owner] * (rank / counts[owner])
+    return np.append(inner, edges[-1])
+
+
+def with_points(edges: Array, points: Array) -> Array:
+    """The edges, and those of the points that lie between the first and the last."""
+    return np.union1d(edges, points[(points > edges[0]) & (points < edges[-1])])

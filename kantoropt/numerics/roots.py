@@ -1,0 +1,43 @@
+"""Steps and minima of functions on a line, for many brackets at once."""
+
+import numpy as np
+
+from kantoropt.numerics.arrays import Array, PointFunction
+
+_GOLDEN = (np.sqrt(5) - 1) / 2
+_SECTIONS = 32
+
+
+def find_flips(test: PointFunction, scan: Array) -> tuple[Array, Array]:
+    """The neighbouring numbers between which a boolean function changes, as the scan shows them."""
+    state = test(scan)
+    at = np.flatnonzero(state[:-1] != state[1:])
+    left, right, left_state = scan[at], scan[at + 1], state[at]
+    rows = np.arange(len(at))
+    for _ in range(14 if len(at) else 0):
+        inner = np.linspace(left, right, _SECTIONS + 1, axis=1)
+        changed = test(inner.ravel()).reshape(inner.shape) != left_state[:, None]
+        changed[:, 0], changed[:, -1] = False, True
+        first = changed.argmax(axis=1)
+        left, right = inner[rows, first - 1], inner[rows, first]
+    return left, right
+
+
+def golden_minimum(function: PointFunction, left: Array, right: Array, steps: int) -> tuple[Array, ...]:
+    """The place and value of the minimum in each bracket, and how much lower the true one may be."""
+    near, far = right - _GOLDEN * (right - left), left + _GOLDEN * (right - left)
+    at_left, at_near, at_far, at_right = (function(point) for point in (left, near, far, right))
+    for _ in range(steps):
+        leftward = np.minimum(at_left, at_near) <= np.minimum(at_far, at_right)
+        left, at_left = np.where(leftward, left, near), np.where(leftward, at_left, at_near)
+        right, at_right = np.where(leftward, far, right), np.where(leftward, at_far, at_right)
+        new = np.where(leftward, right - _GOLDEN * (right - left), left + _GOLDEN * (right - left))
+        at_new = function(new)
+        near, far = np.where(leftward, new, far), np.where(leftward, near, new)
+        at_near, at_far = np.where(leftward, at_new, at_far), np.where(leftward, at_near, at_new)
+    places, values = np.stack([left, near, far, right]), np.stack([at_left, at_near, at_far, at_right])
+    best = values.argmin(axis=0)[None]
+    with np.errstate(invalid="ignore"):
+        doubt = 2 * np.abs(at_near - at_far) + np.abs(np.minimum(at_left, at_right) - values.min(axis=0))
+    doubt = np.where(np.isfinite(doubt), doubt, 0.0)
+    return np.take_along_axis(places, best, 0)[0], values.min(axis=0), doubt

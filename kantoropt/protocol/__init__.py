@@ -1,0 +1,1 @@
+"""The forces that carry out a plan, and their replay."""

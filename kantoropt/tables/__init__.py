@@ -1,0 +1,1 @@
+"""Columns of numbers, read from the files that people and their tools write."""
