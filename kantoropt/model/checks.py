@@ -10,9 +10,16 @@ from kantoropt.numerics.arrays import Array
 LARGEST = 1e100
 
 
+def has_units(value: Any) -> bool:
+    """Whether this is a Pint quantity, whose units NumPy would strip."""
+    return hasattr(type(value), "magnitude") and hasattr(type(value), "units")
+
+
 def numbers(value: Any, key: str, most_axes: int = 1) -> Array:
     """An array of finite real numbers with at most so many axes."""
     kinds = ("a number", "a number or a list of numbers", "a number, a list or a matrix of numbers")
+    if has_units(value):
+        raise InputError(f"{key} must be a plain number in the problem's units, not {value!r:.60}.")
     try:
         array = np.asarray(value)
     except ValueError:

@@ -17,7 +17,7 @@ class Domain:
     An axis that is left out is unbounded, or spans its table. On a `periodic` axis the ends are joined.
     """
 
-    def __init__(self, *, periodic: Sequence[str] = (), **walls: Sequence[float]) -> None:
+    def __init__(self, /, *, periodic: Sequence[str] = (), **walls: Sequence[float]) -> None:
         self._walls = {axis: _interval(ends, f"domain.{axis}") for axis, ends in walls.items()}
         self._periodic = checks.names(periodic, "domain.periodic")
 

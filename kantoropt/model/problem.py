@@ -13,6 +13,7 @@ from kantoropt.model.costs import EntropyProduction, Work
 from kantoropt.model.distributions import Law, as_law
 from kantoropt.model.domain import Domain, Space
 from kantoropt.model.functions import Function
+from kantoropt.model.units import DIFFUSIVITY, TIME, Units
 
 DEFAULT_AXES = ("x", "y", "z")
 MOST_AXES = 50
@@ -49,10 +50,10 @@ class Problem:
         if final_family not in (None, "gaussian"):
             raise InputError(f'final_family must be "gaussian" or left out, not {final_family!r:.60}.')
 
-        self._units = dict(units or {})
-        self._duration = float(checks.positive(duration, "duration"))
-        self._kT = float(checks.positive(1.0 if kT is None else kT, "kT"))
-        rates = checks.positive(diffusion, "diffusion", 1)
+        system = Units(units, kT, temperature)
+        self._units, self._kT = system.names, system.kT
+        self._duration = float(checks.positive(system.number(duration, TIME, "duration"), "duration"))
+        rates = checks.positive(system.number(diffusion, DIFFUSIVITY, "diffusion"), "diffusion", 1)
 
         self._space = _space(self._axis_names(axes), self._domain, self._functions())
         _check_length(rates.size if rates.ndim else self._space.dim, "diffusion", self._space)

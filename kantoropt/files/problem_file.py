@@ -1,0 +1,84 @@
+"""Problem files: TOML to a document, and a document to a Problem."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from kantoropt.errors import InputError
+from kantoropt.files.problem_parts import PartReader, section, within
+from kantoropt.model.problem import Problem
+from kantoropt.model.units import Units
+from kantoropt.tables.text import decode, read_bytes
+
+_MOST_MEGABYTES = 4
+_REQUIRED = ("duration", "diffusion", "initial")
+_PASSED_ON = ("duration", "diffusion", "kT", "temperature", "units", "axes", "final_family")
+TOP_KEYS = (*_PASSED_ON, "initial", "domain", "cost", "constraint")
+
+
+def load(path: str | os.PathLike[str]) -> Problem:
+    """Read a problem file. The paths in it are relative to its folder."""
+    return build_problem(read_document(path), Path(path).parent)
+
+
+def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A problem file is given by its path, not by {path!r:.60}.")
+    text = decode(read_bytes(Path(path), _MOST_MEGABYTES), str(path))
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_advice(text, str(error))}") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be a problem file.") from None
+
+
+def _advice(text: str, complaint: str) -> str:
+    place = re.search(r"at line (\d+)", complaint)
+    if not place:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1].strip()
+    hints = {
+        r"[“”‘’„]": "Use straight quotes.",
+        "\xa0": "It holds a no-break space; type a plain one.",
+        r"\\": "Write paths with /, or in single quotes.",
+        r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+        r"[=\[,]\s*-?(\.\d|\d+\.(?!\d))": "A decimal point needs a digit on each side.",
+        r"^\[constraint\]": "Each constraint starts with [[constraint]].",
+        r"=\s*[^\"'\[{]*[A-Za-z][^\"']*$": "Formulas, names and numbers with units go in quotes.",
+    }
+    hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line[:200])), "")
+    return f" The line is {line!r:.100}. {hint}".rstrip()
+
+
+def build_problem(document: dict[str, Any], folder: str | os.PathLike[str]) -> Problem:
+    """The problem that a document describes. The document is left as it is."""
+    _refuse_strays(document)
+    section(document, "the problem file", TOP_KEYS, _REQUIRED)
+    units = Units(document.get("units"), document.get("kT"), document.get("temperature"))
+    reader = PartReader(units, Path(folder))
+    listed = document.get("constraint", [])
+    if not isinstance(listed, list):
+        raise InputError("constraint: start each one with [[constraint]], in double brackets.")
+    domain = reader.domain(document.get("domain", {}))
+    initial = reader.law(document["initial"], "initial")
+    cost = reader.cost(document.get("cost", {}))
+    constraints = []
+    for number, entry in enumerate(listed, 1):
+        with within(f"constraint {number}: "):
+            constraints.append(reader.constraint(entry))
+    settings = {key: document[key] for key in _PASSED_ON if key in document}
+    return Problem(initial, constraints, cost=cost, domain=domain, **settings)
+
+
+def _refuse_strays(document: dict[str, Any]) -> None:
+    """In TOML a key belongs to the last heading above it, which is easy to forget."""
+    for heading, content in document.items():
+        for part in content if isinstance(content, list) else [content]:
+            for key in _PASSED_ON:
+                if isinstance(part, dict) and key in part:
+                    raise InputError(
+                        f"{heading}.{key}: move {key} to the top of the file, above all headings."
+                    )
