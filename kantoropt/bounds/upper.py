@@ -1,0 +1,145 @@
+"""The upper bound: measure a plan, and see that it meets the task."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
+from kantoropt.canonical.field import Field, quadratic_field
+from kantoropt.canonical.measure import second_moments
+from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread, Target, Task
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.estimate import Estimate, total
+from kantoropt.numerics.quadratic import Quadratic
+
+# No plan meets an equality exactly. One that misses by no more than this, or than the error of the
+# quadrature that measured it, counts as meeting it, and is charged several times the price of the miss.
+TOLERANCE = 1e-9
+_LARGEST_DOUBT = 3e-3
+_SURCHARGE = 4.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a plan does on one condition."""
+
+    residual: Array
+    miss: float  # 0 if it is met
+    met: bool
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """A plan's cost and conditions, in canonical units."""
+
+    cost: Estimate
+    upper: float  # inf if the plan misses the task
+    outcomes: list[Outcome]
+    reading: Reading
+    mean: Array  # of the final distribution along frame.directions
+    cov: Array
+
+
+def appraise(
+    task: Task, plan: Plan, multipliers: Sequence[Array], tolerance: float | Sequence[float] = TOLERANCE
+) -> Appraisal:
+    """The multipliers only price the errors of quadrature, and misses within the tolerance."""
+    dim, directions = task.dim, task.frame.directions
+    entries = [entry for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
+    stated = [row.field for row in (task.objective, *entries)]
+    about = _rough_mean(task, plan)
+    moments = [quadratic_field(Quadratic.linear(row, -at)) for row, at in zip(directions, about, strict=True)]
+    reading = _read(task, plan, stated + moments + second_moments(directions, about))
+    first = reading.expectations[len(stated) : len(stated) + dim]
+    second = reading.expectations[len(stated) + dim :]
+    cov = [[second[i * dim + j] - first[i] * first[j] for j in range(dim)] for i in range(dim)]
+
+    values = iter(
+        row.of(reading.negentropy, expectation)
+        for row, expectation in zip((task.objective, *entries), reading.expectations, strict=False)
+    )
+    cost = lagrangian = reading.transport + next(values)
+    outcomes, charge = [], 0.0
+    tolerances = np.broadcast_to(tolerance, len(task.conditions))
+    for index, (condition, multiplier) in enumerate(zip(task.conditions, multipliers, strict=True)):
+        if isinstance(condition, Linear):
+            residuals = [next(values) for _ in condition.functionals]
+        else:
+            residuals = _residuals(condition, index, cov, reading)
+        outcome = _judge(condition, residuals, reading, float(tolerances[index]))
+        prices = np.where(np.isfinite(multiplier), multiplier, 0.0).ravel()
+        lagrangian += total([r * float(price) for r, price in zip(residuals, prices, strict=False)])
+        charge += _SURCHARGE * outcome.miss * np.abs(prices).sum() if outcome.met else np.inf
+        outcomes.append(outcome)
+
+    allowed = reading.admissible and (reading.is_gaussian or not task.gaussian_family)
+    upper = cost.value + lagrangian.error + charge if allowed else np.inf
+    mean = about + [estimate.value for estimate in first]
+    covariance = np.array([[entry.value for entry in row] for row in cov])
+    return Appraisal(cost, float(upper) if upper > -np.inf else np.inf, outcomes, reading, mean, covariance)
+
+
+def _rough_mean(task: Task, plan: Plan) -> Array:
+    """Moments about a point near the final mean keep their digits."""
+    if task.target is not None or task.box.periodic.any():
+        return task.frame.directions @ (task.target or task.source).mean
+    steps = np.linalg.cholesky(task.source.cov * task.dim).T
+    probes = np.clip(task.source.mean + np.concatenate([steps, -steps]), task.box.lower, task.box.upper)
+    return task.frame.directions @ plan.map(task, probes).mean(axis=0)
+
+
+def _read(task: Task, plan: Plan, fields: list[Field]) -> Reading:
+    if task.target is None:
+        return plan.read(task, fields)
+    reading = plan.read(task, [])
+    if not reading.on_target:
+        return plan.read(task, fields)
+    needs_entropy = task.objective.kappa or any(
+        entry.kappa for c in task.conditions if isinstance(c, Linear) for entry in c.functionals
+    )
+    return replace(
+        reading,
+        negentropy=task.target.negentropy.alone() if needs_entropy else UNKNOWN,
+        negentropy_is_exact=True,
+        expectations=[estimate.alone() for estimate in task.target.expect(fields)],
+        is_gaussian=task.target.is_gaussian,
+    )
+
+
+def _residuals(
+    condition: Condition, index: int, cov: list[list[Estimate]], reading: Reading
+) -> list[Estimate]:
+    if isinstance(condition, Spread):
+        axes = condition.axes
+        return [cov[axes[i]][axes[j]] - float(limit) for (i, j), limit in np.ndenumerate(condition.limit)]
+    if isinstance(condition, Correlated):
+        i, j = condition.axes
+        return [cov[i][j] * (cov[i][i] * cov[j][j]).power(-0.5) - float(condition.bound)]
+    if isinstance(condition, Information):
+        return [reading.information.get(index, UNKNOWN) - float(condition.bound)]
+    return []
+
+
+def _judge(condition: Condition, residuals: list[Estimate], reading: Reading, tolerance: float) -> Outcome:
+    values = np.array([estimate.value for estimate in residuals])
+    if not residuals:
+        met = isinstance(condition, Target) and reading.on_target
+        return Outcome(values, 0.0 if met else np.inf, met)
+    doubt = max(estimate.error for estimate in residuals)
+    signed = values
+    if isinstance(condition, Spread) and np.isfinite(values).all():
+        signed = np.linalg.eigvalsh(values.reshape(condition.limit.shape))
+    over, under = signed.max(), -signed.min()
+    if isinstance(condition, Linear) and not reading.negentropy_is_exact:
+        kappa = condition.functionals[0].kappa
+        over, under = np.inf if kappa < 0 else over, np.inf if kappa > 0 else under
+    beyond = {"at_most": over, "at_least": under, "equals": max(over, under)}[condition.sense]
+    miss = np.inf if np.isnan(beyond) else max(float(beyond), 0.0)
+    if isinstance(condition, Linear) and condition.barrier is not None:
+        met = miss <= max(tolerance, doubt if condition.bound == 1 else 0.0)
+    elif doubt > _LARGEST_DOUBT:
+        met = beyond + doubt <= tolerance or beyond == -np.inf
+    else:
+        met = miss <= tolerance + doubt
+    return Outcome(values.reshape(condition.bound.shape), miss, bool(met))

@@ -1,0 +1,91 @@
+"""Each kind of constraint, in canonical form. A new quantity needs one more case here."""
+
+from typing import Any
+
+import numpy as np
+
+from kantoropt.canonical import task
+from kantoropt.canonical.field import Field, Functional, barrier, combine, quadratic_field
+from kantoropt.canonical.frame import Frame
+from kantoropt.canonical.laws import function_field, measure_of, require_defined
+from kantoropt.canonical.measure import Measure
+from kantoropt.model import quantities as q
+from kantoropt.model.formula import Formula
+from kantoropt.model.functions import Function
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.quadratic import Quadratic
+
+_ONE = np.array(1.0)
+
+
+def checked_field(function: Function, frame: Frame, source: Measure, key: str) -> Field:
+    """The field of a function that must be defined wherever the particle starts."""
+    space = frame.space
+    field = function_field(function, frame)
+    if field.quadratic is None:
+        local = function._on_domain(space.lower, space.upper, space.periodic)
+        require_defined(lambda points: local._values(points, space.axes), source, frame, key, margin=0)
+    return field
+
+
+def condition_of(given: q.Constraint | q.Convex, frame: Frame, source: Measure, kT: float) -> task.Condition:
+    if isinstance(given, q.Convex):
+        return task.Custom(str(given), "at_most", np.zeros(0), _ONE, given._build)
+    quantity, bound, dim = given.quantity, given.bound, frame.space.dim
+    head: tuple[Any, ...] = (str(given), given.sense)
+    index = frame.space.axes.index
+    axes = tuple(map(index, quantity._axes)) or tuple(range(dim))
+    everywhere = frozenset(range(dim))
+
+    def linear(kappa: float, field: Field, constant: Estimate, unit: float, **more: Any) -> task.Linear:
+        functional = Functional(kappa, field, constant - float(bound)).scaled(1 / unit, dim)
+        return task.Linear(*head, bound, np.array(unit), (functional,), **{"axes": everywhere, **more})
+
+    def axes_of(function: Function) -> frozenset[int]:
+        return frozenset(map(index, function._names)) if isinstance(function, Formula) else everywhere
+
+    volume = Estimate(-frame.log_volume)  # integral(p ln p) in the user's coordinates is lower by this
+    match quantity:
+        case q.Mean():
+            lengths = frame.lengths[list(axes)]
+            goals = (np.ravel(bound) - frame.centre[list(axes)]) / lengths
+            entries = tuple(
+                Functional(0.0, quadratic_field(Quadratic.linear(frame.directions[k])), Estimate(-goal))
+                for k, goal in zip(axes, goals, strict=True)
+            )
+            return task.Linear(*head, bound, lengths.reshape(bound.shape), entries, frozenset(axes), axes)
+        case q.Variance() | q.Covariance():
+            units = np.outer(frame.lengths[list(axes)], frame.lengths[list(axes)])
+            return task.Spread(*head, bound, units.reshape(bound.shape), axes, np.atleast_2d(bound) / units)
+        case q.Expectation():
+            field = checked_field(quantity._function, frame, source, "expectation.of")
+            return linear(0.0, field, Estimate(0.0), _size(field, frame), axes=axes_of(quantity._function))
+        case q.Probability():
+            region = function_field(quantity._function, frame, is_region=True)
+            certain = (bound == 0 and given.sense != "at_least") or (bound == 1 and given.sense != "at_most")
+            wall = barrier(region, inside=bool(bound == 0)) if certain else None
+            return linear(0.0, region, Estimate(0.0), 1.0, axes=axes_of(quantity._function), barrier=wall)
+        case q.KL():
+            reference = measure_of(quantity._reference, frame, kT, "kl.reference")
+            return linear(1.0, reference.energy, reference.log_norm.alone(), 1.0)
+        case q.FreeEnergy():
+            potential = checked_field(quantity._function, frame, source, "free_energy.potential")
+            return linear(kT, potential, volume * kT, kT, axes=axes_of(quantity._function))
+        case q.Entropy():
+            return linear(-1.0, combine([], dim), volume * -1.0, 1.0, axes=frozenset())
+        case q.Correlation():
+            return task.Correlated(*head, bound, _ONE, (axes[0], axes[1]))
+        case q.MutualInformation():
+            first, second = (tuple(map(index, side)) for side in quantity._sides)
+            return task.Information(*head, bound, _ONE, (first, second))
+    return task.Target(*head, np.zeros(0), _ONE, measure_of(bound, frame, kT, "distribution.equals"))
+
+
+def _size(field: Field, frame: Frame) -> float:
+    """A power of two near the variation of a field over the initial distribution."""
+    steps = np.outer(np.linspace(-1, 1, 21), 1 / np.sqrt(1 + np.arange(frame.space.dim)))
+    values: Array = field(np.clip(steps, frame.box.lower, frame.box.upper))
+    values = values[np.isfinite(values)]
+    size = np.ptp(values) if len(values) else 0.0
+    return float(2.0 ** np.round(np.log2(size))) if 1e-200 < size < 1e200 else 1.0

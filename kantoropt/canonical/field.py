@@ -1,0 +1,123 @@
+"""Functions of canonical position, and the one form that most quantities take."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kantoropt.canonical.frame import Frame
+from kantoropt.model.functions import Function
+from kantoropt.numerics.arrays import Array, PointFunction
+from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.quadratic import Quadratic
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A function of points (n, d) inside the walls. It is +inf at forbidden places, and never NaN."""
+
+    values: PointFunction
+    quadratic: Quadratic | None = None  # set if the field is exactly this
+    switches: tuple[PointFunction, ...] = ()  # smooth functions on whose zeros it may jump or kink
+    marks: tuple[Array, ...] = ()  # for each axis, coordinates near which it may have features
+    is_step: bool = False  # it is constant between jumps
+    is_opaque: bool = False  # it holds a Python callable, whose jumps no switch describes
+    parts: tuple[tuple[float, Field], ...] = ()  # set if it is a weighted sum
+
+    def __call__(self, points: Array) -> Array:
+        return self.values(points)
+
+    def along(self, line: Array) -> Array:
+        """In one dimension, the values at an array of any shape."""
+        return self.values(line.reshape(-1, 1)).reshape(line.shape)
+
+    def leaves(self) -> list[tuple[float, Field]]:
+        """The weighted fields, none of them a sum, that this one is the sum of."""
+        if not self.parts:
+            return [(1.0, self)]
+        return [(outer * inner, leaf) for outer, part in self.parts for inner, leaf in part.leaves()]
+
+
+def quadratic_field(quadratic: Quadratic) -> Field:
+    return Field(quadratic, quadratic)
+
+
+def barrier(region: Field, inside: bool) -> Field:
+    """A field that forbids the inside of a region, or else its outside."""
+    return Field(
+        lambda points: np.where((region(points) > 0.5) == inside, np.inf, 0.0),
+        switches=region.switches,
+        marks=region.marks,
+        is_step=True,
+        is_opaque=region.is_opaque,
+    )
+
+
+def weigh(weight: float, values: Array) -> Array:
+    """weight * values, where a weight of zero still leaves forbidden places forbidden."""
+    return weight * values if weight else np.where(values == np.inf, np.inf, 0.0)
+
+
+def combine(parts: Sequence[tuple[float, Field]], dim: int) -> Field:
+    """A weighted sum. A place that one part forbids is forbidden."""
+    polynomial = Quadratic.linear(np.zeros(dim))
+    for weight, part in parts:
+        polynomial += part.quadratic.scaled(weight) if part.quadratic else Quadratic.linear(np.zeros(dim))
+    others = [(weight, part) for weight, part in parts if part.quadratic is None]
+    if not others:
+        return quadratic_field(polynomial)
+
+    def values(points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            result = polynomial(points)
+            for weight, part in others:
+                result += weigh(weight, part(points))
+        return np.where(np.isnan(result), np.inf, result)
+
+    return Field(
+        values,
+        switches=tuple(dict.fromkeys(switch for _, part in others for switch in part.switches)),
+        marks=join_marks([part.marks for _, part in others]),
+        is_step=polynomial.degree == 0 and all(part.is_step for _, part in others),
+        is_opaque=any(part.is_opaque for _, part in others),
+        parts=((1.0, quadratic_field(polynomial)), *others),
+    )
+
+
+def join_marks(groups: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
+    return tuple(np.unique(np.concatenate(axis)) for axis in zip(*filter(None, groups), strict=True))
+
+
+def canonical_marks(frame: Frame, user_marks: Sequence[Array]) -> tuple[Array, ...]:
+    if not np.array_equal(frame.directions, np.eye(frame.space.dim)):
+        return ()
+    marks = [(user_marks[k] - frame.centre[k]) / frame.lengths[k] for k in range(frame.space.dim)]
+    for k in np.flatnonzero(frame.space.periodic):
+        marks[k] = frame.box.lower[k] + np.mod(marks[k] - frame.box.lower[k], frame.box.period[k])
+    return tuple(np.unique(axis) for axis in marks)
+
+
+def canonical_switches(frame: Frame, function: Function) -> tuple[PointFunction, ...]:
+    def in_frame(switch: PointFunction) -> PointFunction:
+        return lambda points: switch(frame.to_domain(points))
+
+    return tuple(map(in_frame, function._switches(frame.space.axes)))
+
+
+@dataclass(frozen=True, eq=False)
+class Functional:
+    """G(p) = kappa * integral(p ln p) + integral(field * p) + constant."""
+
+    kappa: float
+    field: Field
+    constant: Estimate
+
+    def of(self, negentropy: Estimate, expectation: Estimate) -> Estimate:
+        return negentropy * self.kappa + expectation + self.constant
+
+    def scaled(self, factor: float, dim: int) -> Functional:
+        if factor == 1:
+            return self
+        return Functional(self.kappa * factor, combine([(factor, self.field)], dim), self.constant * factor)

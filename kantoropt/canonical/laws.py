@@ -1,0 +1,175 @@
+"""The model's functions and distributions, as fields and measures in a frame."""
+
+import itertools
+
+import numpy as np
+
+from kantoropt.canonical.field import Field, canonical_marks, canonical_switches, join_marks, quadratic_field
+from kantoropt.canonical.frame import Frame
+from kantoropt.canonical.line_measure import LineMeasure
+from kantoropt.canonical.measure import Components, Measure
+from kantoropt.canonical.space_measure import MOST_GRID_AXES, SpaceMeasure
+from kantoropt.errors import InputError
+from kantoropt.model.distributions import Gaussian, Law, Mixture, SimpleLaw
+from kantoropt.model.functions import Function, PythonFunction
+from kantoropt.numerics.arrays import Array, PointFunction, log_sum_exp
+from kantoropt.numerics.quadratic import Quadratic
+
+_MOST_TURNS = 30
+
+
+def function_field(function: Function, frame: Frame, is_region: bool = False) -> Field:
+    """A place where the function is undefined is forbidden."""
+    space = frame.space
+    quadratic = function._quadratic(space.axes, frame.centre, frame.basis)
+    if quadratic and not space.periodic.any():
+        return quadratic_field(quadratic)
+    local = function._on_domain(space.lower, space.upper, space.periodic)
+
+    def values(points: Array) -> Array:
+        found = local._values(frame.to_domain(points), space.axes)
+        if is_region and isinstance(local, PythonFunction) and not np.isin(found, (0, 1)).all():
+            raise InputError("probability.region: the function must return True or False for each point.")
+        return np.where(np.isnan(found), np.inf, found)
+
+    marks = canonical_marks(frame, [local._landmarks(k) for k in range(space.dim)])
+    opaque = isinstance(local, PythonFunction)
+    return Field(values, None, canonical_switches(frame, local), marks, is_region, opaque)
+
+
+def measure_of(law: Law, frame: Frame, kT: float, key: str) -> Measure:
+    energy, components = _energy(law, frame, kT, key)
+    measure = (LineMeasure if frame.space.dim == 1 else SpaceMeasure)(energy, frame.box, key)
+    if components and frame.space.is_open:
+        mean = np.sum([weight * centre for weight, centre, _ in components], axis=0)
+        cov = np.sum([w * (c + np.outer(m - mean, m - mean)) for w, m, c in components], axis=0)
+        measure.components, measure.exact_moments = components, (mean, cov)
+    elif isinstance(law, SimpleLaw):
+        if moments := law._moments(frame.space):
+            centre = frame.to_canonical(moments[0][None])[0]
+            measure.exact_moments = centre, frame.inverse @ moments[1] @ frame.inverse.T
+        elif law._functions():
+            require_defined(law._log_density(frame.space, kT), measure, frame, key, margin=0.25)
+    return measure
+
+
+def require_defined(function: PointFunction, near: Measure, frame: Frame, key: str, margin: float) -> None:
+    """Refuse a function of the user's coordinates that is NaN where a measure has its mass."""
+    if near.dim > MOST_GRID_AXES:
+        return
+    lower, upper = near.support
+    pad = margin * (upper - lower)
+    lower, upper = np.maximum(lower - pad, frame.box.lower), np.minimum(upper + pad, frame.box.upper)
+    spread = np.mod(np.arange(1, 2001)[:, None] * np.sqrt([2, 3, 5])[: near.dim], 1)
+    points = lower + (upper - lower) * spread
+    if not margin:
+        points = points[np.isfinite(near.energy(points))]
+    places = frame.to_domain(points)
+    bad = places[np.isnan(function(places))]
+    if len(bad):
+        nearest = bad[np.argmin(np.abs(frame.to_canonical(bad)).sum(axis=1))]
+        where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(frame.space.axes, nearest, strict=True))
+        fault = "negative or undefined" if margin else "undefined"
+        raise InputError(f"{key} is {fault} at {where}. Correct it, or set walls that leave that place out.")
+
+
+def _energy(law: Law, frame: Frame, kT: float, key: str) -> tuple[Field, Components | None]:
+    """-ln p up to a constant, and its parts if it is a Gaussian mixture before walls cut it."""
+    if isinstance(law, Gaussian):
+        parts = [(1.0, frame.to_canonical(law._mean[None])[0], frame.inverse @ law._cov @ frame.inverse.T)]
+        return _gaussian_energy(parts, frame, key), parts
+    if isinstance(law, Mixture):
+        return _mixture_energy(law, frame, kT, key)
+    assert isinstance(law, SimpleLaw)
+    space = frame.space
+    exponent = None if space.periodic.any() else law._log_quadratic(space, kT, frame.centre, frame.basis)
+    if exponent and _is_definite(-exponent.matrix):
+        cov = np.linalg.inv(-2 * exponent.matrix)
+        mean = cov @ exponent.vector
+        marks = _gaussian_marks([(1.0, mean, cov)])
+        energy = exponent.scaled(-1)
+        return Field(energy, energy, marks=marks), [(1.0, mean, cov)]
+    if exponent and space.is_open:
+        raise InputError(
+            f"{key} does not confine the particle. Make it rise in every direction, or set walls."
+        )
+    log_density = law._log_density(space, kT)
+
+    def values(points: Array) -> Array:
+        found = -log_density(frame.to_domain(points))
+        return np.where(np.isnan(found) | (found == -np.inf), np.inf, found)  # a pole has no mass
+
+    functions = law._functions()
+    return Field(
+        values,
+        switches=tuple(switch for function in functions for switch in canonical_switches(frame, function)),
+        marks=canonical_marks(frame, [law._landmarks(k) for k in range(space.dim)]),
+        is_opaque=any(isinstance(function, PythonFunction) for function in functions),
+    ), None
+
+
+def _is_definite(matrix: Array) -> bool:
+    scale = np.diag(matrix)
+    return bool((scale > 0).all() and np.linalg.eigvalsh(matrix / np.sqrt(np.outer(scale, scale)))[0] > 1e-12)
+
+
+def _mixture_energy(law: Mixture, frame: Frame, kT: float, key: str) -> tuple[Field, Components | None]:
+    found = [_energy(part, frame, kT, key) for part in law._parts]
+    if all(components for _, components in found):
+        parts = [
+            (share * weight, mean, cov)
+            for share, (_, components) in zip(law._weights, found, strict=True)
+            for weight, mean, cov in components or []
+        ]
+        return _gaussian_energy(parts, frame, key), parts
+    measures = [measure_of(part, frame, kT, key) for part in law._parts]
+    logs = np.log(law._weights) - [measure.log_norm.value for measure in measures]
+    fields = [measure.energy for measure in measures]
+    return Field(
+        lambda points: -log_sum_exp(logs[:, None] - np.stack([field(points) for field in fields]), axis=0),
+        switches=tuple(switch for field in fields for switch in field.switches),
+        marks=join_marks([field.marks for field in fields]),
+        is_opaque=any(field.is_opaque for field in fields),
+    ), None
+
+
+def _gaussian_marks(parts: Components) -> tuple[Array, ...]:
+    steps = np.array([-6, -3, 0, 3, 6])[:, None]
+    places = np.concatenate([mean + steps * np.sqrt(np.diag(cov)) for _, mean, cov in parts])
+    return tuple(np.unique(axis) for axis in places.T)
+
+
+def _gaussian_energy(parts: Components, frame: Frame, key: str) -> Field:
+    box = frame.box
+    if box.periodic.any():
+        parts = [(w, image, cov) for w, mean, cov in parts for image in _images(mean, cov, frame, key)]
+    terms = [
+        (np.log(w) - np.linalg.slogdet(2 * np.pi * cov)[1] / 2, mean, np.linalg.inv(cov) / 2)
+        for w, mean, cov in parts
+    ]
+    bowls = [Quadratic(precision, np.zeros(len(mean)), -height) for height, mean, precision in terms]
+
+    def values(points: Array) -> Array:
+        points = box.wrap(points)
+        energies = [bowl(points - mean) for bowl, (_, mean, _) in zip(bowls, terms, strict=True)]
+        if len(energies) == 1:
+            return energies[0]
+        least = np.min(energies, axis=0)
+        return least - np.log(sum(np.exp(least - energy) for energy in energies))
+
+    quadratic = None
+    if len(terms) == 1 and not box.periodic.any():
+        height, mean, precision = terms[0]
+        quadratic = Quadratic(precision, -2 * precision @ mean, mean @ precision @ mean - height)
+    return Field(values, quadratic, marks=_gaussian_marks(parts))
+
+
+def _images(mean: Array, cov: Array, frame: Frame, key: str) -> list[Array]:
+    """The copies of a Gaussian's centre, whole turns apart, that reach into the domain."""
+    box = frame.box
+    turns = np.where(box.periodic, np.ceil(9 * np.sqrt(np.diag(cov)) / np.maximum(box.period, 1e-99)), 0)
+    if turns.max() > _MOST_TURNS:
+        raise InputError(f'{key}: the Gaussian is many times wider than the period. Use density = "1".')
+    home = box.wrap(mean[None])[0]
+    shifts = itertools.product(*(range(-int(count), int(count) + 1) for count in turns))
+    return [home + box.period * np.array(shift) for shift in shifts]

@@ -1,0 +1,88 @@
+"""A convex program: the form that the general engines solve, and that the lower bounds are about."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from kantoropt.canonical.field import Field, Functional, combine
+from kantoropt.canonical.task import Task
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.estimate import total
+from kantoropt.numerics.symmetric import pack, positive_part, unpack
+
+ConeKind = Literal["free", "positive", "semidefinite"]
+
+
+@dataclass(frozen=True)
+class Cone:
+    """Rows that are 0 ("free" multipliers), at most 0 ("positive"), or a packed matrix at most 0."""
+
+    kind: ConeKind
+    rows: slice
+    condition: int | None  # the index of the task's condition that they stand for
+    to_condition: Array  # a matrix from their multipliers to that condition's, flattened
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise E|z - T(z)|^2 + objective(p) subject to the rows, and to the task's frozen axes.
+
+    A fixed final distribution and mutual information are no rows: an engine that can treat them reads
+    them from the task.
+    """
+
+    task: Task
+    objective: Functional  # infinite wherever a probability of 0 forbids mass
+    rows: tuple[Functional, ...]
+    cones: tuple[Cone, ...]
+
+    @property
+    def kappas(self) -> Array:
+        return np.array([row.kappa for row in self.rows])
+
+    @property
+    def fields(self) -> list[Field]:
+        return [self.objective.field, *(row.field for row in self.rows)]
+
+    @property
+    def has_entropy(self) -> bool:
+        return self.objective.kappa > 0 or bool(self.kappas.any())
+
+    def lagrangian(self, multipliers: Array, with_objective: bool = True) -> Functional:
+        """objective + multipliers . rows. Without the objective, its forbidden places still count."""
+        weighted = [
+            (float(with_objective), self.objective),
+            *zip(map(float, multipliers), self.rows, strict=True),
+        ]
+        return Functional(
+            sum(weight * part.kappa for weight, part in weighted),
+            combine([(weight, part.field) for weight, part in weighted], self.task.dim),
+            total([part.constant * weight for weight, part in weighted]),
+        )
+
+    def project(self, multipliers: Array) -> Array:
+        """The nearest multipliers that the cones allow. A lower bound must start with this."""
+        allowed = np.array(multipliers, float).reshape(len(self.rows))
+        for cone in self.cones:
+            if cone.kind == "positive":
+                allowed[cone.rows] = np.maximum(allowed[cone.rows], 0)
+            elif cone.kind == "semidefinite":
+                allowed[cone.rows] = pack(positive_part(unpack(allowed[cone.rows])))
+        return allowed
+
+    def by_condition(self, multipliers: Array) -> list[Array]:
+        """The multiplier of each of the task's conditions. It is zero for one that has no rows."""
+        found = [np.zeros(condition.bound.shape) for condition in self.task.conditions]
+        for cone in self.cones:
+            if cone.condition is not None:
+                share = cone.to_condition @ multipliers[cone.rows]
+                found[cone.condition] = found[cone.condition] + share.reshape(found[cone.condition].shape)
+        return found
+
+    def labels(self, multipliers: Array) -> list[str]:
+        """The conditions that these multipliers give weight to."""
+        used = {cone.condition for cone in self.cones if multipliers[cone.rows].any()}
+        return [condition.label for index, condition in enumerate(self.task.conditions) if index in used]

@@ -1,0 +1,212 @@
+"""Task -> Program. Conditions that are not convex are relaxed over a branch.
+
+A covariance that is at most or equal to a matrix is convex only about a known mean, and a correlation
+that is far from zero only at a known ratio of the two spreads. A branch is a box of those unknowns.
+Its program holds for every distribution in the box, and is exact if the box is a point.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kantoropt.canonical.field import Functional, combine, quadratic_field
+from kantoropt.canonical.program import Cone, ConeKind, Program
+from kantoropt.canonical.task import Correlated, Linear, Spread, Target, Task
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.quadratic import Quadratic
+from kantoropt.numerics.symmetric import packing, unpack
+
+
+@dataclass(frozen=True)
+class Branch:
+    """Ranges for the mean along each of `open_axes`, and then for the angle of each of `open_angles`."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def middle(self) -> Branch:
+        centre = (self.lower + self.upper) / 2
+        return Branch(centre, centre)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Which program: a branch, if any, and conditions whose upper or lower limit is left out.
+
+    Leaving out a limit only relaxes the task, so every choice gives a lower bound on its branch.
+    """
+
+    branch: Branch | None = None
+    no_upper: frozenset[int] = frozenset()
+    no_lower: frozenset[int] = frozenset()
+
+
+def known_means(task: Task) -> dict[int, float]:
+    """The final mean along those of the user's axes where it is known at the optimum."""
+    start = task.frame.directions @ task.source.mean
+    pinned = set() if task.equilibrium is None else set(range(task.dim))
+    stated = {}
+    for condition in task.conditions:
+        if isinstance(condition, Target):
+            return dict(enumerate(task.frame.directions @ condition.measure.mean))
+        if isinstance(condition, Linear):
+            pinned |= condition.axes
+            for axis, entry in zip(condition.mean_axes, condition.functionals, strict=False):
+                stated |= {axis: -entry.constant.value} if condition.sense == "equals" else {}
+        elif not hasattr(condition, "axes") and not hasattr(condition, "sides"):
+            pinned |= set(range(task.dim))
+    unbounded = np.isinf(task.frame.space.lower) & np.isinf(task.frame.space.upper)
+    # Where nothing else minds a shift, shifting the mean back to the start only lowers the cost.
+    stays = {k: start[k] for k in range(task.dim) if task.frozen[k] or (unbounded[k] and k not in pinned)}
+    return stated | stays
+
+
+def open_angles(task: Task) -> list[int]:
+    """The conditions that keep a correlation away from zero."""
+    return [
+        index
+        for index, c in enumerate(task.conditions)
+        if isinstance(c, Correlated)
+        and c.bound != 0
+        and c.sense != ("at_most" if c.bound > 0 else "at_least")
+    ]
+
+
+def open_axes(task: Task) -> list[int]:
+    """The user's axes along which the mean is needed, and not known."""
+    needed: set[int] = set()
+    for c in task.conditions:
+        if isinstance(c, Correlated) or (isinstance(c, Spread) and c.sense != "at_least"):
+            needed |= set(c.axes)
+    return sorted(needed - set(known_means(task))) if needed else []
+
+
+class _Builder:
+    def __init__(self, task: Task, choice: Choice) -> None:
+        self.task, self.choice = task, choice
+        self.rows: list[Functional] = []
+        self.cones: list[Cone] = []
+        has_spread = any(isinstance(c, Spread | Correlated) for c in task.conditions)
+        self.means = {k: (mean, 0.0) for k, mean in known_means(task).items()} if has_spread else {}
+        self.angles: dict[int, tuple[float, float]] = {}
+        if choice.branch is not None:
+            axes, ranges = open_axes(task), list(zip(choice.branch.lower, choice.branch.upper, strict=True))
+            self.angles = dict(zip(open_angles(task), ranges[len(axes) :], strict=True))
+            for axis, (low, high) in zip(axes, ranges, strict=False):
+                self.add_mean_range(axis, low, high)
+
+    def add(self, kind: ConeKind, rows: list[Functional], condition: int | None, to_condition: Array) -> None:
+        kind = "positive" if kind == "semidefinite" and len(rows) == 1 else kind
+        span = slice(len(self.rows), len(self.rows) + len(rows))
+        self.cones.append(Cone(kind, span, condition, to_condition))
+        self.rows += rows
+
+    def sides(self, index: int) -> tuple[bool, bool]:
+        sense = self.task.conditions[index].sense
+        upper = sense != "at_least" and index not in self.choice.no_upper
+        return upper, sense != "at_most" and index not in self.choice.no_lower
+
+    def offset_line(self, axis: int) -> Quadratic:
+        about = self.means[axis][0] if axis in self.means else 0.0
+        return Quadratic.linear(self.task.frame.directions[axis], -about)
+
+    def add_mean_range(self, axis: int, low: float, high: float) -> None:
+        half = (high - low) / 2
+        self.means[axis] = (low + half, half)
+        line = self.offset_line(axis)
+        rows = [_row(line.scaled(sign, -half)) for sign in ((1, -1) if half else (1,))]
+        self.add("positive" if half else "free", rows, None, np.zeros(0))
+
+    def add_linear(self, index: int, condition: Linear) -> None:
+        upper, lower = self.sides(index)
+        if upper or lower:
+            sign = 1.0 if upper else -1.0
+            rows = [entry.scaled(sign, self.task.dim) for entry in condition.functionals]
+            self.add("free" if upper and lower else "positive", rows, index, sign * np.eye(len(rows)))
+
+    def add_spread(self, index: int, condition: Spread) -> None:
+        upper, lower = self.sides(index)
+        lines = [self.offset_line(axis) for axis in condition.axes]
+        size = len(lines)
+        ranged = all(axis in self.means for axis in condition.axes)
+        halves = np.array([self.means[axis][1] if ranged else np.inf for axis in condition.axes])
+        if upper and lower and not halves.any():
+            self.add("free", _matrix_rows(lines, condition.limit, 1), index, _unpacker(size, 0))
+            return
+        if upper and ranged:  # the mean's own square is at most this, anywhere in its range
+            room = np.diag(np.count_nonzero(halves) * halves**2)
+            self.add(
+                "semidefinite", _matrix_rows(lines, condition.limit + room, 1), index, _unpacker(size, 0)
+            )
+        if lower:
+            # With a row and a column for the mean, the Schur complement is the covariance itself.
+            extra = int(halves.any())
+            lines = [Quadratic.linear(np.zeros(self.task.dim), 1.0)] * extra + lines
+            limit = np.pad(condition.limit, (extra, 0))
+            self.add("semidefinite", _matrix_rows(lines, limit, -1), index, -_unpacker(size, extra))
+
+    def add_correlation(self, index: int, condition: Correlated) -> None:
+        if not all(axis in self.means for axis in condition.axes):
+            return
+        rho = float(condition.bound)
+        if index in self.angles:
+            # If tan(angle) = sd_y / sd_x lies in the range, (sd_y - t1 sd_x)(sd_y - t2 sd_x) <= 0.
+            low, high = self.angles[index]
+            cross = -np.sin(low + high) / (2 * rho)
+            form = np.array([[np.sin(low) * np.sin(high), cross], [cross, np.cos(low) * np.cos(high)]])
+        elif rho == 0:
+            form = np.array([[0.0, 0.5], [0.5, 0.0]]) * (-1 if condition.sense == "at_least" else 1)
+        else:
+            return
+        halves = np.array([self.means[axis][1] for axis in condition.axes])
+        lines = [self.offset_line(axis) for axis in condition.axes]
+        square = Quadratic.linear(np.zeros(self.task.dim), -halves @ np.abs(form) @ halves)
+        for (i, j), weight in np.ndenumerate(form):
+            square += _product(lines[i], lines[j]).scaled(weight)
+        exact = rho == 0 and condition.sense == "equals" and not halves.any()
+        self.add("free" if exact else "positive", [_row(square)], index, np.zeros((1, 1)))
+
+
+def _row(quadratic: Quadratic) -> Functional:
+    return Functional(0.0, quadratic_field(quadratic), Estimate(0.0))
+
+
+def _product(one: Quadratic, other: Quadratic) -> Quadratic:
+    product = one.times(other)
+    assert product is not None
+    return product
+
+
+def _matrix_rows(lines: list[Quadratic], limit: Array, sign: float) -> list[Functional]:
+    return [
+        _row(_product(lines[i], lines[j]).scaled(sign * factor, -sign * factor * limit[i, j]))
+        for i, j, factor in zip(*packing(len(lines)), strict=True)
+    ]
+
+
+def _unpacker(size: int, skipped: int) -> Array:
+    count = (size + skipped) * (size + skipped + 1) // 2
+    return np.stack([unpack(unit)[skipped:, skipped:].ravel() for unit in np.eye(count)], axis=1)
+
+
+def relax(task: Task, choice: Choice) -> Program:
+    builder = _Builder(task, choice)
+    walls = []
+    for index, condition in enumerate(task.conditions):
+        if isinstance(condition, Linear) and condition.barrier is not None:
+            walls.append((1.0, condition.barrier))
+        elif isinstance(condition, Linear):
+            builder.add_linear(index, condition)
+        elif isinstance(condition, Spread):
+            builder.add_spread(index, condition)
+        elif isinstance(condition, Correlated):
+            builder.add_correlation(index, condition)
+    objective = task.objective
+    if walls:
+        field = combine([(1.0, objective.field), *walls], task.dim)
+        objective = Functional(objective.kappa, field, objective.constant)
+    return Program(task, objective, tuple(builder.rows), tuple(builder.cones))

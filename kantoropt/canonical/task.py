@@ -1,0 +1,118 @@
+"""A problem in canonical form.
+
+Minimise E|z - T(z)|^2 + objective(p) over plans from the source, subject to the conditions. The
+user's cost is offset + unit * that, and that is never negative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from kantoropt.canonical.field import Field, Functional
+from kantoropt.canonical.frame import Box, Frame
+from kantoropt.canonical.measure import Measure
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.estimate import Estimate
+
+Sense = Literal["at_most", "at_least", "equals"]
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """One of the user's constraints.
+
+    Its residual is (achieved - bound) / unit, entry by entry, and `sense` compares that with zero. Its
+    multiplier has the same shape, and enters the Lagrangian as the sum of multiplier * residual.
+    """
+
+    label: str
+    sense: Sense
+    bound: Array
+    unit: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Condition):
+    """The residuals are functionals: one, or one for each entry of a mean."""
+
+    functionals: tuple[Functional, ...]
+    axes: frozenset[int]  # the user's axes along which a shift can change it
+    mean_axes: tuple[int, ...] = ()  # for a mean, the user's axis of each entry
+    barrier: Field | None = None  # for a probability of 0 or 1, the wall that stands in for it
+
+
+@dataclass(frozen=True, eq=False)
+class Spread(Condition):
+    """The covariance of frame.directions[axes] @ z, less `limit`, in the semidefinite order."""
+
+    axes: tuple[int, ...]
+    limit: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Correlated(Condition):
+    """The correlation coefficient of two of the user's axes, less the bound."""
+
+    axes: tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Information(Condition):
+    """The mutual information between two groups of axes, less the bound. The frame is not turned."""
+
+    sides: tuple[tuple[int, ...], tuple[int, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Target(Condition):
+    """The final distribution is fixed."""
+
+    measure: Measure
+
+
+@dataclass(frozen=True, eq=False)
+class Custom(Condition):
+    """The user's function of (mass, grid), in the user's coordinates, that returns CVXPY constraints."""
+
+    build: Callable[[Any, Any], Any]
+
+
+@dataclass(frozen=True)
+class Physics:
+    """What the protocol needs, in the user's units. Potentials are fields, in units of kT."""
+
+    duration: float
+    diffusion: Array
+    kT: float
+    weights: Array
+    initial_potential: Field
+    final_potential: Field | None  # None unless the cost is work
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    frame: Frame
+    source: Measure
+    frozen: Array  # for each axis, whether it must not move
+    objective: Functional  # zero, or for work the scaled KL divergence from the final equilibrium
+    conditions: tuple[Condition, ...]
+    gaussian_family: bool
+    unit: float
+    offset: Estimate
+    physics: Physics
+    equilibrium: Measure | None = None  # for work
+    starts_in_equilibrium: bool = False  # the source is that equilibrium, by construction
+
+    @property
+    def dim(self) -> int:
+        return self.frame.space.dim
+
+    @property
+    def box(self) -> Box:
+        return self.frame.box
+
+    @property
+    def target(self) -> Measure | None:
+        return next((c.measure for c in self.conditions if isinstance(c, Target)), None)

@@ -1,0 +1,139 @@
+"""Problem -> Task."""
+
+import dataclasses
+
+import numpy as np
+
+from kantoropt.canonical.conditions import checked_field, condition_of
+from kantoropt.canonical.field import Field, Functional, combine, quadratic_field
+from kantoropt.canonical.frame import Frame, fit_frame
+from kantoropt.canonical.laws import measure_of
+from kantoropt.canonical.measure import Measure
+from kantoropt.canonical.task import Physics, Task
+from kantoropt.errors import InputError
+from kantoropt.model.costs import Work
+from kantoropt.model.distributions import Boltzmann
+from kantoropt.model.formula import Formula
+from kantoropt.model.functions import Function
+from kantoropt.model.problem import Problem
+from kantoropt.model.quantities import Constraint, MutualInformation
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.quadratic import Quadratic
+
+_WIDEST_RATIO = 1e30
+
+
+def translate(problem: Problem, placement: tuple[Array, Array] | None = None) -> Task:
+    """`placement` is the centre and basis of a frame that a saved result was written in."""
+    space, cost, kT = problem._space, problem._cost, problem._kT
+    weights = np.ones(space.dim) if isinstance(cost, Work) or cost._weights is None else cost._weights
+    frozen = np.array([not isinstance(cost, Work) and name in cost._frozen for name in space.axes])
+    rates = weights / (problem._diffusion * problem._duration)
+    frame = _own_frame(problem, rates, frozen) if placement is None else Frame(space, *placement)
+    if placement is not None:
+        _check_frame(frame, rates, frozen, _may_turn(problem))
+    unit = float(np.mean((rates * frame.lengths**2)[~frozen]))
+    if not 1 / _WIDEST_RATIO < unit < _WIDEST_RATIO:
+        raise InputError(
+            f"The initial variance is {unit:.2g} times diffusion * duration, which is beyond the limit of "
+            f"{1 / _WIDEST_RATIO:g} to {_WIDEST_RATIO:g}. Check that they are in the same units."
+        )
+
+    source = measure_of(problem._initial, frame, kT, "initial")
+    conditions = tuple(condition_of(given, frame, source, kT) for given in problem._constraints)
+    physics = Physics(
+        problem._duration, problem._diffusion, kT, weights, _own_potential(problem, frame, source), None
+    )
+    nothing = Functional(0.0, combine([], space.dim), Estimate(0.0))
+    gaussian = problem._final_family == "gaussian"
+    task = Task(frame, source, frozen, nothing, conditions, gaussian, unit, Estimate(0.0), physics)
+    return _with_work(task, problem, cost) if isinstance(cost, Work) else task
+
+
+def _may_turn(problem: Problem) -> bool:
+    quantities = [given.quantity for given in problem._constraints if isinstance(given, Constraint)]
+    has_custom = len(quantities) < len(problem._constraints)
+    return not has_custom and not any(isinstance(quantity, MutualInformation) for quantity in quantities)
+
+
+def _own_frame(problem: Problem, rates: Array, frozen: Array) -> Frame:
+    space = problem._space
+    frame = Frame(space, np.zeros(space.dim), np.eye(space.dim))
+    for _ in range(2):  # far from the origin, the first pass keeps few digits
+        source = measure_of(problem._initial, frame, problem._kT, "initial")
+        mean, cov = frame.to_user(source.mean[None])[0], frame.basis @ source.cov @ frame.basis.T
+        if not (np.sqrt(np.abs(np.diag(cov))) > 1e-11 * np.abs(mean)).all():
+            raise InputError("initial: its width is below 1e-11 of its distance from 0. Move the origin.")
+        near = (np.abs(source.mean) < 100 * np.sqrt(np.diag(source.cov))).all()
+        frame = fit_frame(space, mean, cov, rates, frozen, _may_turn(problem))
+        if near:
+            break
+    return frame
+
+
+def _check_frame(frame: Frame, rates: Array, frozen: Array, may_turn: bool) -> None:
+    dim = frame.space.dim
+    valid = frame.centre.shape == (dim,) and frame.basis.shape == (dim, dim)
+    valid = valid and bool(np.isfinite(frame.centre).all() and np.isfinite(frame.basis).all())
+    if valid and frame.lengths.all():
+        costs = (rates * frame.lengths**2)[~frozen]
+        turns = may_turn and frame.space.is_open and not frozen.any()
+        identity = frame.directions @ frame.directions.T if turns else frame.directions
+        if np.ptp(costs) <= 1e-12 * costs[0] and np.allclose(identity, np.eye(dim), rtol=0, atol=1e-12):
+            return
+    raise InputError("The saved coordinates do not belong to the saved problem.")
+
+
+def _plus(field: Field, constant: float, dim: int) -> Field:
+    return combine([(1.0, field), (1.0, quadratic_field(Quadratic.linear(np.zeros(dim), constant)))], dim)
+
+
+def _own_potential(problem: Problem, frame: Frame, source: Measure) -> Field:
+    """The potential that holds the initial distribution: as it was written, or else -ln p0."""
+    if isinstance(problem._initial, Boltzmann):
+        return source.energy
+    dim = frame.space.dim
+    return Field(lambda points: _plus(source.energy, source.log_norm.value + frame.log_volume, dim)(points))
+
+
+def _same(one: Function, other: Function) -> bool:
+    return one is other or (
+        isinstance(one, Formula) and isinstance(other, Formula) and one.tree == other.tree
+    )
+
+
+def _with_work(task: Task, problem: Problem, cost: Work) -> Task:
+    """W = kT Sigma + kT KL(p | equilibrium) + F_equilibrium - F_initial."""
+    frame, source, kT, dim = task.frame, task.source, problem._kT, task.dim
+    equilibrium = measure_of(Boltzmann(cost._final), frame, kT, "cost.final_potential")
+    log_norm = equilibrium.log_norm
+    held_by = problem._initial._function if isinstance(problem._initial, Boltzmann) else None
+    initial_potential = task.physics.initial_potential
+    starts_held = cost._initial is None or (held_by is not None and _same(held_by, cost._initial))
+    if cost._initial is not None and not starts_held:
+        potential = checked_field(cost._initial, frame, source, "cost.initial_potential")
+        initial_potential = combine([(1 / kT, potential)], dim)
+        free_energy = source.expect([initial_potential])[0].alone() + source.negentropy.alone()
+        if not np.isfinite(free_energy.value):
+            raise InputError("cost.initial_potential is infinite where the particle starts.")
+    else:
+        free_energy = source.log_norm.alone() * -1.0 if held_by else Estimate(frame.log_volume)
+
+    at_rest = held_by is not None and _same(held_by, cost._final)
+    # The computed ln Z is added here and taken off in the offset, so its error does not count.
+    if at_rest and starts_held:
+        constant, offset = log_norm.alone(), Estimate(0.0)
+    else:
+        constant, offset = Estimate(log_norm.value), (free_energy + log_norm.value) * -kT
+    return dataclasses.replace(
+        task,
+        objective=Functional(1.0, equilibrium.energy, constant).scaled(1 / task.unit, dim),
+        unit=task.unit * kT,
+        offset=offset,
+        physics=dataclasses.replace(
+            task.physics, initial_potential=initial_potential, final_potential=equilibrium.energy
+        ),
+        equilibrium=equilibrium,
+        starts_in_equilibrium=at_rest,
+    )

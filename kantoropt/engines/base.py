@@ -1,0 +1,50 @@
+"""What every engine is given, and what it gives back."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from kantoropt.bounds.evidence import Dual, Plan
+from kantoropt.canonical.program import Program
+from kantoropt.numerics.arrays import Array
+
+MEMORY_LIMIT = 2e9  # bytes
+
+
+@dataclass(frozen=True)
+class Settings:
+    rtol: float
+    grid: int | None = None  # points per axis of the last level; None lets the engine go on refining
+    start: Array | None = None  # multipliers of the rows, from a similar program
+
+
+@dataclass(frozen=True)
+class Answer:
+    """One level of an engine's work. The caller has the bounds judge it, and stops when it is enough."""
+
+    plan: Plan | None
+    dual: Dual | None
+    multipliers: list[Array]  # for each of the task's conditions; inf where no finite one exists
+    level: str  # for progress, such as "128 x 128"
+    row_multipliers: Array | None = None
+    extra: Any = None  # what the engine offers to users
+
+
+class Diverged(Exception):
+    """The multipliers ran away along a ray, which the caller tests as a proof of infeasibility."""
+
+    def __init__(self, multipliers: Array) -> None:
+        super().__init__()
+        self.multipliers = multipliers
+
+
+class Rippled(Exception):
+    """The total entropy weight fell to zero with a limit on entropy still unmet."""
+
+
+class Escaped(Exception):
+    """However wide the box, a vanishing mass goes to its edge."""
+
+
+# An engine checks `grid` against MEMORY_LIMIT before it allocates, and yields from coarse to fine.
+Engine = Callable[[Program, Settings], Iterator[Answer]]

@@ -1,0 +1,164 @@
+"""The search for the multipliers of a program's rows: damped Newton ascent on the concave dual.
+
+It looks at residuals only, never at dual values, so an engine may change its mesh between calls.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kantoropt.canonical.program import Program
+from kantoropt.engines.base import Diverged, Rippled
+from kantoropt.engines.cone_step import newton_step
+from kantoropt.numerics.arrays import Array
+
+_RUNAWAY = 1e13
+_LEAST_KAPPA = 1e-7
+
+
+@dataclass(frozen=True)
+class Response:
+    """What the plan that minimises the Lagrangian does."""
+
+    residuals: Array  # the value of each row
+    curvature: Array | None = None  # minus their derivative by the multipliers, if the engine has it
+
+
+@dataclass(frozen=True)
+class Found:
+    multipliers: Array
+    response: Response
+    curvature: Array
+    converged: bool
+
+
+Respond = Callable[[Array], Response]
+
+
+def first_guess(program: Program, start: Array | None = None) -> Array:
+    """Multipliers in the cones, with a positive entropy weight if the program has entropy terms."""
+    count, kappas = len(program.rows), program.kappas
+    guess = program.project(start if start is not None and len(start) == count else np.zeros(count))
+    if program.has_entropy and program.objective.kappa + kappas @ guess <= 0:
+        guess = np.zeros(count)
+        if program.objective.kappa <= 0:
+            guess = program.project(np.sign(kappas))
+        if program.objective.kappa + kappas @ guess <= 0:
+            raise Rippled
+    return guess
+
+
+def misses(program: Program, multipliers: Array, residuals: Array) -> Array:
+    """For each row, how far it is from being met, or from being tight if it has a multiplier."""
+    reach = 1e6 * (1 + np.abs(multipliers).max(initial=0))
+    return np.abs(program.project(multipliers + reach * residuals) - multipliers) / reach
+
+
+def search(
+    program: Program,
+    respond: Respond,
+    start: Array,
+    tolerance: float,
+    curvature: Array | None = None,
+    most_steps: int = 60,
+) -> Found:
+    """Find multipliers at which every row misses by at most the tolerance.
+
+    The last call of `respond` is at the multipliers returned. If the program has entropy terms, their
+    total weight stays positive. Raises Diverged if the multipliers run away, and Rippled if that weight
+    is driven to zero by a concave row.
+    """
+    multipliers, response = start, respond(start)
+    stalls = 0
+    for _ in range(most_steps):
+        worst = misses(program, multipliers, response.residuals).max(initial=0)
+        if worst <= tolerance or stalls >= 3:
+            break
+        if response.curvature is not None:
+            curvature = response.curvature
+        elif curvature is None:
+            curvature = _probe(program, respond, multipliers, response)
+        step = newton_step(program, multipliers, response.residuals, curvature)
+        moved, after = _line_search(program, respond, multipliers, step, response)
+        change, drop = moved - multipliers, response.residuals - after.residuals
+        negligible = np.abs(change).max() <= 1e-13 * np.abs(moved).max()
+        stalls = stalls + 1 if negligible else 0
+        curvature = None if negligible else _updated(curvature, change, drop)
+        multipliers, response = moved, after
+        if np.abs(multipliers).max() > _RUNAWAY * (1 + program.objective.kappa):
+            raise Diverged(multipliers)
+        if program.has_entropy and _kappa(program, multipliers) < _kappa_floor(program, multipliers):
+            concave = program.kappas * multipliers < 0
+            if (misses(program, multipliers, response.residuals)[concave] > tolerance).any():
+                raise Rippled
+            break
+    converged = bool(misses(program, multipliers, response.residuals).max(initial=0) <= tolerance)
+    if response.curvature is not None or curvature is None:
+        curvature = np.eye(len(start)) if response.curvature is None else response.curvature
+    return Found(multipliers, response, curvature, converged)
+
+
+def _kappa(program: Program, multipliers: Array) -> float:
+    return program.objective.kappa + float(program.kappas @ multipliers)
+
+
+def _kappa_floor(program: Program, multipliers: Array) -> float:
+    terms = program.objective.kappa + float(np.abs(program.kappas * multipliers).sum())
+    return max(1e3 * _LEAST_KAPPA * terms, 0 if program.objective.kappa else _LEAST_KAPPA**2)
+
+
+def _probe(program: Program, respond: Respond, multipliers: Array, response: Response) -> Array:
+    """The curvature by differences, towards more entropy weight."""
+    columns = []
+    for row, kappa in enumerate(program.kappas):
+        nudge = np.zeros(len(multipliers))
+        nudge[row] = (1e-3 * abs(multipliers[row]) + 1e-4) * (-1 if kappa < 0 else 1)
+        columns.append((response.residuals - respond(multipliers + nudge).residuals) / nudge[row])
+    matrix = np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0)
+    return (matrix + matrix.T) / 2
+
+
+def _updated(curvature: Array, change: Array, drop: Array) -> Array:
+    """The BFGS update."""
+    pushed = curvature @ change
+    if not change @ drop > 0:
+        return curvature
+    old = np.outer(pushed, pushed) / (change @ pushed) if change @ pushed > 0 else 0.0
+    return curvature - old + np.outer(drop, drop) / (change @ drop)
+
+
+def _line_search(
+    program: Program, respond: Respond, multipliers: Array, step: Array, response: Response
+) -> tuple[Array, Response]:
+    """Go along the step until the slope of the dual has fallen to under half, either way."""
+    first_slope = float(response.residuals @ step)
+    longest = np.inf
+    if program.has_entropy and (fall := -float(program.kappas @ step)) > 0:
+        longest = 0.8 * _kappa(program, multipliers) / fall
+    size = np.abs(step).max()
+    # The Newton step is trusted only as far as the multipliers may grow thirtyfold.
+    reach = 30 * (np.abs(multipliers).max() + 0.1 + program.objective.kappa)
+    length = min(1.0, longest, reach / size if size else 1.0)
+    low, low_slope, high, high_slope = 0.0, first_slope, np.inf, 0.0
+    for _ in range(30):
+        straight = multipliers + length * step
+        moved = program.project(straight)
+        after = respond(moved)
+        slope = float(after.residuals @ step)
+        if abs(slope) <= 0.5 * first_slope or not first_slope > 0:
+            break
+        if slope > 0:
+            low, low_slope = length, slope
+        else:
+            high, high_slope = length, slope if np.isfinite(slope) else -1e9 * first_slope
+        if np.isfinite(high):
+            length = low + (high - low) * float(np.clip(low_slope / (low_slope - high_slope), 0.1, 0.9))
+            continue
+        longer = min(3 * length, longest)
+        further = multipliers + longer * step
+        leaves_cone = np.abs(program.project(further) - further).max() > 1e-9 * np.abs(further).max()
+        if longer <= length or longer * size > reach or (leaves_cone and length >= 1):
+            break
+        length = min(longer, 1.0) if leaves_cone else longer
+    return moved, after
