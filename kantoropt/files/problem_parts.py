@@ -12,6 +12,7 @@ from kantoropt.model.distributions import Boltzmann, Density, Gaussian, Law, Mix
 from kantoropt.model.domain import Domain
 from kantoropt.model.formula import as_function
 from kantoropt.model.functions import Function
+from kantoropt.model.table import Table
 from kantoropt.model.units import AREA, ENERGY, LENGTH, Units
 
 LAWS = ("gaussian", "mixture", "density", "potential", "samples")
@@ -165,8 +166,6 @@ class PartReader:
 
     def _function(self, given: Any, key: str) -> Function:
         if isinstance(given, dict):
-            from kantoropt.model.table import Table
-
             return self._from_file(Table, given, key)
         return as_function(given, key)
 

@@ -16,7 +16,7 @@ from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.numerics.quadratic import Quadratic
 
 
-class Law(ABC):
+class Law:
     """A probability distribution. Walls cut it off, and what is left is normalised."""
 
     _dim: int | None = None
@@ -25,7 +25,7 @@ class Law(ABC):
         return []
 
 
-class SimpleLaw(Law):
+class SimpleLaw(Law, ABC):
     """A distribution with one density, which need not be normalised."""
 
     @abstractmethod
@@ -106,7 +106,7 @@ class Density(_LawOfFunction):
     """A density from a formula, a table or a function. It need not be normalised."""
 
     def __init__(self, density: Any) -> None:
-        super().__init__(density, "density")
+        super().__init__(as_function(density, "density")._as_density(), "density")
 
     def _log_density(self, space: Space, kT: float) -> PointFunction:
         function = self._function._on_domain(space.lower, space.upper, space.periodic)

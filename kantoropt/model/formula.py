@@ -1,6 +1,7 @@
 """Formulas: their values, their logarithms far into the tails, their edges and their degree."""
 
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from kantoropt.errors import InputError
 from kantoropt.model.functions import Axes, Function, PythonFunction
 from kantoropt.model.syntax import BINARY, COMPARISONS, CONDITIONS, UNARY, Node, parse
+from kantoropt.model.table import Table
 from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.numerics.quadratic import Quadratic
 
@@ -69,6 +71,10 @@ def as_function(given: Any, key: str) -> Function:
         return given
     if isinstance(given, str):
         return Formula(given, key)
+    if isinstance(given, os.PathLike):
+        return Table(given)
+    if isinstance(given, dict) and "file" in given and given.keys() <= {"file", "columns"}:
+        return Table(given["file"], columns=given.get("columns"))
     if callable(given):
         return PythonFunction(given, key)
     raise InputError(f'{key} must be a formula such as "x^2/2", a table or a function, not {given!r:.60}.')

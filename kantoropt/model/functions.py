@@ -41,6 +41,14 @@ class Function(ABC):
         """Coordinates near which the function may have features."""
         return np.zeros(0)
 
+    def _as_density(self) -> "Function":
+        """This function as a density. A table that has a column of densities gives that one."""
+        return self
+
+    def _ring(self, axis: int) -> tuple[float, float] | None:
+        """A table's range on an axis that is periodic."""
+        return None
+
     def _on_domain(self, lower: Array, upper: Array, periodic: Array) -> "Function":
         """This function as it reads on a domain. A table closes over the seam of a periodic axis."""
         return self

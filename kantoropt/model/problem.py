@@ -112,9 +112,8 @@ def _constraint_list(constraints: Any) -> tuple[q.Constraint | q.Convex, ...]:
 def _check_axes(used: Sequence[str], key: str, axes: Sequence[str]) -> None:
     for name in used:
         if name not in axes:
-            raise InputError(
-                f"{key}: {name!r} is no axis of this {len(axes)}-dimensional problem. {suggestion(name, axes)}"
-            )
+            hint = suggestion(name, axes)
+            raise InputError(f"{key}: {name!r} is no axis of this {len(axes)}-dimensional problem. {hint}")
 
 
 def _check_length(length: int | None, key: str, space: Space) -> None:
@@ -137,11 +136,16 @@ def _space(axes: tuple[str, ...], domain: Domain, functions: list[Function]) -> 
         for k, declared in enumerate(function._periodic or ()):
             space.periodic[k] |= declared and axes[k] not in domain._walls
     for k, name in enumerate(axes):
+        if space.periodic[k] and name not in domain._walls:
+            rings = (function._ring(k) for function in functions)
+            lower[k], upper[k] = next(filter(None, rings), (-np.inf, np.inf))
         lower[k], upper[k] = domain._walls.get(name, (lower[k], upper[k]))
         if not lower[k] < upper[k]:
             raise InputError(f"domain.{name}: the tables have no range of {name} in common.")
         if space.periodic[k] and not np.isfinite(upper[k] - lower[k]):
             raise InputError(f"domain.periodic: {name} needs its two ends, as in {name} = [0, 360].")
+    for function in functions:
+        function._on_domain(lower, upper, space.periodic)  # a table that does not cover the domain refuses
     return space
 
 

@@ -1,0 +1,207 @@
+"""A potential or a density that is known on a grid."""
+
+import copy
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kantoropt.errors import InputError
+from kantoropt.model import checks
+from kantoropt.model.functions import Axes, Function
+from kantoropt.numerics.arrays import Array
+from kantoropt.tables.columns import kind_of, named_columns, table_columns
+from kantoropt.tables.comments import Period
+from kantoropt.tables.grid import MOST_AXES, Grid, check_grid, grid_of
+from kantoropt.tables.interpolation import Interpolant
+from kantoropt.tables.sheet import ArraySheet, Sheet, read_sheet
+
+_ROUNDING = 0.1  # of a cell: how far a printed coordinate may be from the true one
+
+
+class Table(Function):
+    """Values on a grid, interpolated smoothly and without overshoot. `inf` marks a forbidden place.
+
+    From a file or a data frame, `Table("pmf.dat", columns=[1, 2])`: the coordinates and then the value, by
+    name or by position from 1. From arrays, `Table(x, values)`, or `Table((x, y), values)` with
+    `values[i, j]` at `(x[i], y[j])`.
+    """
+
+    def __init__(
+        self, source: Any, values: Any = None, *, columns: Sequence[int | str] | None = None
+    ) -> None:
+        self._density: Grid | str | None = None  # where the values are energies: the density, or why none
+        if values is not None:
+            if columns is not None or isinstance(source, str | os.PathLike):
+                raise InputError('Write Table(x, values), or Table("file", columns=[...]) with the keyword.')
+            self._hold(_grid_of_arrays(source, values), "table")
+            return
+        is_file = isinstance(source, str | os.PathLike)
+        sheet = read_sheet(Path(source), 2) if is_file else ArraySheet(source, "table")
+        chosen = table_columns(sheet, as_density=False) if columns is None else named_columns(sheet, columns)
+        self._hold(grid_of(sheet, chosen), sheet.name)
+        if columns is None and kind_of(sheet, chosen[-1]) == "energy":
+            self._density = _density_in(sheet)
+
+    @classmethod
+    def _of_grid(cls, grid: Grid, name: str) -> "Table":
+        table = cls.__new__(cls)
+        table._density = None
+        table._hold(grid, name)
+        return table
+
+    def _hold(self, grid: Grid, name: str) -> None:
+        check_grid(grid, name)
+        self._grid, self._name, self._dim = grid, name, len(grid.nodes)
+        self._periodic = tuple(period is not None for period in grid.periods)
+        self._span = tuple(
+            period or (float(line[0]), float(line[-1]))
+            for line, period in zip(grid.nodes, grid.periods, strict=True)
+        )
+        self._rings = grid.periods
+        self._interpolants: dict[tuple[Period | None, ...], Interpolant] = {}
+
+    def __str__(self) -> str:
+        return self._name
+
+    def __repr__(self) -> str:
+        return f"<Table {self._name!r}, {' x '.join(map(str, self._grid.values.shape))} values>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_interpolants": {}}
+
+    def _values(self, points: Array, axes: Axes) -> Array:
+        return self._interpolant()(points)
+
+    def _landmarks(self, axis: int) -> Array:
+        """The nodes, and the edges of forbidden cells."""
+        interpolant = self._interpolant()
+        line = interpolant.nodes[axis]
+        if interpolant.forbidden is not None:
+            forbidden = np.moveaxis(interpolant.forbidden.reshape(interpolant.shape), axis, 0)
+            edges = np.diff(forbidden.reshape(len(line), -1), axis=0).any(axis=1)
+            line = np.union1d(line, (line[:-1][edges] + line[1:][edges]) / 2)
+        ring, start = self._rings[axis], interpolant.starts[axis]
+        if ring is None:
+            return line
+        turn = line[(line >= start) & (line < start + (ring[1] - ring[0]))]
+        return np.unique(turn - (ring[1] - ring[0]) * np.floor((turn - ring[0]) / (ring[1] - ring[0])))
+
+    def _as_density(self) -> "Table":
+        if isinstance(self._density, str):
+            raise InputError(f"density: {self._density}")
+        table = self if self._density is None else Table._of_grid(self._density, self._name)
+        values = table._grid.values
+        if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
+            raise InputError(
+                f"density: {self._name} has values from {values.min():g} to {values.max():g}. A density is "
+                "finite, never negative, and somewhere positive. If these are energies, give them as potential."
+            )
+        return table
+
+    def _ring(self, axis: int) -> Period:
+        """The ends of an axis that is periodic, where neither the header nor the user gives them."""
+        line, values = self._grid.nodes[axis], self._grid.values
+        declared = self._grid.periods[axis]
+        if declared:
+            return declared
+        cell = (line[-1] - line[0]) / (len(line) - 1)
+        middle, reach = float(line[0] + line[-1]) / 2, float(line[-1] - line[0])
+        for period in (2 * math.pi, 360.0):
+            if min(abs(reach - period), abs(reach + cell - period)) < _ROUNDING * cell:
+                return middle - period / 2, middle + period / 2
+        if not np.array_equal(values.take(0, axis), values.take(-1, axis)):
+            reach += float(cell)
+        return middle - reach / 2, middle + reach / 2
+
+    def _on_domain(self, lower: Array, upper: Array, periodic: Array) -> "Table":
+        rings = list(self._grid.periods)
+        for axis, line in enumerate(self._grid.nodes):
+            ends, declared = (float(lower[axis]), float(upper[axis])), rings[axis]
+            first, last = line[1] - line[0], line[-1] - line[-2]
+            if periodic[axis]:
+                rings[axis] = ends
+                gap = (ends[1] - ends[0]) - np.ptp(declared or line)
+                fits = abs(gap) <= _ROUNDING * last if declared else gap <= (1 + _ROUNDING) * max(first, last)
+            else:
+                beyond = max((line[0] - ends[0]) / first, (ends[1] - line[-1]) / last)
+                fits = beyond <= 1 + _ROUNDING or (declared is not None and math.isfinite(beyond))
+            if not fits:
+                covered = declared or (line[0], line[-1])
+                raise InputError(
+                    f"domain: axis {axis + 1} runs from {ends[0]:g} to {ends[1]:g}, but {self._name} covers "
+                    f"{covered[0]:g} to {covered[1]:g}. Make them agree, or leave these ends out."
+                )
+        placed = copy.copy(self)
+        placed._rings, placed._interpolants = tuple(rings), self._interpolants
+        placed._interpolant()
+        return placed
+
+    def _interpolant(self) -> Interpolant:
+        if self._rings not in self._interpolants:
+            nodes, values = list(self._grid.nodes), self._grid.values
+            for axis, ring in enumerate(self._rings):
+                if ring:
+                    nodes[axis], values = _one_turn(nodes[axis], values, axis, ring, self._name)
+            periods = [ring and ring[1] - ring[0] for ring in self._rings]
+            self._interpolants[self._rings] = Interpolant(nodes, values, periods)
+        return self._interpolants[self._rings]
+
+
+def _one_turn(line: Array, values: Array, axis: int, ring: Period, name: str) -> tuple[Array, Array]:
+    """The nodes of one period. An end point that is repeated takes the mean of its two values."""
+    period, cell = ring[1] - ring[0], np.diff(line).max()
+    slack = _ROUNDING * min(line[1] - line[0], line[-1] - line[-2])
+    if line[-1] - line[0] > period + slack:  # some programs pad a periodic table with copies
+        kept = np.flatnonzero((line >= ring[0] - slack) & (line <= ring[1] + slack))
+        if len(kept) < 2 or max(ring[0] - line[0], line[-1] - ring[1]) > period / 2 + slack:
+            raise InputError(
+                f"domain: {name} covers {line[0]:g} to {line[-1]:g}, far more than the period from "
+                f"{ring[0]:g} to {ring[1]:g}. Are both in the same unit?"
+            )
+        line, values = line[kept], values.take(kept, axis)
+    gap = period - (line[-1] - line[0])
+    if gap > (1 + _ROUNDING) * cell:
+        raise InputError(
+            f"{name} covers {line[0]:g} to {line[-1]:g}, which does not fill the period from {ring[0]:g} to "
+            f"{ring[1]:g}. Is the file cut short?"
+        )
+    if gap > slack:
+        return line, values
+    values = np.moveaxis(values, axis, 0)
+    joined = np.concatenate([(values[:1] + values[-1:]) / 2, values[1:-1]])
+    return line[:-1], np.moveaxis(joined, 0, axis)
+
+
+def _density_in(sheet: Sheet) -> Grid | str:
+    try:
+        return grid_of(sheet, table_columns(sheet, as_density=True))
+    except InputError as error:
+        return str(error)
+
+
+def _grid_of_arrays(coordinates: Any, values: Any) -> Grid:
+    several = isinstance(coordinates, list | tuple) and all(
+        isinstance(line, list | tuple | range) or np.ndim(line) for line in coordinates
+    )
+    lines = [
+        np.atleast_1d(checks.numbers(line, "table: a coordinate"))
+        for line in (coordinates if several else [coordinates])
+    ]
+    if not 1 <= len(lines) <= MOST_AXES:
+        raise InputError(f"table: it needs 1 to {MOST_AXES} arrays of coordinates, not {len(lines)}.")
+    try:
+        array = np.asarray(values).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"table: the values must be an array of numbers, not {values!r:.60}.") from None
+    if array.shape != tuple(map(len, lines)):
+        raise InputError(f"table: the values have shape {array.shape}, not {tuple(map(len, lines))}.")
+    if not (array >= -checks.LARGEST).all():
+        raise InputError("table: the values hold NaN or -inf. A forbidden place is written inf.")
+    orders = [np.argsort(line) for line in lines]
+    nodes = tuple(line[order] for line, order in zip(lines, orders, strict=True))
+    array = np.where(array > checks.LARGEST, np.inf, array)
+    return Grid(nodes, array[np.ix_(*orders)], (None,) * len(lines))
