@@ -12,6 +12,7 @@ from kantoropt.model.distributions import Boltzmann, Density, Gaussian, Law, Mix
 from kantoropt.model.domain import Domain
 from kantoropt.model.formula import as_function
 from kantoropt.model.functions import Function
+from kantoropt.model.samples import Samples
 from kantoropt.model.table import Table
 from kantoropt.model.units import AREA, ENERGY, LENGTH, Units
 
@@ -62,7 +63,7 @@ def section(given: Any, key: str, known: Collection[str], required: Collection[s
     return given
 
 
-def _one_of(given: dict[str, Any], choices: Collection[str], key: str) -> str:
+def one_of(given: dict[str, Any], choices: Collection[str], key: str) -> str:
     found = [name for name in choices if name in given]
     if len(found) != 1:
         has = " and ".join(found) or "none"
@@ -114,7 +115,7 @@ class PartReader:
         kind, own = QUANTITIES[name]
         needed = [own] if own and own != "axis" else []
         section(given, name, ["quantity", *SENSES, *([own] if own else [])], needed)
-        sense = _one_of(given, SENSES, name)
+        sense = one_of(given, SENSES, name)
         quantity = kind(self._argument(given[own], own, f"{name}.{own}")) if own in given else kind()
         bound, key = given[sense], f"{name}.{sense}"
         if name == "distribution" and sense == "equals":
@@ -129,7 +130,7 @@ class PartReader:
         return self._function(given, key) if own in ("of", "potential") else given
 
     def law(self, given: Any, key: str) -> Law:
-        kind = _one_of(section(given, key, LAWS), LAWS, key)
+        kind = one_of(section(given, key, LAWS), LAWS, key)
         with within(f"{key}."):
             return self._law_of_kind(kind, given[kind])
 
@@ -145,8 +146,6 @@ class PartReader:
         if kind == "mixture":
             return self._mixture(given)
         if kind == "samples":
-            from kantoropt.model.samples import Samples
-
             return self._from_file(Samples, given, kind)
         return (Density if kind == "density" else Boltzmann)(self._function(given, kind))
 

@@ -8,6 +8,7 @@ from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array
 
 LARGEST = 1e100
+MOST_AXES = 50
 
 
 def has_units(value: Any) -> bool:

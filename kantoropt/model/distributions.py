@@ -20,9 +20,17 @@ class Law:
     """A probability distribution. Walls cut it off, and what is left is normalised."""
 
     _dim: int | None = None
+    _periods: tuple[tuple[float, float] | None, ...] = ()  # what the header of a file of samples declares
 
     def _functions(self) -> list[Function]:
         return []
+
+    def _leaves(self) -> list["Law"]:
+        """The distributions in it that are not mixtures."""
+        return [self]
+
+    def _check_space(self, space: Space) -> None:
+        """Refuse a domain that it cannot be placed in."""
 
 
 class SimpleLaw(Law, ABC):
@@ -91,6 +99,9 @@ class Mixture(Law):
 
     def _functions(self) -> list[Function]:
         return [function for part in self._parts for function in part._functions()]
+
+    def _leaves(self) -> list[Law]:
+        return [leaf for part in self._parts for leaf in part._leaves()]
 
 
 class _LawOfFunction(SimpleLaw):

@@ -9,6 +9,7 @@ import numpy as np
 from kantoropt.errors import InputError, suggestion
 from kantoropt.model import checks
 from kantoropt.model import quantities as q
+from kantoropt.model.checks import MOST_AXES
 from kantoropt.model.costs import EntropyProduction, Work
 from kantoropt.model.distributions import Law, as_law
 from kantoropt.model.domain import Domain, Space
@@ -16,7 +17,6 @@ from kantoropt.model.functions import Function
 from kantoropt.model.units import DIFFUSIVITY, TIME, Units
 
 DEFAULT_AXES = ("x", "y", "z")
-MOST_AXES = 50
 MOST_CONSTRAINTS = 50
 
 
@@ -55,7 +55,7 @@ class Problem:
         self._duration = float(checks.positive(system.number(duration, TIME, "duration"), "duration"))
         rates = checks.positive(system.number(diffusion, DIFFUSIVITY, "diffusion"), "diffusion", 1)
 
-        self._space = _space(self._axis_names(axes), self._domain, self._functions())
+        self._space = _space(self._axis_names(axes), self._domain, self._functions(), self._laws())
         _check_length(rates.size if rates.ndim else self._space.dim, "diffusion", self._space)
         self._diffusion = np.broadcast_to(rates, self._space.dim).copy()
         _check_length(self._initial._dim, "initial", self._space)
@@ -63,6 +63,25 @@ class Problem:
         for constraint in self._constraints:
             if isinstance(constraint, q.Constraint):
                 _check_constraint(constraint, self._space)
+        for law in self._laws():
+            law._check_space(self._space)
+
+    def __repr__(self) -> str:
+        cost = "work" if isinstance(self._cost, Work) else "entropy production"
+        task = "; ".join(map(str, self._constraints)) or "no constraints"
+        duration = f"{self._duration:g} {self._units.get('time', '')}".strip()
+        start = f"{type(self._initial).__name__} in {', '.join(self._space.axes)}"
+        return f"<Problem: least {cost} from {start}, duration {duration}: {task}>"
+
+    def _laws(self) -> list[Law]:
+        """Every distribution in the problem, with mixtures taken apart."""
+        found = self._initial._leaves()
+        for constraint in self._constraints:
+            if isinstance(constraint, q.Constraint) and isinstance(constraint.quantity, q.KL):
+                found += constraint.quantity._reference._leaves()
+            elif isinstance(constraint, q.Constraint) and isinstance(constraint.bound, Law):
+                found += constraint.bound._leaves()
+        return found
 
     def _functions(self) -> list[Function]:
         found = self._initial._functions() + self._cost._functions()
@@ -123,7 +142,7 @@ def _check_length(length: int | None, key: str, space: Space) -> None:
         )
 
 
-def _space(axes: tuple[str, ...], domain: Domain, functions: list[Function]) -> Space:
+def _space(axes: tuple[str, ...], domain: Domain, functions: list[Function], laws: list[Law]) -> Space:
     """The walls that the domain gives, and on the other axes the range that all tables cover."""
     _check_axes([*domain._walls, *domain._periodic], "domain", axes)
     lower, upper = np.full(len(axes), -np.inf), np.full(len(axes), np.inf)
@@ -136,8 +155,10 @@ def _space(axes: tuple[str, ...], domain: Domain, functions: list[Function]) -> 
         for k, declared in enumerate(function._periodic or ()):
             space.periodic[k] |= declared and axes[k] not in domain._walls
     for k, name in enumerate(axes):
+        periods = [law._periods[k] for law in laws if len(law._periods) > k]
+        space.periodic[k] |= any(periods) and name not in domain._walls
         if space.periodic[k] and name not in domain._walls:
-            rings = (function._ring(k) for function in functions)
+            rings = [*periods, *(function._ring(k) for function in functions)]
             lower[k], upper[k] = next(filter(None, rings), (-np.inf, np.inf))
         lower[k], upper[k] = domain._walls.get(name, (lower[k], upper[k]))
         if not lower[k] < upper[k]:

@@ -98,7 +98,7 @@ class Table(Function):
         if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
             raise InputError(
                 f"density: {self._name} has values from {values.min():g} to {values.max():g}. A density is "
-                "finite, never negative, and somewhere positive. If these are energies, give them as potential."
+                "finite, never negative, and somewhere positive. Give energies as a potential."
             )
         return table
 

@@ -92,7 +92,7 @@ def parse_carefully(cells: list[str], delimiter: str | None, place: Callable[[in
     if "," in first_with and not surely_decimal:
         index = first_with[","]
         raise InputError(
-            f"{place(index)}: the comma in {cells[index]!r} may mark decimals or thousands. Save the file with "
+            f"{place(index)}: the comma in {cells[index]!r} may mark decimals or thousands. Save it with "
             "decimal points and no thousands separators, or with semicolons between the columns."
         )
     return values

@@ -11,7 +11,8 @@ from kantoropt.tables.sheet import Sheet
 
 _UNIT = re.compile(r"\s*(?:[(\[].*|/.*)")
 _KINDS = {
-    "extra": r"der_.*|\+/?-|±|std|sd|sem|sigma|d[fgauv]|(.*[ _.])?(err|errors?|uncertainty|stdd?ev|stderr)([ _].*)?",
+    "extra": r"der_.*|\+/?-|±|std|sd|sem|sigma|d[fgauv]|"
+    r"(.*[ _.])?(err|errors?|uncertainty|stdd?ev|stderr)([ _].*)?",
     "energy": r"(.*\.)?free|.*energy.*|pmf|fes|projection|potential|[afguvw]|(delta ?|δ)[afg]",
     "density": r"prob.*|.*density.*|pdf|p|rho|hist.*|counts?",
     "time": r"t|t[ _].*|time.*|.*[ _]time|frames?|steps?|index|date.*|seconds?|ms|sample",
@@ -34,8 +35,9 @@ def kind_of(sheet: Sheet, column: int) -> str | None:
 def refuse(sheet: Sheet, cause: str) -> NoReturn:
     listed = ", ".join(sheet.label(k) for k in range(min(sheet.width, 30)))
     more = ", ..." if sheet.width > 30 else ""
+    unnamed = "" if sheet.headers else " (no header)"
     raise InputError(
-        f"{sheet.name}: {cause}. The columns found are {listed}{more}{'' if sheet.headers else ' (no header)'}. "
+        f"{sheet.name}: {cause}. The columns found are {listed}{more}{unnamed}. "
         "Choose with columns = [...], by name or by position from 1."
     )
 

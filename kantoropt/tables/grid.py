@@ -31,9 +31,10 @@ def grid_of(sheet: Sheet, chosen: list[int]) -> Grid:
     shape = tuple(map(len, nodes))
     if math.prod(shape) > len(values):
         labels = " and ".join(map(sheet.label, chosen[:-1]))
+        size = " x ".join(map(str, shape))
         refuse(
             sheet,
-            f"columns {labels} do not fill a grid: {' x '.join(map(str, shape))} places, but {len(values)} rows. "
+            f"columns {labels} do not fill a grid: {size} places, but {len(values)} rows. "
             "Either rows are missing, or one of these columns is no coordinate",
         )
     places = np.ravel_multi_index(ranks, shape)

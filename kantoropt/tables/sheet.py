@@ -48,8 +48,8 @@ class Sheet(ABC):
         if bad.any():
             row, k = np.argwhere(bad)[0]
             raise InputError(
-                f"{self.place(row)}, column {self.label(chosen[k])}: {values[row, k]:g} is not a finite number "
-                f"below {LARGEST:g}. Correct it or remove the row."
+                f"{self.place(row)}, column {self.label(chosen[k])}: {values[row, k]:g} is not a finite "
+                f"number below {LARGEST:g}. Correct it or remove the row."
                 + (" A forbidden place is written inf." if chosen[k] == infinite else "")
             )
         return np.where(values > LARGEST, np.inf, values)
@@ -93,8 +93,8 @@ class TextSheet(Sheet):
             row = cells.split(line, delimiter)
             if any(row[self.width :]) or not self.blank.issuperset(range(len(row), self.width)):
                 raise InputError(
-                    f"{self.place(number)}: {line.strip()!r:.60} has {len(row)} column(s), but the other rows "
-                    f"have {self.width}. Correct the line, or start it with # to leave it out."
+                    f"{self.place(number)}: {line.strip()!r:.60} has {len(row)} column(s), but the other "
+                    f"rows have {self.width}. Correct the line, or start it with # to leave it out."
                 )
             flat += [row[k] if k < len(row) else "" for k in chosen]
 
