@@ -102,7 +102,8 @@ class LineMeasure(Measure):
         tails = np.zeros(len(panels.values))
         for end, wall, inward in ((edges[0], self.box.lower[0], 1), (edges[-1], self.box.upper[0], -1)):
             beyond = np.array([end - inward * 1e-6 * (1 + abs(end))])
-            if inward * (beyond[0] - wall) > 0 and np.isfinite(self.energy.along(beyond)[0]):
+            cut = inward * (beyond[0] - wall) > 0 and not self.box.periodic[0]
+            if cut and np.isfinite(self.energy.along(beyond)[0]):
                 # A tail that was cut off is charged as if it fell no faster than distance^-1.1.
                 with np.errstate(all="ignore"):
                     last = weighted(np.array([[end]]), np.array([0 if inward > 0 else len(edges) - 2]))
@@ -156,8 +157,18 @@ class LineMeasure(Measure):
         share = generator.random(count)
         return self.table.quantile(share, 1 - share)[0][:, None]
 
-    def edges_with(self, points: Array) -> Array:
-        return with_points(self.edges, points)
+    def edges_with(self, points: Array, start: float | None = None) -> Array:
+        """The panels, cut at the points. On a circle they run one turn from `start`."""
+        if start is None:
+            return with_points(self.edges, points)
+        period = self.box.period[0]
+        turned = start + np.mod(np.append(self.edges, self.box.lower[0]) - start, period)
+        return with_points(np.array([start, start + period]), np.concatenate([turned, points]))
+
+
+def on_line(measure: Measure | None) -> LineMeasure:
+    assert isinstance(measure, LineMeasure)
+    return measure
 
 
 def _share(value: float, relative: float) -> float:

@@ -9,7 +9,7 @@ from kantoropt.canonical.field import Field, Functional, combine, quadratic_fiel
 from kantoropt.canonical.frame import Frame, fit_frame
 from kantoropt.canonical.laws import measure_of
 from kantoropt.canonical.measure import Measure
-from kantoropt.canonical.task import Physics, Task
+from kantoropt.canonical.task import Physics, Target, Task
 from kantoropt.errors import InputError
 from kantoropt.model.costs import Work
 from kantoropt.model.distributions import Boltzmann
@@ -42,6 +42,8 @@ def translate(problem: Problem, placement: tuple[Array, Array] | None = None) ->
 
     source = measure_of(problem._initial, frame, kT, "initial")
     conditions = tuple(condition_of(given, frame, source, kT) for given in problem._constraints)
+    if sum(isinstance(condition, Target) for condition in conditions) > 1:
+        raise InputError("distribution: the final distribution is fixed twice. Keep one of the two.")
     physics = Physics(
         problem._duration, problem._diffusion, kT, weights, _own_potential(problem, frame, source), None
     )

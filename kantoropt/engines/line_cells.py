@@ -1,0 +1,183 @@
+"""The line engine's inner problem: a continuous source, and final masses on fixed cells.
+
+For given multipliers the Lagrangian is convex in the masses, and Newton's system is tridiagonal.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from kantoropt.canonical.field import weigh
+from kantoropt.canonical.line_measure import LineMeasure, MassTable
+from kantoropt.canonical.program import Program
+from kantoropt.engines.base import Diverged
+from kantoropt.numerics.arrays import Array, log_sum_exp, with_points
+from kantoropt.numerics.quadrature import gauss_panels
+
+LEAST_LOG_MASS = -600.0
+_FLOOR = 1e-11
+
+
+def floored_table(source: LineMeasure) -> MassTable:
+    """The source, with a trace of mass in its gaps: a cumulative mass cannot place a point in a void."""
+    table = source.table
+    if source.box.periodic[0]:
+        first, last = source.box.lower[0], source.box.upper[0]
+        voids = np.linspace(first, last, 65)
+        edges = with_points(
+            voids[[0, -1]],
+            np.append(table.edges, voids[(voids < table.edges[0]) | (voids > table.edges[-1])]),
+        )
+        cell = np.searchsorted(table.edges, edges[:-1], side="right")
+        table = MassTable(
+            edges, np.pad(table.masses, 1)[cell], np.pad(table.tilts, 1, constant_values=1e-9)[cell]
+        )
+        bulk = np.ones(len(table.masses), bool)
+    else:
+        bulk = (table.below[:-1] > 1e-7) & (table.above[1:] > 1e-7)
+    widths = np.diff(table.edges)
+    floor = np.where(bulk, _FLOOR * widths / max(widths[bulk].sum(), 1e-300), 0.0)
+    masses = np.maximum(table.masses, floor)
+    return MassTable(table.edges, masses / masses.sum(), np.where(table.masses < floor, 1e-9, table.tilts))
+
+
+@dataclass(frozen=True)
+class State:
+    log_masses: Array
+    masses: Array
+    starts: Array  # the n + 1 places in the source between which each cell's mass comes
+    densities: Array  # of the source there
+    potential: Array  # psi in each cell
+    turn: float  # on a circle, the cumulative mass of the source at the first start
+
+
+class Cells:
+    """The cells between the nodes, less those that are forbidden and the slivers inside breaks."""
+
+    def __init__(self, program: Program, table: MassTable, nodes: Array, slivers: Array) -> None:
+        self.program, self.table, self.period = program, table, program.task.box.period[0]
+        points, weights = gauss_panels(nodes, 3)
+        samples = np.stack([field.along(points) for field in program.fields])
+        kept = (np.abs(samples) < 1e150).all(axis=(0, 2)) & ~np.isin(nodes[:-1], slivers)
+        if not kept.any():
+            raise Diverged(np.zeros(len(program.rows)))
+        self.left, self.right = nodes[:-1][kept], nodes[1:][kept]
+        self.widths = self.right - self.left
+        self.log_widths = np.log(self.widths)
+        self.points, self.samples = points[kept], samples[:, kept]
+        self.shares = weights[0] / weights[0].sum()
+        self.averages = self.samples @ self.shares
+        self.constants = np.array([row.constant.value for row in program.rows])
+        # Each cell is linked to the one before it. The first link closes a circle.
+        before, before_width = np.roll(self.right, 1), np.roll(self.widths, 1)
+        before[0] = before[0] - self.period if self.period else self.left[0]
+        gap = self.left - before
+        self.links = (before_width + self.widths) / 2 + gap
+        self.pivots = before + gap * (gap + self.widths) / (2 * self.links)
+
+    def state(self, log_masses: Array, turn: float) -> State:
+        log_masses = np.maximum(log_masses - log_sum_exp(log_masses), LEAST_LOG_MASS)
+        masses = np.exp(log_masses)
+        below = np.append(0, np.cumsum(masses))
+        if self.period:
+            starts, densities, turn = self._round_the_circle(below, turn)
+        else:
+            starts, densities = self.table.quantile(below, np.append(np.cumsum(masses[::-1])[::-1], 0))
+        steps = 2 * self.links[1:] * (starts[1:-1] - self.pivots[1:])
+        middle = int(masses.argmax())
+        potential = np.concatenate([-np.cumsum(steps[:middle][::-1])[::-1], [0], np.cumsum(steps[middle:])])
+        return State(log_masses, masses, starts, densities, potential, turn)
+
+    def _round_the_circle(self, below: Array, turn: float) -> tuple[Array, Array, float]:
+        """Find the turn at which psi closes, by Newton's method inside a bracket."""
+        low, high = -2.0, 2.0
+        for _ in range(80):
+            laps, share = np.divmod(below + turn, 1.0)
+            starts, densities = self.table.quantile(share, 1 - share)
+            starts += laps * self.period
+            miss = self.links @ (starts[:-1] - self.pivots)
+            low, high = (low, turn) if miss > 0 else (turn, high)
+            step = miss / (self.links @ (1 / np.maximum(densities[:-1], 1e-200)))
+            if abs(miss) < 1e-13 * self.period**2 or high - low < 1e-15:
+                break
+            turn = turn - step if low < turn - step < high and _ % 4 < 3 else (low + high) / 2
+        return starts, densities, turn
+
+    def weights(self, multipliers: Array) -> tuple[float, Array]:
+        """The total entropy weight, and the mean of u over each cell."""
+        kappa = self.program.objective.kappa + float(self.program.kappas @ multipliers)
+        return kappa, self.averages[0] + multipliers @ self.averages[1:]
+
+    def energies(self, multipliers: Array) -> Array:
+        """u at the sample points of each cell."""
+        return sum(
+            weigh(weight, values) for weight, values in zip((1.0, *multipliers), self.samples, strict=True)
+        )
+
+    def residuals(self, state: State) -> Array:
+        negentropy = state.masses @ (state.log_masses - self.log_widths)
+        return self.averages[1:] @ state.masses + self.program.kappas * negentropy + self.constants
+
+    def log_changes(self, state: State, kappa: float, pulls: Array) -> Array:
+        """To first order, the change in the log masses if u is lowered by each row of the pulls."""
+        pulls = pulls - (pulls @ state.masses)[:, None]
+        springs = state.densities[:-1] / (2 * self.links)
+        springs[0] *= bool(self.period) and len(springs) > 1
+        diagonal = state.masses / kappa + (springs + np.roll(springs, -1)) * (1 + 1e-14)
+        sides = (-state.masses / kappa * pulls).T
+        if len(springs) == 1:
+            return 0 * pulls
+        if not self.period:
+            return (pulls + lapack.dptsv(diagonal, -springs[1:], sides)[2].T) / kappa
+        # The link across the seam is a correction of rank one.
+        diagonal[[0, -1]] -= springs[0]
+        seam = np.zeros((len(springs), 1))
+        seam[0], seam[-1] = 1, -1
+        both = lapack.dptsv(diagonal, -springs[1:], np.hstack([sides, seam]))[2]
+        across = springs[0] * (both[0] - both[-1])
+        shift = both[:, :-1] - np.outer(both[:, -1], across[:-1] / (1 + across[-1]))
+        return (pulls + shift.T) / kappa
+
+    def curvature(self, state: State, multipliers: Array) -> Array:
+        gradients = self.averages[1:] + np.outer(self.program.kappas, state.log_masses - self.log_widths)
+        gradients = gradients - (gradients @ state.masses)[:, None]
+        matrix = gradients * state.masses @ self.log_changes(state, self.weights(multipliers)[0], gradients).T
+        return np.nan_to_num(matrix + matrix.T, posinf=0, neginf=0) / 2
+
+    def minimise(self, state: State, multipliers: Array, most_steps: int = 200) -> State:
+        kappa, energy = self.weights(multipliers)
+        for _ in range(most_steps):
+            pull = state.potential - energy - kappa * (state.log_masses - self.log_widths)
+            change = np.nan_to_num(self.log_changes(state, kappa, pull[None])[0], posinf=0, neginf=0)
+            reached = np.minimum(np.maximum(state.log_masses, state.log_masses + change), 0)
+            # Tails count for more than their mass, since the lower bound integrates over them too.
+            unrest = float((np.abs(change) * np.exp(reached / 4)).max())
+            state, whole = self._step(state, change, kappa, energy, trusted=unrest < 0.02)
+            if whole and unrest < 1e-4 or whole is None:
+                break
+        return state
+
+    def _step(
+        self, state: State, change: Array, kappa: float, energy: Array, trusted: bool
+    ) -> tuple[State, bool | None]:
+        """A step in the log masses that lowers the Lagrangian, and whether it was a whole one."""
+        count = len(change)
+        length = 1.0
+        for _ in range(40):
+            step = length * change
+            # An empty cell may fill up at once, but only so far. A full one grows linearly.
+            cap = np.log(state.masses * (1 + np.maximum(step, 0)) + length * 0.05 / count)
+            trial = self.state(np.minimum(state.log_masses + step, cap), state.turn)
+            if trusted:
+                return trial, True
+            moved = trial.masses - state.masses
+            entropies = [s.masses @ (s.log_masses - self.log_widths) for s in (trial, state)]
+            # The transport cost is convex, so its change lies between those that its two slopes give.
+            slope = energy - 0.4 * state.potential - 0.6 * trial.potential
+            level = slope @ state.masses
+            rise = (slope - level) @ moved + kappa * (entropies[0] - entropies[1])
+            if rise <= 1e-13 * (kappa * (1 + abs(entropies[1])) + np.abs(slope - level) @ state.masses):
+                return trial, length == 1
+            length *= 0.4
+        return state, None
