@@ -1,0 +1,141 @@
+"""Quadrature in two or more dimensions, by independently shifted rank-1 lattices.
+
+A lattice lines up with no edge of a region, and the scatter between its shifted copies measures its
+error. All means from one lattice share that scatter, so errors that cancel in a sum cancel there too.
+"""
+
+import functools
+import math
+import weakref
+from dataclasses import dataclass
+
+import numpy as np
+
+from kantoropt.canonical.measure import Measure
+from kantoropt.numerics.arrays import EPSILON, Array, log_sum_exp
+from kantoropt.numerics.estimate import Estimate
+
+REPLICATES = 8
+# The absolute deviations of eight replicates, times this, sum to about eight standard errors.
+_CAUTION = 0.5
+_WIDENING = math.sqrt(3)  # points are spread as the cube root of the density, which serves the tails
+_LIGHTEST = 1e-22
+_MOST_DRAWN = 4_000_000
+_KEPT_LATTICES = 4
+_cache: weakref.WeakKeyDictionary[Measure, dict[tuple[int, int], "Lattice"]] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    points: Array  # (n, d)
+    weights: Array  # weights @ values is the mean over a measure, or the integral over a box
+    replicate: Array  # the shifted copy that each point belongs to
+    unseen: float = 0.0  # the share of the mass that the points may have missed
+
+    def mean(self, values: Array) -> Estimate:
+        """The integral of a function, from its values at the points."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            terms = self.weights * values
+            sums = np.bincount(self.replicate, terms, REPLICATES) * REPLICATES
+            value = float(sums.mean())
+        if not math.isfinite(value):
+            return Estimate(value, 0.0 if math.isinf(value) else math.inf)
+        slack = 64 * EPSILON * np.abs(terms).sum() + self.unseen * np.abs(values - value).max(initial=0)
+        return Estimate(value, float(slack), _CAUTION * (sums - value))
+
+    def log_mean_exp(self, exponents: Array) -> Estimate:
+        """ln of the integral of exp(exponents), without overflow."""
+        peak = float(log_sum_exp(exponents + np.log(self.weights)))
+        return self.mean(np.exp(exponents - peak)).log() + peak if math.isfinite(peak) else Estimate(peak)
+
+
+def box_lattice(lower: Array, upper: Array, size: int, fold: Array | bool = True, seed: int = 0) -> Lattice:
+    """About `size` points for integrals over a finite box.
+
+    Leave `fold` on for each axis along which the integrand neither dies out at both ends nor is periodic.
+    """
+    cube, replicate = _cube(len(lower), size, seed)
+    points = lower + (upper - lower) * np.where(fold, _tent(cube), cube)
+    return Lattice(points, np.full(len(points), np.prod(upper - lower) / len(points)), replicate)
+
+
+def measure_lattice(measure: Measure, size: int, seed: int = 0) -> Lattice:
+    """About `size` points for means over a measure. The same arguments always give the same points."""
+    known = _cache.setdefault(measure, {})
+    if (size, seed) not in known:
+        while len(known) >= _KEPT_LATTICES:
+            del known[next(iter(known))]
+        known[size, seed] = (_over_gaussians if measure.components else _over_density)(measure, size, seed)
+    return known[size, seed]
+
+
+def _tent(cube: Array) -> Array:
+    return 1 - np.abs(2 * cube - 1)
+
+
+@functools.cache
+def _generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
+    """The number of points, near `count`, and the generating vector of a good lattice."""
+    if dim == 1:
+        return count, (1,)
+    if dim == 2:
+        before, fibonacci = 8, 13
+        while fibonacci * 1.27 < count:
+            before, fibonacci = fibonacci, before + fibonacci
+        return fibonacci, (1, before)
+    count = max(count, 13) | 1
+    while any(count % factor == 0 for factor in range(3, math.isqrt(count) + 1, 2)):
+        count += 2
+    steps = np.arange(count // 2 + 1)
+    share = np.arange(count) / count
+    kernel = 1 + 2 * np.pi**2 * (share**2 - share + 1 / 6)
+
+    def worst_error(vector: tuple[int, ...]) -> float:
+        return float(math.prod(kernel[steps * entry % count] for entry in vector).sum())  # type: ignore[attr-defined]
+
+    bases = np.random.default_rng(count).integers(2, count - 1, 48)
+    return count, min((tuple(pow(int(a), k, count) for k in range(dim)) for a in bases), key=worst_error)
+
+
+def _cube(dim: int, size: int, seed: int) -> tuple[Array, Array]:
+    count, vector = _generator(dim, max(size // REPLICATES, 8))
+    base = np.arange(count)[:, None] * np.array(vector) % count / count
+    shifts = np.random.default_rng([seed, count]).random((REPLICATES, 1, dim))
+    return np.mod(base + shifts, 1).reshape(-1, dim), np.repeat(np.arange(REPLICATES), count)
+
+
+def _normalised(weights: Array, replicate: Array) -> Array:
+    return weights / (REPLICATES * np.bincount(replicate, weights, REPLICATES)[replicate])
+
+
+def _over_gaussians(measure: Measure, size: int, seed: int) -> Lattice:
+    from scipy.special import ndtri
+
+    components = measure.components or []
+    shares = np.sqrt([weight for weight, _, _ in components])
+    parts = []
+    for index, (weight, mean, cov) in enumerate(components):
+        count = max(int(size * shares[index] / shares.sum()), 32 * REPLICATES)
+        cube, replicate = _cube(measure.dim, count, seed * len(components) + index)
+        normal = _WIDENING * ndtri(np.clip(cube, 1e-12, 1 - 1e-12))
+        weights = np.exp(-(1 - _WIDENING**-2) / 2 * (normal**2).sum(axis=1))
+        weights = _normalised(weights, replicate)
+        kept = weights > _LIGHTEST
+        parts.append(
+            (mean + normal[kept] @ np.linalg.cholesky(cov).T, weight * weights[kept], replicate[kept])
+        )
+    points, weights, replicate = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return Lattice(points, weights, replicate, 1e-14)
+
+
+def _over_density(measure: Measure, size: int, seed: int) -> Lattice:
+    lower, upper = measure.support
+    fold = ~measure.box.periodic & ((lower <= measure.box.lower) | (upper >= measure.box.upper))
+    drawn = size
+    for _ in range(2):
+        box = box_lattice(lower, upper, drawn, fold, seed)
+        weights = box.weights * np.exp(measure.log_pdf(box.points))
+        kept = weights > 1e-14 / size
+        drawn = int(min(drawn * size / max(kept.sum(), 1), _MOST_DRAWN))
+    replicate = box.replicate[kept]
+    return Lattice(box.points[kept], _normalised(weights[kept], replicate), replicate, 1e-13)
