@@ -1,6 +1,7 @@
 """Least-dissipation protocols for a Brownian particle, with a proved bracket on the optimum."""
 
 from kantoropt.errors import IllPosed, InaccurateWarning, Infeasible, InputError
+from kantoropt.files.problem_file import load
 from kantoropt.model.costs import EntropyProduction, Work
 from kantoropt.model.distributions import Boltzmann, Density, Gaussian, Mixture
 from kantoropt.model.domain import Domain
@@ -19,6 +20,10 @@ from kantoropt.model.quantities import (
     Probability,
     Variance,
 )
+from kantoropt.model.samples import Samples
+from kantoropt.model.table import Table
+from kantoropt.solution import Solution, load_solution
+from kantoropt.solve import solve
 
 __all__ = [
     "KL",
@@ -43,6 +48,12 @@ __all__ = [
     "MutualInformation",
     "Probability",
     "Problem",
+    "Samples",
+    "Solution",
+    "Table",
     "Variance",
     "Work",
+    "load",
+    "load_solution",
+    "solve",
 ]

@@ -27,6 +27,9 @@ class Outcome:
     residual: Array
     miss: float  # 0 if it is met
     met: bool
+    doubt: float = 0.0  # the error of the residual
+    over: float = np.inf  # how far it is above the bound, or minus how far below
+    under: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,7 @@ def _judge(condition: Condition, residuals: list[Estimate], reading: Reading, to
     signed = values
     if isinstance(condition, Spread) and np.isfinite(values).all():
         signed = np.linalg.eigvalsh(values.reshape(condition.limit.shape))
-    over, under = signed.max(), -signed.min()
+    measured = over, under = float(signed.max()), float(-signed.min())
     if isinstance(condition, Linear) and not reading.negentropy_is_exact:
         kappa = condition.functionals[0].kappa
         over, under = np.inf if kappa < 0 else over, np.inf if kappa > 0 else under
@@ -142,4 +145,4 @@ def _judge(condition: Condition, residuals: list[Estimate], reading: Reading, to
         met = beyond + doubt <= tolerance or beyond == -np.inf
     else:
         met = miss <= tolerance + doubt
-    return Outcome(values.reshape(condition.bound.shape), miss, bool(met))
+    return Outcome(values.reshape(condition.bound.shape), miss, bool(met), doubt, *measured)

@@ -7,13 +7,13 @@ Its program holds for every distribution in the box, and is exact if the box is 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kantoropt.canonical.field import Functional, combine, quadratic_field
 from kantoropt.canonical.program import Cone, ConeKind, Program
-from kantoropt.canonical.task import Correlated, Linear, Spread, Target, Task
+from kantoropt.canonical.task import Condition, Correlated, Custom, Linear, Spread, Target, Task
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
@@ -32,6 +32,12 @@ class Branch:
         centre = (self.lower + self.upper) / 2
         return Branch(centre, centre)
 
+    def halves(self, axis: int) -> tuple[Branch, Branch]:
+        here, cut = np.arange(len(self.lower)) == axis, self.middle.lower
+        return Branch(self.lower, np.where(here, cut, self.upper)), Branch(
+            np.where(here, cut, self.lower), self.upper
+        )
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -43,6 +49,11 @@ class Choice:
     branch: Branch | None = None
     no_upper: frozenset[int] = frozenset()
     no_lower: frozenset[int] = frozenset()
+
+    def sides(self, condition: Condition, index: int) -> tuple[bool, bool]:
+        """Whether the condition has an upper limit, and whether it has a lower one."""
+        upper = condition.sense != "at_least" and index not in self.no_upper
+        return upper, condition.sense != "at_most" and index not in self.no_lower
 
 
 def known_means(task: Task) -> dict[int, float]:
@@ -57,7 +68,7 @@ def known_means(task: Task) -> dict[int, float]:
             pinned |= condition.axes
             for axis, entry in zip(condition.mean_axes, condition.functionals, strict=False):
                 stated |= {axis: -entry.constant.value} if condition.sense == "equals" else {}
-        elif not hasattr(condition, "axes") and not hasattr(condition, "sides"):
+        elif isinstance(condition, Custom):
             pinned |= set(range(task.dim))
     unbounded = np.isinf(task.frame.space.lower) & np.isinf(task.frame.space.upper)
     # Where nothing else minds a shift, shifting the mean back to the start only lowers the cost.
@@ -106,9 +117,7 @@ class _Builder:
         self.rows += rows
 
     def sides(self, index: int) -> tuple[bool, bool]:
-        sense = self.task.conditions[index].sense
-        upper = sense != "at_least" and index not in self.choice.no_upper
-        return upper, sense != "at_most" and index not in self.choice.no_lower
+        return self.choice.sides(self.task.conditions[index], index)
 
     def offset_line(self, axis: int) -> Quadratic:
         about = self.means[axis][0] if axis in self.means else 0.0
@@ -123,7 +132,7 @@ class _Builder:
 
     def add_linear(self, index: int, condition: Linear) -> None:
         upper, lower = self.sides(index)
-        if upper or lower:
+        if condition.functionals and (upper or lower):
             sign = 1.0 if upper else -1.0
             rows = [entry.scaled(sign, self.task.dim) for entry in condition.functionals]
             self.add("free" if upper and lower else "positive", rows, index, sign * np.eye(len(rows)))
@@ -168,7 +177,7 @@ class _Builder:
         for (i, j), weight in np.ndenumerate(form):
             square += _product(lines[i], lines[j]).scaled(weight)
         exact = rho == 0 and condition.sense == "equals" and not halves.any()
-        self.add("free" if exact else "positive", [_row(square)], index, np.zeros((1, 1)))
+        self.add("free" if exact else "positive", [_row(square)], index, np.ones((1, 1)))
 
 
 def _row(quadratic: Quadratic) -> Functional:
@@ -193,6 +202,21 @@ def _unpacker(size: int, skipped: int) -> Array:
     return np.stack([unpack(unit)[skipped:, skipped:].ravel() for unit in np.eye(count)], axis=1)
 
 
+def _loosened(task: Task, choice: Choice) -> Task:
+    """The task without the limits that are left out. Each condition keeps its index."""
+    if not choice.no_upper and not choice.no_lower:
+        return task
+    conditions = list(task.conditions)
+    for index in choice.no_upper | choice.no_lower:
+        c = conditions[index]
+        upper, lower = choice.sides(c, index)
+        if upper != lower:
+            conditions[index] = replace(c, sense="at_most" if upper else "at_least")
+        elif not upper:
+            conditions[index] = Linear(c.label, c.sense, c.bound, c.unit, (), getattr(c, "axes", frozenset()))
+    return replace(task, conditions=tuple(conditions))
+
+
 def relax(task: Task, choice: Choice) -> Program:
     builder = _Builder(task, choice)
     walls = []
@@ -209,4 +233,4 @@ def relax(task: Task, choice: Choice) -> Program:
     if walls:
         field = combine([(1.0, objective.field), *walls], task.dim)
         objective = Functional(objective.kappa, field, objective.constant)
-    return Program(task, objective, tuple(builder.rows), tuple(builder.cones))
+    return Program(_loosened(task, choice), objective, tuple(builder.rows), tuple(builder.cones))

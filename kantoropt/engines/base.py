@@ -6,9 +6,11 @@ from typing import Any
 
 from kantoropt.bounds.evidence import Dual, Plan
 from kantoropt.canonical.program import Program
+from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array
 
 MEMORY_LIMIT = 2e9  # bytes
+_MOST_POINTS = {1: 10**6, 2: 4096, 3: 256}
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,16 @@ class Settings:
     rtol: float
     grid: int | None = None  # points per axis of the last level; None lets the engine go on refining
     start: Array | None = None  # multipliers of the rows, from a similar program
+
+
+def check_grid(settings: Settings, dim: int) -> None:
+    """The limit that no engine passes. Some have a lower one."""
+    most = _MOST_POINTS.get(dim)
+    if settings.grid is not None and most is not None and settings.grid > most:
+        raise InputError(
+            f"grid: {settings.grid} points per axis need more than {MEMORY_LIMIT / 1e9:g} GB of memory. "
+            f"The limit in {dim} dimension(s) is {most}."
+        )
 
 
 @dataclass(frozen=True)

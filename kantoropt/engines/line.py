@@ -124,7 +124,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
         found = search(program, solver.respond, found.multipliers, 1e-6)
         return (solver, found), found.multipliers, solver.bound_mass()
 
-    solver, found = within_reach(program, solve, settings)
+    solver, found = within_reach(program, solve)
     count = 0
     for level in range(6):
         for _ in range(8):

@@ -11,11 +11,9 @@ from kantoropt.bounds.line_hull import far_scan, reach
 from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.line_scan import FARTHEST, breaks, ladder, wells
 from kantoropt.canonical.program import Program
-from kantoropt.engines.base import MEMORY_LIMIT, Diverged, Escaped, Settings
-from kantoropt.errors import InputError
+from kantoropt.engines.base import Diverged, Escaped
 from kantoropt.numerics.arrays import Array, with_points
 
-_BYTES_PER_NODE = 2000
 _MOST_WIDENINGS = 14
 _MOST_ESCAPES = 3
 
@@ -27,14 +25,6 @@ class LineBox:
     nodes: Array  # they resolve the source and the fields, and hold both points of every break
     breaks: Array  # pairs of neighbouring nodes between which a field jumps or kinks, and the walls
     open_ends: tuple[bool, bool]  # whether each end is the engine's choice, and no wall
-
-
-def check_grid(settings: Settings) -> None:
-    most = int(MEMORY_LIMIT / _BYTES_PER_NODE)
-    if settings.grid is not None and settings.grid > most:
-        raise InputError(
-            f"grid: {settings.grid} points need too much memory. The limit in one dimension is {most}."
-        )
 
 
 def _places_of_interest(program: Program) -> Array:
@@ -85,11 +75,8 @@ def spaced(nodes: Array, fixed: Array, least: float) -> Array:
     return every[is_fixed | ~dropped]
 
 
-def within_reach(
-    program: Program, solve: Callable[[LineBox], tuple[Solved, Array, float]], settings: Settings
-) -> Solved:
+def within_reach(program: Program, solve: Callable[[LineBox], tuple[Solved, Array, float]]) -> Solved:
     """Solve on ever wider boxes. `solve` also gives the multipliers, and the mass that an open end binds."""
-    check_grid(settings)
     interest, stretch, escapes = _places_of_interest(program), 0.5, 0
     for widenings in range(_MOST_WIDENINGS):
         box = line_box(program, interest, stretch)

@@ -111,7 +111,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
         found = search(program, minimiser.respond, first_guess(program, settings.start), 1e-7)
         return (minimiser, found), found.multipliers, minimiser.bound_mass()
 
-    minimiser, found = within_reach(program, solve, settings)
+    minimiser, found = within_reach(program, solve)
     for count in _LEVELS if settings.grid is None else (max(2 * settings.grid // 3, 2),):
         minimiser = minimiser.refined(count)
         found = search(program, minimiser.respond, found.multipliers, 2e-13, found.curvature, most_steps=25)

@@ -10,12 +10,10 @@ from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
 from kantoropt.engines.base import Answer, Settings
-from kantoropt.engines.line_box import check_grid
 from kantoropt.numerics.arrays import Array
 
 
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
-    check_grid(settings)
     task = program.task
     plan = Rearrangement(np.array(_best_turn(task) if task.box.periodic[0] else 0.0))
     nothing = np.zeros(len(program.rows))

@@ -1,0 +1,44 @@
+"""`kantoropt solve`."""
+
+import argparse
+import sys
+from typing import Any
+
+from kantoropt.commands._output import EXIT_INACCURATE, EXIT_OK, add_json_flag, check_outputs, print_json
+from kantoropt.files.problem_file import load
+from kantoropt.solve import METHODS, shortfall, solve_quietly
+
+
+def add_to(subparsers: Any) -> None:
+    parser = subparsers.add_parser("solve", help="find the optimum of a problem file, with its bracket")
+    parser.add_argument("file", metavar="FILE", help="a problem file (TOML)")
+    parser.add_argument(
+        "--rtol", type=float, metavar="R", help="width of the bracket (1e-5 in 1-D, else 1e-3)"
+    )
+    parser.add_argument("--method", default="auto", metavar="M", help=", ".join(METHODS))
+    parser.add_argument("--grid", type=int, metavar="K", help="points per axis (default: refine as needed)")
+    parser.add_argument("--time-limit", type=float, metavar="S", help="give the best bracket after S seconds")
+    add_json_flag(parser)
+    parser.add_argument("--out", metavar="RESULT", help="save the result with its proof")
+    parser.add_argument("--report", metavar="PAGE.html", help="write a self-contained page")
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> int:
+    check_outputs([options.out, options.report], [options.file])
+    problem = load(options.file)
+    solution, stopped = solve_quietly(problem, options.rtol, options.method, options.grid, options.time_limit)
+    if options.out is not None:
+        solution.save(options.out)
+    if options.report is not None:
+        from kantoropt.report.page import write_page
+
+        write_page(solution, options.report, title=options.file)
+    if options.json:
+        print_json(solution._summary)
+    else:
+        print(solution)
+    if solution.status == "optimal":
+        return EXIT_OK
+    print(f"warning: {shortfall(solution, stopped)}", file=sys.stderr)
+    return EXIT_INACCURATE

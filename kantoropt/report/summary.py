@@ -1,0 +1,83 @@
+"""A result in the user's units, as the one JSON object that every other report is made from."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kantoropt.bounds.proof import Bracket
+from kantoropt.bounds.upper import Appraisal
+from kantoropt.canonical.task import Condition, Linear, Task
+from kantoropt.model.problem import Problem
+from kantoropt.numerics.arrays import EPSILON, Array
+
+
+def plain(value: Any) -> Any:
+    """Numbers and arrays as JSON has them: what is not finite becomes None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    return value + 0.0 if value is not None and math.isfinite(value) else None
+
+
+def in_user_units(task: Task, bracket: Bracket) -> tuple[float, float, float]:
+    """Lower bound, value and upper bound, rounded outwards."""
+    offset = task.offset
+    lower, value, upper = (
+        offset.value + task.unit * x for x in (bracket.lower, bracket.value, bracket.upper)
+    )
+    rounding = 8 * EPSILON * (abs(offset.value) + task.unit * abs(bracket.lower))
+    return float(lower - offset.error - rounding), float(value), float(upper + offset.error + rounding)
+
+
+def summarise(
+    problem: Problem,
+    task: Task,
+    bracket: Bracket,
+    appraisal: Appraisal,
+    multipliers: Sequence[Array],
+    scope: str,
+    rtol: float,
+) -> dict[str, Any]:
+    frame, physics = task.frame, task.physics
+    lower, value, upper = in_user_units(task, bracket)
+    shares = (
+        np.diag(frame.basis @ appraisal.reading.moves @ frame.basis.T) / physics.diffusion / physics.duration
+    )
+    mean = frame.centre + frame.lengths * appraisal.mean
+    cov = appraisal.cov * np.outer(frame.lengths, frame.lengths)
+    periodic = frame.space.periodic  # an angle has no mean
+    mean[periodic], cov[periodic], cov[:, periodic] = np.nan, np.nan, np.nan
+    outcomes = zip(task.conditions, appraisal.outcomes, multipliers, strict=True)
+    return {
+        "status": "optimal" if bracket.is_narrow(task, rtol) else "inaccurate",
+        "scope": scope,
+        "value": plain(value),
+        "lower": plain(lower),
+        "upper": plain(upper),
+        "entropy_production": plain(shares.sum()),
+        "partial_entropy_production": plain(shares),
+        "work": None if task.equilibrium is None else plain(value),
+        "final": {"mean": plain(mean), "cov": plain(cov)},
+        "constraints": [_constraint(task, c, outcome.residual, price) for c, outcome, price in outcomes],
+        "axes": list(frame.space.axes),
+        "kT": physics.kT,
+        "units": dict(problem._units),
+    }
+
+
+def achieved(condition: Condition, residual: Array) -> Any:
+    return plain(condition.bound + condition.unit * residual) if np.size(residual) else None
+
+
+def _constraint(task: Task, condition: Condition, residual: Array, multiplier: Array) -> dict[str, Any]:
+    rigid = isinstance(condition, Linear) and condition.barrier is not None
+    finite = condition.bound.size > 0 and not rigid and np.isfinite(multiplier).all()
+    slope = -np.reshape(multiplier, condition.bound.shape) * task.unit / condition.unit if finite else None
+    return {
+        "constraint": condition.label,
+        "achieved": achieved(condition, residual),
+        "multiplier": plain(slope),
+    }

@@ -1,0 +1,89 @@
+"""A summary as lines for a terminal."""
+
+import decimal
+import math
+from typing import Any
+
+_SCOPES = {
+    "continuous": "over all distributions",
+    "gaussian": "over Gaussian final distributions",
+    "grid": "on the grid, which is no bound on the continuous problem",
+}
+
+
+def printable(text: str) -> str:
+    """Users' text must not drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def number(value: Any, digits: int = 6) -> str:
+    if isinstance(value, list):
+        return (
+            number(value[0], digits)
+            if len(value) == 1
+            else f"[{', '.join(number(v, digits) for v in value)}]"
+        )
+    return "undefined" if value is None else f"{value:.{digits}g}"
+
+
+def interval(lower: float | None, upper: float | None) -> str:
+    """Rounded outwards, so that the printed bracket is true too."""
+    lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    size, width = max(abs(lower), abs(upper)), upper - lower
+    digits = min(max(math.ceil(math.log10(size / width)) + 2, 6), 12) if 0 < width < math.inf else 6
+    ends = [
+        f"{float(decimal.Context(digits, rounding).create_decimal(end)):.{digits}g}"
+        for end, rounding in ((lower, decimal.ROUND_FLOOR), (upper, decimal.ROUND_CEILING))
+    ]
+    return f"[{ends[0]}, {ends[1]}]"
+
+
+def table(rows: list[tuple[str, str]]) -> str:
+    width = max(len(name) for name, _ in rows)
+    return printable("\n".join(f"{name:{width}}  {text}" for name, text in rows))
+
+
+def cost_unit(summary: dict[str, Any]) -> str:
+    if summary["work"] is None:
+        return " k_B"
+    return f" {summary['units']['energy']}" if "energy" in summary["units"] else ""
+
+
+def describe(summary: dict[str, Any], is_weighted: bool = False) -> str:
+    is_work, unit = summary["work"] is not None, cost_unit(summary)
+    length = f" {summary['units']['length']}" if "length" in summary["units"] else ""
+    name = "work" if is_work else "weighted entropy production" if is_weighted else "entropy production"
+    value = number(summary["value"]) + unit
+    if is_work and (unit or summary["kT"] != 1):
+        value += f" = {number(summary['value'] / summary['kT'])} kT"
+    if summary["upper"] is None:
+        value = f"not found: the best plan misses the task, and costs {value}"
+    rows = [
+        ("status", summary["status"]),
+        (f"least {name}", value),
+        ("proved bracket", f"{interval(summary['lower'], summary['upper'])}, {_SCOPES[summary['scope']]}"),
+    ]
+    if summary.get("sampling_error") is not None:
+        rows.append(
+            (
+                "sampling error",
+                f"{number(summary['sampling_error'], 2)}{unit} (one standard error; not in the bracket)",
+            )
+        )
+    if is_work or is_weighted:
+        rows.append(("entropy production", f"{number(summary['entropy_production'])} k_B"))
+    if len(summary["axes"]) > 1:
+        shares = zip(summary["axes"], summary["partial_entropy_production"], strict=True)
+        rows.append(("share of each axis", ", ".join(f"{axis}: {number(share)}" for axis, share in shares)))
+    mean, cov = summary["final"]["mean"], summary["final"]["cov"]
+    if any(entry is not None for entry in mean):
+        spreads = [None if row[k] is None else math.sqrt(abs(row[k])) for k, row in enumerate(cov)]
+        mean = [m if m is None or abs(m) > 1e-7 * (s or 0) else 0 for m, s in zip(mean, spreads, strict=True)]
+        rows += [("final mean", number(mean) + length), ("final std", number(spreads) + length)]
+    for entry in summary["constraints"]:
+        text = entry["constraint"]
+        if entry["achieved"] is not None:
+            slope = "infinite" if entry["multiplier"] is None else number(entry["multiplier"], 4)
+            text += f": achieved {number(entry['achieved'])}, d(cost)/d(bound) {slope}"
+        rows.append(("constraint", text))
+    return table(rows)

@@ -1,0 +1,139 @@
+"""Branch and bound over the unknown means, and ratios of spreads, that make a task non-convex."""
+
+import heapq
+import itertools
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from kantoropt.bounds.proof import RIGHT_ANGLE, Leaf, beyond_branches, leaf_bound
+from kantoropt.bounds.upper import Appraisal, appraise
+from kantoropt.canonical.diagnosis import clash
+from kantoropt.canonical.relax import Branch, Choice, open_angles, open_axes, relax
+from kantoropt.canonical.task import Correlated
+from kantoropt.engines.base import Diverged, Escaped, Rippled, Settings
+from kantoropt.numerics.arrays import Array
+from kantoropt.search.engine_choice import general_engine
+from kantoropt.search.record import Record
+from kantoropt.search.refusals import proved_ray
+
+_MOST_BRANCHES = 400
+_BLIND_REACH = 30.0  # how far means are searched while no plan is known
+
+
+@dataclass(order=True)
+class _Node:
+    lower: float
+    serial: int
+    leaf: Leaf = field(compare=False)
+    branch: Branch = field(compare=False)
+    guess: Branch | None = field(compare=False, default=None)  # where its own plan ended
+
+
+class _Tree:
+    def __init__(self, record: Record, choice: Choice, settings: Settings) -> None:
+        self.record, self.task, self.choice, self.settings = record, record.task, choice, settings
+        self.axes, self.angles = open_axes(self.task), open_angles(self.task)
+        self.serials = itertools.count()
+        self.starts: dict[int, Array] = {}  # the latest multipliers, by the number of rows
+
+    def place_of(self, appraisal: Appraisal) -> Branch:
+        spreads = np.sqrt(np.abs(np.diag(appraisal.cov)))
+        pairs = [c.axes for c in (self.task.conditions[i] for i in self.angles) if isinstance(c, Correlated)]
+        angles = [np.arctan2(spreads[j], spreads[i]) for i, j in pairs]
+        point = np.append(appraisal.mean[self.axes], np.clip(angles, 1e-3, RIGHT_ANGLE - 1e-3))
+        return Branch(point, point)
+
+    def solve(self, branch: Branch) -> _Node:
+        """Bound one branch. A branch that is a point also gives a plan for the task."""
+        choice = replace(self.choice, branch=branch)
+        program, record = relax(self.task, choice), self.record
+        node = _Node(
+            leaf_bound(self.task, Leaf(choice, None)), next(self.serials), Leaf(choice, None), branch
+        )
+        is_point = np.array_equal(branch.lower, branch.upper)
+        if node.lower >= self.enough:
+            return node
+        settings = replace(
+            self.settings, rtol=self.settings.rtol / 2, start=self.starts.get(len(program.rows))
+        )
+        try:
+            for answer in general_engine(program)(program, settings):
+                leaf = Leaf(choice, answer.dual)
+                lower = leaf_bound(self.task, leaf)
+                if lower > node.lower:
+                    node = replace(node, lower=lower, leaf=leaf)
+                if node.lower >= self.enough:
+                    break
+                if answer.plan is None:
+                    continue
+                appraisal = appraise(self.task, answer.plan, answer.multipliers)
+                if is_point:
+                    multipliers = self.by_bound(answer.multipliers, appraisal)
+                    appraisal = record.offer_plan(answer.plan, multipliers)
+                node.guess = self.place_of(appraisal)
+                if answer.row_multipliers is not None:
+                    self.starts[len(program.rows)] = answer.row_multipliers
+                cost = appraisal.upper if is_point else appraisal.cost.value
+                will_be_split = not is_point and cost < self.enough * (1 - 3 * record.rtol)
+                if will_be_split or abs(cost - node.lower) <= record.rtol / 3 * node.lower:
+                    break
+        except Diverged as runaway:
+            if ray := proved_ray(program, runaway.multipliers):
+                return replace(node, lower=np.inf, leaf=Leaf(choice, ray))
+        except (Escaped, Rippled):
+            pass  # the branch keeps the bound that it has
+        return node
+
+    def by_bound(self, multipliers: list[Array], appraisal: Appraisal) -> list[Array]:
+        """A correlation's row is a quadratic form. Turn its multiplier into that of the coefficient."""
+        converted = list(multipliers)
+        for index, c in enumerate(self.task.conditions):
+            if isinstance(c, Correlated):
+                one, other = np.diag(appraisal.cov)[list(c.axes)]
+                if c.bound:
+                    factor = -2 * one * other / (one + other) / c.bound
+                else:
+                    factor = np.sqrt(one * other) * (-1 if c.sense == "at_least" else 1)
+                converted[index] = multipliers[index] * factor
+        return converted
+
+    @property
+    def enough(self) -> float:
+        return self.record.best.appraisal.upper * (1 - 0.9 * self.record.rtol)
+
+    def root(self, guess: Branch) -> Branch:
+        task, count = self.task, len(self.axes)
+        start = (task.frame.directions @ task.source.mean)[self.axes]
+        upper = self.record.best.appraisal.upper
+        blind = _BLIND_REACH + 2 * np.abs(guess.lower[:count] - start).max(initial=0)
+        reach = 1.01 * np.sqrt(max(upper, 0)) + 1e-9 if np.isfinite(upper) else blind
+        low = np.maximum(start - reach, task.box.lower[self.axes])
+        high = np.minimum(start + reach, task.box.upper[self.axes])
+        angles = np.ones(len(self.angles))
+        return Branch(np.append(low, 0 * angles), np.append(high, RIGHT_ANGLE * angles))
+
+
+def branch_and_bound(record: Record, choice: Choice, settings: Settings, relaxed: Appraisal) -> None:
+    """`relaxed` is the best plan without the conditions that need branches."""
+    tree = _Tree(record, choice, settings)
+    guess = tree.place_of(relaxed)
+    tree.solve(guess)
+    root = tree.root(guess)
+    outside = beyond_branches(record.task, root)
+    heap = [tree.solve(root)]
+    while True:
+        lowest = heap[0]
+        record.offer_bound(min(outside, lowest.lower), tuple(node.leaf for node in heap))
+        record.show(f"{len(heap)} branches")
+        if lowest.lower == np.inf and outside == np.inf:
+            raise clash([condition.label for condition in record.task.conditions], record.task)
+        if record.is_done or lowest.lower >= min(outside, tree.enough) or len(heap) >= _MOST_BRANCHES:
+            return
+        if len(heap) % 2:
+            inside = lowest.guess or lowest.branch.middle
+            point = np.clip(inside.lower, lowest.branch.lower, lowest.branch.upper)
+            tree.solve(Branch(point, point))
+        heapq.heappop(heap)
+        for half in lowest.branch.halves(int(np.argmax(lowest.branch.upper - lowest.branch.lower))):
+            heapq.heappush(heap, tree.solve(half))

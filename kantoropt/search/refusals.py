@@ -1,0 +1,52 @@
+"""Why a task has no optimum, and what to ask instead."""
+
+import numpy as np
+
+from kantoropt.bounds.ray import Ray
+from kantoropt.canonical.diagnosis import clash
+from kantoropt.canonical.program import Program
+from kantoropt.canonical.task import Information, Linear, Task
+from kantoropt.errors import IllPosed, Infeasible
+from kantoropt.numerics.arrays import Array
+
+
+def proved_ray(program: Program, multipliers: Array) -> Ray | None:
+    """A ray near these multipliers that proves the program infeasible, with as few rows as it can."""
+    size = np.abs(multipliers).max(initial=0) or 1.0
+    trimmed = [np.where(np.abs(multipliers) < cut * size, 0, multipliers) / size for cut in (1e-6, 0)]
+    tries = [trimmed[0], np.round(trimmed[0], 6), trimmed[1]]
+    ray = next((ray for ray in map(Ray, tries) if ray.lower(program) == np.inf), None)
+    for cone in program.cones if ray and len(program.cones) > 1 else ():
+        assert ray is not None
+        fewer = ray.multipliers.copy()
+        fewer[cone.rows] = 0
+        if ray.multipliers[cone.rows].any() and Ray(fewer).lower(program) == np.inf:
+            ray = Ray(fewer)
+    return ray
+
+
+def infeasible(program: Program, ray: Ray) -> Infeasible:
+    task = program.task
+    walls = [c.label for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
+    return clash(program.labels(ray.multipliers) + walls, task)
+
+
+def rippled(task: Task, indices: list[int]) -> IllPosed:
+    conditions = [task.conditions[index] for index in indices]
+    way_out = 'Set final_family = "gaussian" to optimise over Gaussian final distributions'
+    if any(isinstance(condition, Information) for condition in conditions):
+        way_out += ', or ask for a Correlation (quantity = "correlation") instead'
+    else:
+        way_out += ", or ask for a mean, a variance or a probability instead"
+    return IllPosed(
+        f"The task '{'; '.join(c.label for c in conditions)}' has no optimum: ever finer ripples in the final "
+        f"distribution meet it at a vanishing cost in transport. {way_out}."
+    )
+
+
+def escaped(task: Task, indices: list[int]) -> IllPosed:
+    labels = "; ".join(task.conditions[index].label for index in indices)
+    return IllPosed(
+        f"The task '{labels}' has no optimum: ever less mass, sent ever further away, meets it more cheaply. "
+        "Set walls in the domain, or limit a moment that grows faster."
+    )

@@ -1,0 +1,160 @@
+"""The order in which programs are tried.
+
+Some limits are first left out: those that ripples or escaping mass would meet, and those on entropy that
+may not bind. If the plan meets them anyway, it is optimal. Otherwise they come back, or the task is refused.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from kantoropt.bounds.proof import Leaf, leaf_bound
+from kantoropt.bounds.upper import Appraisal
+from kantoropt.canonical.diagnosis import clash, entropy_limits, escape_limits, ripple_limits
+from kantoropt.canonical.relax import Choice, open_angles, open_axes, relax
+from kantoropt.canonical.task import Correlated, Information, Linear, Spread, Target, Task
+from kantoropt.engines.base import Answer, Diverged, Escaped, Rippled, Settings
+from kantoropt.errors import InputError
+from kantoropt.search import refusals
+from kantoropt.search.branching import branch_and_bound
+from kantoropt.search.engine_choice import MOST_GRID_AXES, affine_engine, general_engine
+from kantoropt.search.record import Record
+
+_CLEAR_MISS = 1e-2
+
+
+def find(record: Record, settings: Settings) -> None:
+    """Improve the record until it is narrow enough, or the engines have no more to give."""
+    task = record.task
+    if record.is_done:
+        return
+    if task.gaussian_family and (engine := affine_engine(task)):
+        _follow(record, Choice(), engine(relax(task, Choice()), settings), takes_whole_task=True)
+        return
+    ripples, escapes = ripple_limits(task), escape_limits(task)
+    convex = _join(ripples, escapes)
+    plain = _join(convex, entropy_limits(task))
+    if plain != convex and not task.objective.kappa and not task.target and _has_work_to_do(task, plain):
+        appraisal = _stage(record, plain, settings)
+        if appraisal is None or not _unmet(task, plain, appraisal):
+            return
+    appraisal = _stage(record, convex, settings)
+    if appraisal is None or record.is_done:
+        return
+    if missed := _unmet(task, ripples, appraisal):
+        informative = any(isinstance(task.conditions[index], Information) for index in missed)
+        if informative or not relax(task, convex).has_entropy:
+            raise refusals.rippled(task, missed)
+        try:
+            appraisal = _stage(record, escapes, settings)
+        except Rippled:
+            raise refusals.rippled(task, missed) from None
+    if appraisal is not None and (missed := _unmet(task, escapes, appraisal)):
+        raise refusals.escaped(task, missed)
+
+
+def _join(one: Choice, other: Choice) -> Choice:
+    return Choice(None, one.no_upper | other.no_upper, one.no_lower | other.no_lower)
+
+
+def _has_work_to_do(task: Task, choice: Choice) -> bool:
+    return any(any(choice.sides(condition, index)) for index, condition in enumerate(task.conditions))
+
+
+def _unmet(task: Task, choice: Choice, appraisal: Appraisal, margin: float = 1e-9) -> list[int]:
+    """The limits that were left out, and that the plan surely misses."""
+    misses = [(i, appraisal.outcomes[i].over) for i in choice.no_upper]
+    misses += [(i, appraisal.outcomes[i].under) for i in choice.no_lower]
+    unmet = [(i, miss, appraisal.outcomes[i]) for i, miss in misses if not appraisal.outcomes[i].met]
+    return sorted(
+        {i for i, miss, outcome in unmet if not miss <= margin + np.nan_to_num(outcome.doubt, posinf=0)}
+    )
+
+
+def _stage(record: Record, choice: Choice, settings: Settings) -> Appraisal | None:
+    """Solve with these limits left out. Returns what the last plan achieved."""
+    task, program = record.task, relax(record.task, choice)
+    if not _has_work_to_do(task, choice) and not task.objective.kappa:
+        return record.best.appraisal
+    if engine := affine_engine(program.task):
+        appraisal, settled = _follow(record, choice, engine(program, settings), takes_whole_task=True)
+        if settled or task.dim > MOST_GRID_AXES:
+            return appraisal
+    try:
+        appraisal, settled = _follow(record, choice, general_engine(program)(program, settings))
+    except Diverged as runaway:
+        if ray := refusals.proved_ray(program, runaway.multipliers):
+            raise refusals.infeasible(program, ray) from None
+        return None
+    except Escaped:
+        fast = [
+            i
+            for i, c in enumerate(task.conditions)
+            if isinstance(c, Linear | Spread) and any(choice.sides(c, i))
+        ]
+        raise refusals.escaped(task, fast) from None
+    if appraisal is None or record.is_done or not _needs_branches(task, appraisal):
+        return appraisal
+    _refuse_inner_correlation(task, appraisal)
+    if open_axes(task) or open_angles(task):
+        branch_and_bound(record, choice, settings, appraisal)
+    return record.best.appraisal
+
+
+def _needs_branches(task: Task, appraisal: Appraisal) -> bool:
+    return any(
+        not outcome.met and (isinstance(c, Correlated) or (isinstance(c, Spread) and bool(open_axes(task))))
+        for c, outcome in zip(task.conditions, appraisal.outcomes, strict=True)
+    )
+
+
+def _refuse_inner_correlation(task: Task, appraisal: Appraisal) -> None:
+    for c, outcome in zip(task.conditions, appraisal.outcomes, strict=True):
+        if isinstance(c, Correlated) and c.bound and not outcome.met and outcome.residual * c.bound > 0:
+            raise InputError(
+                f"correlation: bringing it towards zero ({c.label}) is solved only beside means, covariances "
+                "and other quadratics, with no walls. Limit the covariance instead."
+            )
+
+
+def _follow(
+    record: Record, choice: Choice, answers: Iterator[Answer], takes_whole_task: bool = False
+) -> tuple[Appraisal | None, bool]:
+    """Take an engine's answers. Returns the last appraisal, and whether this program needs no more work."""
+    task, appraisal = record.task, None
+    with contextlib.closing(answers):  # type: ignore[type-var]
+        for answer in answers:
+            leaf = Leaf(choice, answer.dual)
+            lower = leaf_bound(task, leaf)
+            record.offer_bound(lower, (leaf,))
+            if answer.plan is not None:
+                appraisal = record.offer_plan(answer.plan, answer.multipliers)
+                _refuse_missed_target(task, appraisal)
+            record.show(answer.level)
+            if record.is_done:
+                return appraisal, True
+            if appraisal is None or not appraisal.reading.admissible:
+                continue
+            left_out = choice.no_upper | choice.no_lower
+            others_met = all(o.met or i in left_out for i, o in enumerate(appraisal.outcomes))
+            close = abs(appraisal.cost.value - lower) <= record.rtol * lower + 1e-14
+            if others_met and close and _unmet(task, choice, appraisal):
+                return appraisal, True
+            if takes_whole_task:
+                continue
+            if _unmet(task, choice, appraisal, _CLEAR_MISS):
+                return appraisal, True
+            if _needs_branches(task, appraisal) and (open_axes(task) or open_angles(task)):
+                break
+    return appraisal, False
+
+
+def _refuse_missed_target(task: Task, appraisal: Appraisal) -> None:
+    if appraisal.reading.on_target:
+        for condition, outcome in zip(task.conditions, appraisal.outcomes, strict=True):
+            if not outcome.met and np.isfinite(outcome.doubt) and outcome.miss > outcome.doubt:
+                fixed = next(c for c in task.conditions if isinstance(c, Target))
+                raise clash([fixed.label, condition.label], task)
+        if appraisal.cost.value == np.inf:
+            raise clash(["a fixed final distribution with mass where the final potential is infinite"], task)
