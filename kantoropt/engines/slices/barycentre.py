@@ -1,0 +1,86 @@
+"""An information limit of zero. All slices end alike, so only their barycentre matters: one slice."""
+
+import numpy as np
+
+from kantoropt.bounds.evidence import Dual
+from kantoropt.bounds.slice_duals import SliceLevels
+from kantoropt.bounds.slice_lines import Lines, shared_breaks
+from kantoropt.bounds.slice_plans import SliceCommon, SlicePlan
+from kantoropt.bounds.slice_response import best_response, score_logits, with_guards
+from kantoropt.bounds.slice_rule import stated_fields
+from kantoropt.bounds.slice_tables import Table, sigmoid
+from kantoropt.canonical.field import Field
+from kantoropt.engines.base import Answer
+from kantoropt.engines.slices.entropic import Entropic, onward_rates
+from kantoropt.engines.slices.level import Level
+from kantoropt.engines.slices.linear import Repair
+from kantoropt.numerics.arrays import Array
+
+
+def barycentre(level: Level) -> Table:
+    """The distribution whose quantiles are the mean of the slices' quantiles."""
+    rule, logits = level.rule, score_logits(2 * level.cells + 1)
+    edges = (rule.weights @ rule.source.quantile(logits[None]))[None]
+    masses = np.where(logits[1:] <= 0, np.diff(sigmoid(logits)), -np.diff(sigmoid(-logits)))[None]
+    widths = np.maximum(np.diff(edges), 1e-100)
+    rises = np.pad(
+        np.diff(np.log(masses / widths)) / (widths[:, 1:] + widths[:, :-1]), ((0, 0), (1, 1)), "edge"
+    )
+    tilts = np.clip((rises[:, 1:] + rises[:, :-1]) * widths, -1, 1)
+    return Table.exact(edges[:, :-1], edges[:, 1:], masses, tilts)
+
+
+def _averaged(level: Level, field: Field, places: Array) -> Array:
+    return level.rule.weights @ level.rule.lines.at(field, places[None])
+
+
+def _common_plan(level: Level, final: Table) -> SliceCommon:
+    held = final.masses[0] > 0
+    ends = np.stack([final.low[0, held], final.high[0, held]], axis=1)
+    return SliceCommon(*level.head(level.scan), ends, final.masses[0, held], final.tilts[0, held])
+
+
+class CommonPointwise:
+    def __init__(self, start: Array | None, limit: int) -> None:
+        self.repair, self.limit = Repair(start), limit
+
+    def solve(self, level: Level) -> Answer:
+        source, lines = barycentre(level), level.rule.lines
+        breaks = shared_breaks(lines.breaks(stated_fields(level.task), level.scan))[None]
+        nodes = np.sort(np.hstack([lines[:1].edges(level.scan, breaks), with_guards(level.scan, breaks)]))
+
+        def plan_for(multipliers: Array) -> SlicePlan:
+            field = level.program.lagrangian(multipliers).field
+            final = best_response(
+                source, nodes, lambda at: _averaged(level, field, at[0])[None], 2 * level.cells
+            )
+            return _common_plan(level, final)
+
+        plan, multipliers = self.repair.run(level, plan_for)
+        assert isinstance(plan, SliceCommon)
+        final = Table.exact(plan.ends[None, :, 0], plan.ends[None, :, 1], plan.masses[None], plan.tilts[None])
+        logits = score_logits(2 * level.cells + 1)
+        knots = final.quantile(logits[None])[0]
+        kept = np.diff(knots, prepend=-np.inf) > 1e-11
+        dual = SliceLevels(*level.head(knots[kept]), multipliers, logits[kept], np.full(2, 0.1))
+        return level.answer(plan, dual, multipliers, {self.limit: np.inf})
+
+
+class CommonEntropic(Entropic):
+    def slices(self, level: Level) -> tuple[Lines, Table, Array]:
+        return level.rule.lines[:1], barycentre(level), np.ones(1)
+
+    def sample(self, level: Level, lines: Lines, field: Field, knots: Array) -> Array:
+        return _averaged(level, field, knots)[:, None]
+
+    def plan(self, level: Level) -> SlicePlan:
+        assert self.masses is not None
+        state = self.masses.state
+        logs = np.where(self.masses.forbidden, -np.inf, state.logs - state.mesh.log_widths).T
+        return _common_plan(level, Table.log_linear(state.mesh.knots[None], logs))
+
+    def dual(self, level: Level) -> Dual:
+        assert self.masses is not None
+        state = self.masses.state
+        head = level.head(state.mesh.middles[:, 0])
+        return SliceLevels(*head, self.multipliers, state.logits[:, 0], onward_rates(state))

@@ -1,0 +1,123 @@
+"""One resolution of a sliced program: its slices, and how a plan does on its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kantoropt.bounds.evidence import Dual
+from kantoropt.bounds.slice_duals import whole_line
+from kantoropt.bounds.slice_lines import span
+from kantoropt.bounds.slice_plans import SlicePlan
+from kantoropt.bounds.slice_rule import FEWEST_PANELS, Rule, frozen_knots, rule_for
+from kantoropt.canonical.program import Program
+from kantoropt.canonical.task import Linear, Task
+from kantoropt.engines.base import MEMORY_LIMIT, Answer, Settings
+from kantoropt.errors import InputError
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.estimate import Estimate
+
+_CELLS = {2: (64, 128, 256, 512, 1024), 3: (64, 96, 128, 192)}
+_MOST_CELLS = {2: 2048, 3: 256}
+_FARTHEST = 1e4  # in widths of the source
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    program: Program
+    axis: int
+    cells: int  # along the moving axis
+
+    @property
+    def task(self) -> Task:
+        return self.program.task
+
+    @cached_property
+    def grid(self) -> list[Array]:
+        panels = self.cells // (4 if self.task.dim == 2 else 8)
+        return frozen_knots(self.task, self.axis, max(panels - panels % FEWEST_PANELS, FEWEST_PANELS))
+
+    @property
+    def source_cells(self) -> int:
+        return int(np.clip(self.cells, 96, 512))
+
+    @property
+    def rule(self) -> Rule:
+        return rule_for(self.task, self.axis, self.grid, self.source_cells)
+
+    def head(self, knots: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """The arrays that every sliced plan and dual starts with."""
+        second = self.grid[1] if len(self.grid) > 1 else np.zeros(0)
+        return np.array(self.axis), np.array(self.source_cells), knots, self.grid[0], second
+
+    @cached_property
+    def scan(self) -> Array:
+        """Knots across the source, and sparser ones as far as mass may go. A circle is unrolled."""
+        low, high = span(self.task.source, self.axis)
+        line = whole_line(self.task, self.axis, np.linspace(low, high, 97), self.program.fields)
+        if period := self.task.box.period[self.axis]:
+            line = np.concatenate([line - period, line, line + period])
+            return line[np.abs(line - (low + high) / 2) < 1.05 * period]
+        return line[np.abs(line) <= _FARTHEST * (high - low)]
+
+    @cached_property
+    def _is_fixed(self) -> Array:
+        """Which rows depend on the frozen axes alone."""
+        lines = self.rule.lines[:: len(self.rule.lines) // 64 + 1]
+        with np.errstate(invalid="ignore"):
+            changes = [
+                np.ptp(lines.at(row.field, self.scan[None]), axis=1).max() for row in self.program.rows
+            ]
+        return (np.array(changes) == 0) & (self.program.kappas == 0)
+
+    def residuals(self, plan: SlicePlan) -> tuple[Array, Array]:
+        """The value of each row, and how closely it is worth meeting."""
+        rows = self.program.rows
+        negentropy = plan.negentropy(self.task) if self.program.has_entropy else Estimate(0.0)
+        means = plan.expectations(self.task, [row.field for row in rows])
+        found = [row.of(negentropy, mean) for row, mean in zip(rows, means, strict=True)]
+        values = np.nan_to_num([estimate.value for estimate in found], nan=1e100, posinf=1e100, neginf=-1e100)
+        errors = np.nan_to_num([estimate.error for estimate in found], posinf=0)
+        settled = self._is_fixed & (np.abs(values) <= errors + 1e-9)
+        return np.where(settled, 0.0, values), np.where(self._is_fixed, 1e-6, precision(errors))
+
+    def by_field(self, multipliers: Array) -> tuple[Array, Array]:
+        """The rows' weighted sum: weights for the task's own fields, and the rest as a form in (z, 1)."""
+        conditions = self.task.conditions
+        shares = zip(conditions, self.program.by_condition(multipliers), strict=True)
+        weights = np.concatenate([np.zeros(0), *(np.ravel(m) for c, m in shares if isinstance(c, Linear))])
+        form = np.zeros((self.task.dim + 1,) * 2)
+        for cone in self.program.cones:
+            if cone.condition is None or not isinstance(conditions[cone.condition], Linear):
+                for row, weight in zip(self.program.rows[cone.rows], multipliers[cone.rows], strict=True):
+                    assert row.field.quadratic is not None
+                    form[:-1, :-1] += weight * row.field.quadratic.matrix
+                    form[-1, :-1] += weight * row.field.quadratic.vector
+        return weights, form
+
+    def answer(
+        self, plan: SlicePlan | None, dual: Dual, multipliers: Array, prices: dict[int, float]
+    ) -> Answer:
+        """`prices` are the multipliers of conditions on information, by their index."""
+        found = self.program.by_condition(multipliers)
+        for index, price in prices.items():
+            found[index] = np.array(price)
+        return Answer(plan, dual, found, f"{len(self.rule.lines)} slices of {self.cells}", multipliers)
+
+
+def precision(errors: Array) -> Array:
+    return 3e-10 + np.minimum(0.1 * errors, 1e-5)
+
+
+def levels(program: Program, axis: int, settings: Settings) -> Iterator[Level]:
+    dim, grid = program.task.dim, settings.grid
+    if grid is not None and grid > _MOST_CELLS[dim]:
+        raise InputError(
+            f"grid: with a frozen axis, {grid} points per axis need more than {MEMORY_LIMIT / 1e9:g} GB of "
+            f"memory. The limit in {dim} dimensions is {_MOST_CELLS[dim]}."
+        )
+    counts = _CELLS[dim] if grid is None else (*(count for count in _CELLS[dim] if count < grid), grid)
+    return (Level(program, axis, count) for count in counts)

@@ -1,0 +1,111 @@
+"""A program with entropy or information, on one mesh: its rows, and the answer to given multipliers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kantoropt.bounds.slice_lines import spread_evenly
+from kantoropt.canonical.program import Program
+from kantoropt.engines.base import Rippled
+from kantoropt.engines.multipliers import Response
+from kantoropt.engines.slices.linearised import Linearised
+from kantoropt.engines.slices.newton import Mesh, State, Terms, minimise
+from kantoropt.numerics.arrays import Array
+
+_LEAST_KAPPA = 1e-9
+_NO_MASS = 1e-13
+_MOST_NEWTON_STEPS = 400
+
+
+class Exhausted(Exception):
+    """One mesh has had its share of Newton steps."""
+
+
+@dataclass
+class Masses:
+    """If `informed`, the program's last row is the limit on information."""
+
+    program: Program
+    informed: bool
+    fields: Array  # of the rows, shape (rows, knots, slices), and finite
+    forbidden: Array
+    frozen_negentropy: float
+    state: State
+    blur: float  # the least entropy weight, as a share of the price, which keeps the marginal a density
+    tolerance: float
+    offsets: Array  # from the rows' values on the mesh to those on the continuum
+    multipliers: Array | None = None  # those that the state answers
+    steps: int = 0
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.state.mesh
+
+    def terms(self, multipliers: Array) -> Terms:
+        price = float(multipliers[-1]) if self.informed else 0.0
+        kappa = float(self.program.kappas @ multipliers) - price
+        if kappa < -1e-9 * price:
+            raise Rippled
+        kappa = max(kappa, self.blur * price / (1 + price), _LEAST_KAPPA)
+        potential = np.tensordot(multipliers, self.fields, 1)
+        potential = np.minimum(potential - potential.min(axis=0), 1e8 * (kappa + price))
+        height = 60 * (kappa + price) + 2 * np.ptp(self.mesh.knots) ** 2 + potential.max()
+        return Terms(potential, height * self.forbidden, kappa, price)
+
+    def respond(self, multipliers: Array) -> Response:
+        system = self._follow(multipliers, 3)
+        state, program = self.state, self.program
+        joint = np.exp(state.logs) * self.mesh.weights
+        densities = state.logs - self.mesh.log_widths + self.frozen_negentropy
+        slopes = self.fields + program.kappas[:, None, None] * densities
+        if self.informed:
+            slopes[-1] = state.logs - state.log_marginal
+        values = np.tensordot(slopes, joint, 2) + [row.constant.value for row in program.rows]
+        changes = np.stack([system.step(np.diff(slope, axis=0))[0] for slope in slopes])
+        curvature = np.nan_to_num(-np.tensordot(slopes * joint, changes, ([1, 2], [1, 2])))
+        return Response(values + self.offsets, (curvature + curvature.T) / 2)
+
+    def _follow(self, multipliers: Array, halvings: int) -> Linearised:
+        """Go to these multipliers, by way of nearer ones if Newton's method needs it."""
+        if self.steps > _MOST_NEWTON_STEPS:
+            raise Exhausted
+        state, system, steps, converged = minimise(self.terms(multipliers), self.state, self.tolerance)
+        self.steps += steps
+        if not converged and halvings and self.multipliers is not None:
+            before = self.multipliers
+            alike = before * multipliers > 0
+            between = np.where(
+                alike, np.sign(before) * np.sqrt(np.abs(before * multipliers)), (before + multipliers) / 2
+            )
+            if np.abs(between - before).max() > 0.1 * np.abs(before).max():
+                self._follow(self.program.project(between), halvings - 1)
+                return self._follow(multipliers, halvings - 1)
+        self.state, self.multipliers = state, multipliers
+        return system
+
+
+def next_knots(state: State, walls: tuple[float, float], cells: int) -> Array:
+    """Knots over the range that holds mass, closer together where the density changes fast."""
+    knots, marginal = state.mesh.knots, np.exp(state.log_marginal[:, 0])
+    held = np.flatnonzero((marginal.cumsum() > _NO_MASS) & (marginal[::-1].cumsum()[::-1] > _NO_MASS))
+    first, last = max(held[0] - 1, 0), min(held[-1] + 1, len(knots) - 1)
+    if state.mesh.quantiles.period:
+        first, last = 0, len(knots) - 1
+    densities, gaps = state.logs - state.mesh.log_widths, state.mesh.gaps
+    changes = np.minimum(np.abs(np.diff(densities, axis=0)), 3)
+    masses = np.exp(np.maximum(densities[1:], densities[:-1])) * gaps
+    # Transport is in error by the square of a cell's width, and entropy by that of its change in ln p.
+    errors = (masses * (changes**2 + gaps**2)) @ state.mesh.weights
+    weights = np.convolve(np.pad(errors**0.25 * gaps[:, 0] ** 0.25, 1, mode="edge"), [1, 2, 1], "valid")[
+        first:last
+    ]
+    edges = knots[first : last + 1].copy()
+    width = np.ptp(edges)
+    for end, side in ((0, -1), (-1, 1)):
+        if marginal[end] > 100 * _NO_MASS and edges[end] != walls[end]:
+            place = np.clip(edges[end] + side * width / 3, *walls)
+            at = 0 if end == 0 else len(edges)
+            edges, weights = np.insert(edges, at, place), np.insert(weights, min(at, len(weights)), 0.0)
+    return spread_evenly(edges, weights, cells - 1, 0.2)

@@ -1,0 +1,132 @@
+"""The final masses that minimise transport + kappa negentropy + price information + a potential.
+
+The source is continuous, and the final masses sit at knots that all slices share. Arrays have a row for
+each knot, or each gap between two, and a column for each slice.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kantoropt.engines.slices.linearised import Linearised
+from kantoropt.engines.slices.quantiles import Quantiles
+from kantoropt.numerics.arrays import Array, log_sum_exp
+
+_MOST_STEPS = 40
+_SMALL_LOG = -10.0  # a mass may leap to this size in one step; above it, it grows as the linear model says
+
+
+@dataclass(frozen=True)
+class Mesh:
+    knots: Array
+    weights: Array  # of the slices
+    quantiles: Quantiles
+
+    @cached_property
+    def middles(self) -> Array:
+        return (self.knots[1:, None] + self.knots[:-1, None]) / 2
+
+    @cached_property
+    def gaps(self) -> Array:
+        return np.diff(self.knots)[:, None]
+
+    @cached_property
+    def log_widths(self) -> Array:
+        return np.log(np.diff(self.middles, axis=0, prepend=self.knots[0], append=self.knots[-1]))
+
+
+class State:
+    def __init__(self, mesh: Mesh, logs: Array, offsets: Array) -> None:
+        self.mesh, self.offsets = mesh, offsets
+        self.logs = logs - log_sum_exp(logs, axis=0)
+        below = np.logaddexp.accumulate(self.logs[:-1], axis=0)
+        above = np.logaddexp.accumulate(self.logs[:0:-1], axis=0)[::-1]
+        self.logits, self.log_spreads = below - above, below + above
+        self.levels = np.exp(below) + offsets
+        self.starts, self.rates = mesh.quantiles(self.levels if mesh.quantiles.period else self.logits)
+        self.pulls = 2 * mesh.gaps * (self.starts - mesh.middles)
+
+    @cached_property
+    def log_marginal(self) -> Array:
+        return log_sum_exp(self.logs + np.log(self.mesh.weights), axis=1)[:, None]
+
+    @cached_property
+    def posterior(self) -> Array:
+        return np.exp(self.logs + np.log(self.mesh.weights) - self.log_marginal)
+
+
+@dataclass(frozen=True)
+class Terms:
+    potential: Array
+    walls: Array  # a height that keeps mass out of forbidden places
+    kappa: float
+    price: float
+
+    def forces(self, state: State) -> Array:
+        """Minus the derivative of each slice's objective by its cumulative masses."""
+        chemical = self.potential + self.walls + self.kappa * (state.logs - state.mesh.log_widths)
+        if self.price:
+            chemical += self.price * (state.logs - state.log_marginal)
+        return np.diff(chemical, axis=0) - state.pulls
+
+    def linearised(self, state: State) -> Linearised:
+        rates = 2 * state.mesh.gaps * state.rates
+        stiffness, turning = (
+            (rates * np.exp(state.log_spreads), rates) if state.mesh.quantiles.period else (rates, None)
+        )
+        system = Linearised(state.logs, state.log_spreads, stiffness, self.kappa + self.price, turning)
+        if self.price:
+            system.couple(state.posterior, self.price)
+        return system
+
+
+def minimise(terms: Terms, state: State, tolerance: float) -> tuple[State, Linearised, int, bool]:
+    """Damped Newton steps. Returns also the last linear system, the number of steps, and success."""
+    forces = terms.forces(state)
+    for count in range(1, _MOST_STEPS + 1):
+        system = terms.linearised(state)
+        change, turn = system.step(forces, state.pulls.sum(axis=0))
+        if not np.isfinite(change).all():
+            break
+        full = _moved(terms, state, change, turn)
+        shifts = np.abs(np.exp(full.logs) - np.exp(state.logs)).sum(axis=0)
+        if shifts @ state.mesh.weights <= tolerance and shifts @ np.sqrt(state.mesh.weights) <= 1e-3:
+            return full, system, count, True
+        state, forces = _damped(terms, state, forces, change, turn, full)
+    return state, system, count, False
+
+
+def _grown(logs: Array, change: Array) -> Array:
+    room = np.maximum(_SMALL_LOG - logs, 0)
+    return np.minimum(change, room) + np.log1p(np.maximum(change - room, 0))
+
+
+def _moved(terms: Terms, state: State, change: Array, turn: Array) -> State:
+    logs = state.logs
+    if terms.price:  # a change that all slices share costs no information, so it must stay shared
+        shared = (state.posterior * change).sum(axis=1, keepdims=True)
+        logs, change = logs + _grown(state.log_marginal, shared), change - shared
+    return State(state.mesh, logs + _grown(logs, change), state.offsets + turn)
+
+
+def _damped(
+    terms: Terms, state: State, forces: Array, change: Array, turn: Array, trial: State
+) -> tuple[State, Array]:
+    """Shorten the step until the objective falls, as the slopes at its two ends tell."""
+    weights, lengths = state.mesh.weights, np.ones(len(turn))
+    for _ in range(14):
+        after = terms.forces(trial)
+        slope = 0.4 * forces + 0.6 * after
+        turned = trial.offsets - state.offsets
+        moved = trial.levels - state.levels - turned
+        rise = (0.4 * state.pulls + 0.6 * trial.pulls).sum(axis=0) * turned - (slope * moved).sum(axis=0)
+        noise = 1e-15 * (1 + np.abs(slope).sum(axis=0))
+        too_long = ~(weights @ rise <= weights @ noise) if terms.price else ~(rise <= noise)
+        if not too_long.any():
+            return trial, after
+        lengths = np.where(too_long, 0.4 * lengths, lengths)
+        trial = _moved(terms, state, change * lengths, turn * lengths)
+    return trial, terms.forces(trial)
