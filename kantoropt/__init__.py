@@ -1,5 +1,6 @@
 """Least-dissipation protocols for a Brownian particle, with a proved bracket on the optimum."""
 
+from kantoropt.certify import certify
 from kantoropt.errors import IllPosed, InaccurateWarning, Infeasible, InputError
 from kantoropt.files.problem_file import load
 from kantoropt.model.costs import EntropyProduction, Work
@@ -53,6 +54,7 @@ __all__ = [
     "Table",
     "Variance",
     "Work",
+    "certify",
     "load",
     "load_solution",
     "solve",

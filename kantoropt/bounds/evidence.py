@@ -33,6 +33,7 @@ class Reading:
     admissible: bool = True  # all mass ends inside the walls, and no frozen axis moves
     negentropy_is_exact: bool = True  # False if `negentropy` is only an upper bound
     on_target: bool = False  # it ends exactly in the task's fixed distribution
+    target_distance: float = np.inf  # or else, if it is known, by how much cumulative mass it misses it
     is_gaussian: bool = False  # it ends in a Gaussian
     information: dict[int, Estimate] = field(default_factory=dict)  # by the index of the condition
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from kantoropt.bounds.evidence import UNKNOWN, Reading
 from kantoropt.bounds.polyline import LinePlan, Polyline
+from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
-from kantoropt.canonical.task import Information, Linear, Task
+from kantoropt.canonical.task import Information, Task
 from kantoropt.numerics.arrays import Array, tensor_points
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadrature import gauss_panels
@@ -28,12 +29,10 @@ class Standstill(LinePlan):
 
     def read(self, task: Task, fields: Sequence[Field]) -> Reading:
         source = task.source
-        entries = [entry for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
-        needs_entropy = any(row.kappa for row in (task.objective, *entries))
         return Reading(
             Estimate(0.0),
             np.zeros((task.dim, task.dim)),
-            source.negentropy.alone() if needs_entropy else UNKNOWN,
+            source.negentropy.alone() if involves_entropy(task) else UNKNOWN,
             source.expect(fields),
             on_target=task.target is not None and _coincide(source, task.target),
             is_gaussian=source.is_gaussian,

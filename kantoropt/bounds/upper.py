@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
+from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field, quadratic_field
 from kantoropt.canonical.measure import second_moments
 from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread, Target, Task
@@ -98,12 +99,9 @@ def _read(task: Task, plan: Plan, fields: list[Field]) -> Reading:
     reading = plan.read(task, [])
     if not reading.on_target:
         return plan.read(task, fields)
-    needs_entropy = task.objective.kappa or any(
-        entry.kappa for c in task.conditions if isinstance(c, Linear) for entry in c.functionals
-    )
     return replace(
         reading,
-        negentropy=task.target.negentropy.alone() if needs_entropy else UNKNOWN,
+        negentropy=task.target.negentropy.alone() if involves_entropy(task) else UNKNOWN,
         negentropy_is_exact=True,
         expectations=[estimate.alone() for estimate in task.target.expect(fields)],
         is_gaussian=task.target.is_gaussian,
@@ -127,8 +125,9 @@ def _residuals(
 def _judge(condition: Condition, residuals: list[Estimate], reading: Reading, tolerance: float) -> Outcome:
     values = np.array([estimate.value for estimate in residuals])
     if not residuals:
-        met = isinstance(condition, Target) and reading.on_target
-        return Outcome(values, 0.0 if met else np.inf, met)
+        distance = 0.0 if reading.on_target else reading.target_distance
+        miss = distance if isinstance(condition, Target) else np.inf
+        return Outcome(values, miss, miss <= tolerance)
     doubt = max(estimate.error for estimate in residuals)
     signed = values
     if isinstance(condition, Spread) and np.isfinite(values).all():

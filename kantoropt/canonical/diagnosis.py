@@ -76,6 +76,10 @@ def _leaving_out(limits: list[tuple[int, float]]) -> Choice:
     return Choice(None, *(frozenset(i for i, sign in limits if sign == side) for side in (1, -1)))
 
 
+def involves_entropy(task: Task) -> bool:
+    return bool(task.objective.kappa) or any(functional.kappa for _, _, functional in _sided(task))
+
+
 def entropy_limits(task: Task) -> Choice:
     """Every limit with an entropy term."""
     return _leaving_out([(index, sign) for index, sign, functional in _sided(task) if functional.kappa])

@@ -1,0 +1,1 @@
+"""A user's own map, as a plan that the bounds can measure."""

@@ -1,0 +1,48 @@
+"""The forms in which a map may be given."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from kantoropt.candidates import line, line_table, space
+from kantoropt.candidates.candidate import Candidate, in_frame
+from kantoropt.canonical.field import Field
+from kantoropt.canonical.task import Task
+from kantoropt.errors import InputError
+from kantoropt.model import checks
+from kantoropt.tables.columns import named_columns, refuse
+from kantoropt.tables.grid import grid_of
+from kantoropt.tables.sheet import read_sheet
+
+
+def candidate_of(given: Any, columns: Any, task: Task, priced: Field) -> Candidate:
+    if callable(given):
+        function = in_frame(given, task)
+        return line.from_function(function, task, priced) if task.dim == 1 else space.from_function(function)
+    if isinstance(given, str | os.PathLike):
+        return _from_file(Path(given), columns, task, priced)
+    if task.dim == 1 and isinstance(given, tuple | list) and len(given) == 2:
+        places, images = (checks.numbers(column, "map").ravel() for column in given)
+        if len(places) != len(images):
+            raise InputError(f"map: there are {len(places)} values of x, but {len(images)} of T(x).")
+        return line_table.from_table(places, images, task, priced)
+    raise InputError(
+        f"map must be a function, a table's path, or in one dimension (x, T), not {given!r:.60}."
+    )
+
+
+def _from_file(path: Path, columns: Any, task: Task, priced: Field) -> Candidate:
+    dim = task.dim
+    sheet = read_sheet(path, 2 * dim)
+    chosen = (
+        [k for k in range(sheet.width) if k not in sheet.blank]
+        if columns is None
+        else named_columns(sheet, columns)
+    )
+    if columns is None and sheet.headers and len(chosen) == 2 * dim + 1 and not sheet.headers[0][chosen[0]]:
+        chosen = chosen[1:]  # an unnamed index
+    if len(chosen) != 2 * dim:
+        refuse(sheet, f"a map needs {2 * dim} columns: {dim} for the start, and then {dim} for the end")
+    if dim == 1:
+        return line_table.from_table(*sheet.numbers(chosen).T, task, priced)
+    return space.from_table([grid_of(sheet, [*chosen[:dim], column]) for column in chosen[dim:]], task)

@@ -1,0 +1,235 @@
+"""`certify`: is a user's own solution the global optimum?"""
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from kantoropt.bounds.upper import Appraisal, appraise
+from kantoropt.candidates.candidate import Candidate
+from kantoropt.candidates.given import candidate_of
+from kantoropt.canonical.conditions import condition_of
+from kantoropt.canonical.diagnosis import involves_entropy
+from kantoropt.canonical.field import Field, combine
+from kantoropt.canonical.task import Custom, Linear, Task
+from kantoropt.canonical.translate import translate
+from kantoropt.engines.base import Settings
+from kantoropt.errors import Infeasible, InputError
+from kantoropt.model.problem import Problem
+from kantoropt.model.quantities import Distribution
+from kantoropt.numerics.arrays import Array
+from kantoropt.report.summary import achieved, plain
+from kantoropt.report.terminal import cost_unit, interval, number, table
+from kantoropt.search.record import Record
+from kantoropt.search.stages import find
+from kantoropt.solution import Solution
+from kantoropt.solve import solve_quietly, tolerance_for
+
+_COARSEST = 0.02  # of the scale: a candidate known less well than this is not called optimal
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`verdict` is "optimal", "suboptimal", "infeasible" or "undecided".
+
+    `cost` is the candidate's, and `excess` is that less the lower bound. An excess up to `tolerance` counts
+    as none. `solution` is the solver's own.
+    """
+
+    verdict: str
+    cost: float
+    excess: float
+    tolerance: float
+    message: str
+    solution: Solution
+    _constraints: list[dict[str, Any]] = field(default_factory=list, repr=False)
+
+    def __str__(self) -> str:
+        unit = cost_unit(self.solution._summary)
+        rows = [
+            ("verdict", self.verdict),
+            ("reason", self.message),
+            ("candidate's cost", number(self.cost, 8) + unit),
+            ("optimum", interval(self.solution.lower, self.solution.upper)),
+            ("excess", number(self.excess, 3) + unit),
+            ("tolerance", number(self.tolerance, 2) + unit),
+        ]
+        for entry in self._constraints:
+            reached = "" if entry["achieved"] is None else f"achieved {number(entry['achieved'], 8)}, "
+            state = "met" if entry["met"] else "MISSED"
+            rows.append(
+                (
+                    "constraint",
+                    f"{entry['constraint']}: {reached}{state} at a tolerance of {entry['tolerance']:.2g}",
+                )
+            )
+        return table(rows)
+
+
+def certify(
+    problem: Problem, *, map: Any = None, final: Any = None, rtol: float | None = None, columns: Any = None
+) -> Verdict:
+    """Judge a transport map, or a final distribution, against the proved optimum.
+
+    `map` is a function, the path of a table (whose `columns` may be chosen), or in one dimension a pair of
+    arrays (x, T). A `final` distribution is reached by its own optimal transport.
+    """
+    rtol = tolerance_for(problem, rtol)
+    if (map is None) == (final is None):
+        raise InputError("certify needs either map or final, and not both.")
+    if not callable(map) and map is not None:  # a table that cannot be read is refused before any solving
+        with np.errstate(all="ignore"):
+            early = translate(problem)
+            candidate_of(map, columns, early, combine([], early.dim))
+    solution = solve_quietly(
+        problem, max(rtol / (10 if problem._space.dim == 1 else 2), 1e-12), "auto", None, None
+    )[0]
+    task = solution._task
+    if any(isinstance(condition, Custom) for condition in task.conditions):
+        raise InputError("certify cannot judge ko.Convex constraints, which exist only on a grid.")
+    solution = _judged_at(solution, rtol)
+    prices = [np.where(np.isfinite(m), m, 0.0) for m in solution._proof.multipliers]
+    with np.errstate(all="ignore"):
+        if final is not None:
+            return _verdict(solution, rtol, prices, *_reaching(final, problem, task, prices, rtol), "")
+        candidate = candidate_of(map, columns, task, _priced(task, prices))
+        return _verdict(solution, rtol, prices, *_measured(candidate, task, prices), candidate.precision)
+
+
+def _judged_at(solution: Solution, rtol: float) -> Solution:
+    """The solution was sought more tightly than asked. Its status is that for the tolerance asked."""
+    task, summary = solution._task, copy.copy(solution._summary)
+    if solution.upper - solution.lower <= rtol * (solution.value - task.offset.value):
+        summary["status"] = "optimal"
+    return Solution(replace(solution._stored, rtol=rtol, claims=summary), task)
+
+
+def _priced(task: Task, prices: list[Array]) -> Field:
+    parts = [(1.0, task.objective.field)]
+    for condition, price in zip(task.conditions, prices, strict=True):
+        if isinstance(condition, Linear) and condition.barrier is not None:
+            parts.append((1.0, condition.barrier))
+        elif isinstance(condition, Linear):
+            parts += [
+                (float(p), entry.field) for p, entry in zip(price.ravel(), condition.functionals, strict=True)
+            ]
+    return combine(parts, task.dim)
+
+
+def _figures(appraisal: Appraisal, prices: list[Array]) -> Array:
+    """The cost with each residual priced in, and then how far each condition is beyond its bound."""
+    beyond = [o.over if np.size(o.residual) else o.miss for o in appraisal.outcomes]
+    priced = [np.sum(p * o.residual) for p, o in zip(prices, appraisal.outcomes, strict=True) if p.any()]
+    return np.array([appraisal.cost.value + sum(priced), *beyond])
+
+
+def _measured(candidate: Candidate, task: Task, prices: list[Array]) -> tuple[Appraisal, Array]:
+    """What the candidate does, and how uncertain its own digits leave each figure."""
+    appraisal = appraise(task, candidate.plan, prices)
+    if involves_entropy(task) and appraisal.reading.admissible and not appraisal.reading.negentropy_is_exact:
+        raise InputError(
+            "map: it folds, or is too rough to show that it does not, so the entropy of its final distribution "
+            "cannot be evaluated. An optimal map never folds. Give that distribution as final=... instead."
+        )
+    figures, doubts = _figures(appraisal, prices), np.zeros(1 + len(task.conditions))
+    for group in candidate.alternatives:
+        changes = [np.abs(_figures(appraise(task, other, prices), prices) - figures) for other in group]
+        doubts = np.maximum(doubts, 2 * np.nan_to_num(np.fmin.reduce(changes), posinf=0))
+    doubts[0] += 1e-7 * abs(appraisal.cost.value) + appraisal.cost.error
+    return appraisal, doubts
+
+
+def _reaching(
+    final: Any, problem: Problem, task: Task, prices: list[Array], rtol: float
+) -> tuple[Appraisal, Array]:
+    if task.target is not None:
+        raise InputError("final: this problem fixes the final distribution already. Certify a map instead.")
+    fixed = Distribution() == final
+    names = {name for function in fixed.bound._functions() for name in function._names}
+    if fixed.bound._dim not in (None, task.dim) or not names <= set(problem._space.axes):
+        raise InputError(
+            f"final must be a distribution over the problem's axes: {', '.join(problem._space.axes)}."
+        )
+    target = condition_of(fixed, task.frame, task.source, problem._kT)
+    record = Record(replace(task, conditions=(target,), gaussian_family=False), rtol / 4)
+    try:
+        find(record, Settings(record.rtol))
+    except Infeasible as refusal:
+        raise InputError(f"final: no plan reaches this distribution at a finite cost. {refusal}") from None
+    whole = appraise(
+        replace(task, conditions=(*task.conditions, target)), record.best.plan, [*prices, np.zeros(0)]
+    )
+    bracket = record.bracket
+    doubts = np.append(bracket.upper - bracket.lower, np.zeros(len(task.conditions)))
+    return replace(whole, outcomes=whole.outcomes[:-1]), doubts
+
+
+def _verdict(
+    solution: Solution, rtol: float, prices: list[Array], appraisal: Appraisal, doubts: Array, precision: str
+) -> Verdict:
+    task = solution._task
+    lower, scale, upper = (
+        (x - task.offset.value) / task.unit for x in (solution.lower, solution.value, solution.upper)
+    )
+    entries, misses, refund = [], [], 0.0
+    for condition, outcome, price, doubt in zip(
+        task.conditions, appraisal.outcomes, prices, doubts[1:], strict=True
+    ):
+        # A miss is forgiven if it is small, and if it saves no more than the tolerance on the cost.
+        worth = float(np.abs(price).sum())
+        allowed = (
+            min(10 * rtol, rtol * scale / worth if worth else rtol) + 1e-12 + doubt + min(outcome.doubt, 1e-2)
+        )
+        unit = float(np.max(condition.unit))
+        met = bool(outcome.miss <= allowed)
+        entries.append(
+            {"constraint": condition.label, "achieved": achieved(condition, outcome.residual), "met": met}
+        )
+        entries[-1] |= {"miss": plain(outcome.miss * unit), "tolerance": allowed * unit}
+        if met and worth:  # a forgiven miss is paid for, and slack that may be only rounding is refunded
+            refund += max(float(np.sum(price * outcome.residual)), -worth * (doubt + outcome.doubt))
+        if not met:
+            misses.append(_miss_in_words(condition.label, outcome.miss * unit, appraisal))
+    if not appraisal.reading.admissible:
+        misses.append("it takes mass through a wall, or moves a frozen axis")
+    if task.gaussian_family and not appraisal.reading.is_gaussian and not _looks_gaussian(task, appraisal):
+        misses.append("its final distribution is not Gaussian")
+
+    cost, tolerance = appraisal.cost.value, rtol * scale + doubts[0] + 1e-13
+    known_from = f" It is judged as {precision}." if precision else ""
+    if misses:
+        verdict, message = "infeasible", f"The candidate misses the task: {'; '.join(misses)}."
+    elif cost == np.inf or cost + refund - upper > tolerance:
+        verdict, message = (
+            "suboptimal",
+            f"It meets the task, but a plan that costs {solution.value:.8g} does too.",
+        )
+    elif cost + refund - lower <= tolerance and doubts[0] <= max(_COARSEST, rtol) * scale + 1e-12:
+        verdict, message = "optimal", "It meets the task, and nothing does better by more than the tolerance."
+    else:
+        verdict, message = "undecided", "The candidate or the optimum is not known well enough to tell."
+    tolerance += abs(refund)
+    in_units = float(task.offset.value + task.unit * cost)
+    return Verdict(
+        verdict,
+        in_units,
+        in_units - solution.lower,
+        float(task.unit * tolerance),
+        message + known_from,
+        solution,
+        entries,
+    )
+
+
+def _miss_in_words(label: str, amount: float, appraisal: Appraisal) -> str:
+    if np.isfinite(amount):
+        return f"'{label}' is missed by {amount:.3g}"
+    singular = appraisal.reading.negentropy.value == np.inf
+    return f"'{label}' is missed" + (", because the map gathers mass in a point" if singular else "")
+
+
+def _looks_gaussian(task: Task, appraisal: Appraisal) -> bool:
+    """Only a Gaussian has the greatest entropy that its covariance allows."""
+    greatest = np.linalg.slogdet(2 * np.pi * np.e * appraisal.cov)[1] / 2
+    return bool(appraisal.reading.negentropy.value + greatest < 1e-6)
