@@ -43,6 +43,7 @@ def _advice(text: str, complaint: str) -> str:
     hints = {
         r"[“”‘’„]": "Use straight quotes.",
         "\xa0": "It holds a no-break space; type a plain one.",
+        "^```": "Remove the code fence.",
         r"\\": "Write paths with /, or in single quotes.",
         r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
         r"[=\[,]\s*-?(\.\d|\d+\.(?!\d))": "A decimal point needs a digit on each side.",
@@ -55,7 +56,7 @@ def _advice(text: str, complaint: str) -> str:
 
 def build_problem(document: dict[str, Any], folder: str | os.PathLike[str]) -> Problem:
     """The problem that a document describes. The document is left as it is."""
-    _refuse_strays(document)
+    _refuse_strays(section(document, "the problem file", TOP_KEYS))
     section(document, "the problem file", TOP_KEYS, _REQUIRED)
     units = Units(document.get("units"), document.get("kT"), document.get("temperature"))
     reader = PartReader(units, Path(folder))

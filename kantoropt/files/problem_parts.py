@@ -1,5 +1,6 @@
 """The sections of a problem file, as objects of the model."""
 
+import math
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,25 +16,23 @@ from kantoropt.model.functions import Function
 from kantoropt.model.samples import Samples
 from kantoropt.model.table import Table
 from kantoropt.model.units import AREA, ENERGY, LENGTH, Units
+from kantoropt.tables.comments import constant
 
 LAWS = ("gaussian", "mixture", "density", "potential", "samples")
 SENSES = ("equals", "at_most", "at_least")
 # Each quantity's class, and the one key of its own.
 QUANTITIES: dict[str, tuple[Any, str | None]] = {
-    kind._key: (kind, key)
-    for kind, key in [
-        (q.Mean, "axis"),
-        (q.Variance, "axis"),
-        (q.Covariance, None),
-        (q.Expectation, "of"),
-        (q.Probability, "region"),
-        (q.KL, "reference"),
-        (q.Entropy, None),
-        (q.FreeEnergy, "potential"),
-        (q.MutualInformation, "between"),
-        (q.Correlation, "between"),
-        (q.Distribution, None),
-    ]
+    "mean": (q.Mean, "axis"),
+    "variance": (q.Variance, "axis"),
+    "covariance": (q.Covariance, None),
+    "expectation": (q.Expectation, "of"),
+    "probability": (q.Probability, "region"),
+    "kl": (q.KL, "reference"),
+    "entropy": (q.Entropy, None),
+    "free_energy": (q.FreeEnergy, "potential"),
+    "mutual_information": (q.MutualInformation, "between"),
+    "correlation": (q.Correlation, "between"),
+    "distribution": (q.Distribution, None),
 }
 _BOUND_DIMENSIONS = {"mean": LENGTH, "variance": AREA, "covariance": AREA, "free_energy": ENERGY}
 _GAUSSIAN_DIMENSIONS = {"mean": LENGTH, "std": LENGTH, "cov": AREA}
@@ -77,6 +76,15 @@ def _chosen(word: Any, choices: Collection[str], key: str) -> str:
     return word
 
 
+def _multiples_of_pi(ends: Any) -> Any:
+    if not isinstance(ends, list):
+        return ends
+    angles = [
+        constant(end.replace(" ", "")) if isinstance(end, str) and "pi" in end else math.nan for end in ends
+    ]
+    return [end if math.isnan(angle) else angle for end, angle in zip(ends, angles, strict=True)]
+
+
 class PartReader:
     """Reads the parts of one problem, and each of its data files once."""
 
@@ -92,7 +100,7 @@ class PartReader:
             if axis != "periodic" and suggestion(axis, ["periodic"]).startswith("Did"):
                 raise InputError(f"domain has the unknown key {axis!r:.60}. Did you mean 'periodic'?")
             if axis != "periodic":
-                walls[axis] = self.units.number(ends, LENGTH, f"domain.{axis}")
+                walls[axis] = self.units.number(_multiples_of_pi(ends), LENGTH, f"domain.{axis}")
         return Domain(periodic=given.get("periodic", ()), **walls)
 
     def cost(self, given: Any) -> EntropyProduction | Work:

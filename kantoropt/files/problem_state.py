@@ -220,7 +220,7 @@ class _StateReader(PartReader):
             samples._name = str(name)
             return self._loaded.setdefault(points, samples)
         if kind == "scipy":
-            return _scipy_law(*_whole(given, key, "name", "parameters"), key=key)
+            return _scipy_law(given, key)
         return self._law_of_kind(kind, given)
 
     def _array(self, name: Any, dim: int) -> Array:
@@ -245,9 +245,10 @@ class _StateReader(PartReader):
         return self._loaded[identity]
 
 
-def _scipy_law(name: Any, parameters: Any, key: str) -> Law:
+def _scipy_law(given: Any, key: str) -> Law:
     from scipy import stats
 
+    name, parameters = _whole(given, key, "name", "parameters")
     family = getattr(stats, name, None)
     if not isinstance(family, stats.rv_continuous):
         raise InputError(f"{key}: {name!r:.60} is no continuous distribution of this SciPy.")

@@ -68,7 +68,7 @@ class _Line:
         """The integrals of 1, z and z^2 under the tails' shape: a Gaussian, or a constant on a circle."""
         if self.periodic:
             return np.array([self.step * self.count, 0.0, 0.0])
-        z, weights = gauss_panels(np.linspace(*np.clip(self.walls, -12, 12), 25), 10)
+        z, weights = gauss_panels(np.linspace(max(self.walls[0], -12), min(self.walls[1], 12), 25), 10)
         return np.array([(weights * np.exp(-z * z / 2) * z**power).sum() for power in range(3)])
 
 
@@ -128,7 +128,7 @@ class SmoothDensity:
             return masses
         cells = np.nonzero(masses)
         features = np.array([math.prod(splines[k][c.count(k)][cells[k]] for k in set(c)) for c in products])
-        wanted = np.array([math.prod(z[:, k] for k in c).mean() for c in products])
+        wanted = np.array([z[:, c].prod(axis=1).mean() for c in products])
         in_tails = np.array([math.prod(tails[k][c.count(k)] for k in set(c)) for c in products])
         tilted = _tilted(masses[cells], features - ((wanted - share * in_tails) / (1 - share))[:, None])
         if tilted is None:

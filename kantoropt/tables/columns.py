@@ -86,20 +86,38 @@ def _has_row_counter(sheet: Sheet) -> bool:
     return bool((first == np.round(first)).all() and first.min() >= 0)
 
 
+def _is_evenly_spaced(sheet: Sheet, column: int) -> bool:
+    try:
+        gaps = np.diff(np.unique(sheet.numbers([column])))
+    except InputError:
+        return False
+    return bool(len(gaps) and gaps.max() < 1.2 * gaps.min())
+
+
+def _is_called(sheet: Sheet, column: int, *words: str) -> bool:
+    return any(_bare(names[column]) in words for names in sheet.headers)
+
+
+def _usable(sheet: Sheet, skip_first: bool) -> list[int]:
+    """All columns but those of remarks."""
+    return [k for k in range(skip_first, sheet.width) if k not in sheet.blank or _is_called(sheet, k, *"xyz")]
+
+
 def table_columns(sheet: Sheet, as_density: bool) -> list[int]:
     """The coordinates and then the value, where the header or the width settles them."""
-    usable = [k for k in range(_has_row_counter(sheet), sheet.width) if k not in sheet.blank]
+    usable = _usable(sheet, _has_row_counter(sheet))
     if sheet.dim and len(usable) == sheet.dim + 1:
         return usable
-    # A first column called "a" or "p" is a coordinate all the same, if a later one can be the value.
     kinds = {k: kind_of(sheet, k) for k in usable}
-    if any(kinds[k] in ("energy", "density") for k in usable[1:]) or len(_first_name(sheet, usable)) == 1:
-        kinds[usable[0]] = "time" if kinds[usable[0]] == "time" else None
+    has_x = any(_is_called(sheet, k, "x") for k in usable)
+    for k in usable[:1]:  # a coordinate may be called u or rho, and a title may pass for a header
+        if kinds[k] not in (None, "time") and not has_x and _is_evenly_spaced(sheet, k):
+            kinds[k] = None
     usable = [k for k in usable if kinds[k] != "extra"]
     energies, densities = ([k for k in usable if kinds[k] == kind] for kind in ("energy", "density"))
-    if as_density and energies and not densities:
+    if as_density and not densities and not all(_is_called(sheet, k, "f", "g", "w") for k in energies):
         refuse(sheet, "its header names an energy and no density, so it may be meant as a potential")
-    values = densities if as_density else energies or densities
+    values = (densities or energies) if as_density else (energies or densities)
     if len(values) > 1:
         refuse(sheet, "more than one column can be the value")
     if values:
@@ -107,15 +125,12 @@ def table_columns(sheet: Sheet, as_density: bool) -> list[int]:
         usable = ([k for k in others if k < values[0]] or others) + values
     if len(usable) < 2:
         refuse(sheet, "a table needs a column of coordinates and a column of values")
-    if len(usable) > 3 and not values:
+    is_reversed = usable[0] > usable[-1] and not has_x and not _is_evenly_spaced(sheet, usable[0])
+    if is_reversed or (not values and (len(usable) > 3 or _is_called(sheet, usable[-1], "x"))):
         refuse(sheet, "it does not say which column is the value")
     if any(kinds[k] == "time" for k in usable):
         refuse(sheet, "one column is a time, so this may be a trace to give as samples")
     return _in_axis_order(sheet, usable[:-1]) + usable[-1:]
-
-
-def _first_name(sheet: Sheet, usable: list[int]) -> str:
-    return _bare(sheet.headers[0][usable[0]]) if sheet.headers and usable else ""
 
 
 def _in_axis_order(sheet: Sheet, chosen: list[int]) -> list[int]:
@@ -130,7 +145,7 @@ def sample_columns(sheet: Sheet, is_file: bool) -> list[int]:
     """One column for each axis. In a file, a column that may be a time is never taken for a position."""
     if not is_file and not sheet.headers:
         return list(range(sheet.width))
-    usable = [k for k in range(_is_unnamed_first(sheet), sheet.width) if k not in sheet.blank]
+    usable = _usable(sheet, _is_unnamed_first(sheet))
     others = [k for k in usable if kind_of(sheet, k) != "time"]
     if not others:
         refuse(sheet, "it holds times and no positions")
@@ -144,10 +159,19 @@ def sample_columns(sheet: Sheet, is_file: bool) -> list[int]:
         return _in_axis_order(sheet, others)
     if len(others) > 1 and is_named and (is_file or others != usable):
         refuse(sheet, "it does not say which columns are positions")
-    for k, column in zip(others, sheet.numbers(others).T, strict=True):
-        if _is_clock(column):
+    for k in usable:
+        if k in others and _is_clock(sheet.numbers([k])[:, 0]):
             refuse(sheet, f"column {sheet.label(k)} runs one way, so it may be a time and not a position")
+        if k not in others and not _keeps_time(sheet, k):
+            refuse(sheet, f"column {sheet.label(k)} is named like a time, but does not run like one")
     return others
+
+
+def _keeps_time(sheet: Sheet, column: int) -> bool:
+    try:
+        return _is_clock(sheet.numbers([column])[:, 0])
+    except InputError:  # dates
+        return True
 
 
 def _is_clock(column: Array) -> bool:

@@ -29,7 +29,7 @@ def column_names(comments: list[str], leading: int, layout: Layout, name: str) -
 
 def _xvg_names(comments: list[str], width: int) -> list[str]:
     pattern = re.compile(r'@\s*(xaxis|yaxis|s\d+)\s+(?:label|legend)\s+"(.*)"')
-    labels = dict(match.groups() for match in map(pattern.match, comments) if match)
+    labels = {match[1]: match[2] for match in map(pattern.match, comments) if match}
     names = [labels.get("xaxis", "coordinate"), *(labels.get(f"s{k}", "") for k in range(width - 1))]
     if width > 1:
         names[1] = names[1] or labels.get("yaxis", "")
@@ -46,7 +46,7 @@ def colvars_axes(comments: list[str]) -> list[Period | None]:
     axes = rows[1 : 1 + int(rows[0][0])]
     if len(axes) < int(rows[0][0]) or not all(len(row) == 4 and all(map(is_number, row)) for row in axes):
         return []
-    numbers = [[_constant(cell) for cell in row] for row in axes]
+    numbers = [[constant(cell) for cell in row] for row in axes]
     return [(first, first + step * count) if flag else None for first, step, count, flag in numbers]
 
 
@@ -62,7 +62,7 @@ def plumed_periods(comments: list[str], names: list[str], name: str) -> dict[int
         ends = [settings.get(f"{end}_{field}", "") for end in ("min", "max")]
         is_series = all(ends) and f"nbins_{field}" not in settings
         if settings.get(f"periodic_{field}", "true" if is_series else "") == "true":
-            periods[column] = (_constant(ends[0]), _constant(ends[1]))
+            periods[column] = (constant(ends[0]), constant(ends[1]))
             if not 0 < periods[column][1] - periods[column][0] < math.inf:
                 raise InputError(
                     f"{name}: {field} is periodic, but min_{field} and max_{field} are no range."
@@ -70,7 +70,7 @@ def plumed_periods(comments: list[str], names: list[str], name: str) -> dict[int
     return periods
 
 
-def _constant(text: str) -> float:
+def constant(text: str) -> float:
     """A number, or a multiple of pi such as -pi, 2pi or 0.5*pi. Anything else is NaN."""
     factor, has_pi, divisor = text.replace(",", ".").partition("pi")
     try:

@@ -44,7 +44,8 @@ class Interpolant:
         return result
 
     def _at(self, points: Array) -> Array:
-        corner, nearest, bases = 0, 0, []
+        corner = nearest = np.zeros(len(points), int)
+        bases: list[tuple[Array, ...]] = []
         for axis, line in enumerate(self.nodes):
             x, period = points[:, axis], self.periods[axis]
             if period:
@@ -61,7 +62,7 @@ class Interpolant:
         values = np.maximum(self._blend(bases, 0, corner), self.least)  # rounding must not go below zero
         return values if self.forbidden is None else np.where(self.forbidden[nearest], np.inf, values)
 
-    def _blend(self, bases: list[tuple[Array, ...]], jet: int, corner: Array | int, axis: int = 0) -> Array:
+    def _blend(self, bases: list[tuple[Array, ...]], jet: int, corner: Array, axis: int = 0) -> Array:
         """Interpolate one derivative along this axis and the later ones."""
         if axis == len(bases):
             return self.jets[jet].take(corner)

@@ -11,14 +11,16 @@ _DELIMITERS = (";", "\t", ",", "|")
 _LINES_SAMPLED = 60
 _LONGEST_PREAMBLE = 1000
 _MOST_COLUMNS = 10_000
-_NO_NAME = re.compile(r"[-+]?[.,]?\d[\d.,]*\S?[\d.,]*|-+|\?|n/?a|null|none|#\S+[!?]|#n/a", re.IGNORECASE)
+_NO_NAME = re.compile(  # what may stand where a number is damaged or missing
+    r"[-+]?[.,]?\d[\d.,]*+\S?[\d.,]*|\S+ -?\d*[.,]\d+|-+|\?|n/?a|null|none|#\S+[!?]|#n/a", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
 class Layout:
     delimiter: str | None
     width: int
-    blank: frozenset[int]  # columns with nothing in them, as a trailing delimiter makes
+    blank: frozenset[int]  # columns with no numbers in them: remarks, or what a trailing delimiter makes
     headers: list[list[str]]  # rows of names, the nearest to the numbers first
     start: int  # how many lines come before the numbers
 
@@ -33,7 +35,7 @@ def find_layout(lines: list[str], name: str, least_columns: int) -> Layout:
     width = len(sample[0])
     if width > _MOST_COLUMNS:
         raise InputError(f"{name} has {width} columns; the limit is {_MOST_COLUMNS}. Give each point a row.")
-    blank = frozenset(k for k in range(width) if not any(row[k] for row in sample))
+    blank = frozenset(k for k in range(width) if all(_is_remark(row[k]) for row in sample))
     numeric = [k for k in range(width) if 2 * sum(is_number(row[k]) for row in sample) >= len(sample)]
 
     preamble = []
@@ -46,9 +48,15 @@ def find_layout(lines: list[str], name: str, least_columns: int) -> Layout:
     if preamble and preamble[0] == ["", *map(str, range(width - 1))]:  # pandas, for columns with no names
         return Layout(delimiter, width, blank, [[""] * width], 1)
     start = max((row + 1 for row, names in enumerate(named) if names), default=0)
+    if 0 < start < len(preamble) and set("".join(preamble[start])) == {"-"}:  # a rule under the header
+        start += 1
     while start < len(preamble) and not _is_data(preamble[start], width):
         start += 1
     return Layout(delimiter, width, blank, [names for names in reversed(named[:start]) if names], start)
+
+
+def _is_remark(cell: str) -> bool:
+    return not cell or (cell[0].isalpha() and not is_number(cell) and not _NO_NAME.fullmatch(cell))
 
 
 def _typical(rows: list[list[str]]) -> list[list[str]]:
@@ -61,11 +69,9 @@ def _typical(rows: list[list[str]]) -> list[list[str]]:
 def _is_data(row: list[str], width: int) -> bool:
     """A damaged first row must be refused, and not be passed over as a title."""
     filled = [cell for cell in row if cell]
-    if len(row) == width == len(filled):
-        return any(is_number(cell) or _NO_NAME.fullmatch(cell) for cell in row)
-    return all(is_number(cell) or _NO_NAME.fullmatch(cell) for cell in filled) or (
-        len(row) == width and any(map(is_number, filled))
-    )
+    numbers = [cell for cell in filled if is_number(cell) or _NO_NAME.fullmatch(cell)]
+    has_stray_word = len(filled) == width + 1 == len(numbers) + 1 and not all(map(str.isdigit, numbers))
+    return numbers == filled or has_stray_word or (len(row) == width and bool(numbers))
 
 
 def names_in(line: str, delimiter: str | None, width: int, blank: frozenset[int]) -> list[str] | None:
@@ -105,7 +111,7 @@ def _delimiter(lines: list[str], head: list[str], name: str, least_columns: int)
 
 def _tabs_only_align(lines: list[str], head: list[str]) -> bool:
     rows = [row for row in (split(line, "\t") for line in lines) if any(map(is_number, row))]
-    if len({len(row) for row in rows}) > 1:
+    if len({len(row) for row in rows}) != 1:
         return True
     is_named = any(len(row) == len(rows[0]) and all(row[1:]) for row in (split(line, "\t") for line in head))
     return not is_named and any(not any(column) for column in zip(*rows, strict=True))

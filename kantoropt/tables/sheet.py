@@ -25,7 +25,7 @@ class Sheet(ABC):
     name: str
     width: int
     headers: list[list[str]]  # rows of names, the likeliest first
-    blank: frozenset[int] = frozenset()
+    blank: frozenset[int] = frozenset()  # columns that are empty or hold words
     periods: dict[int, comments.Period]  # by column, as the header declares
     dim: int | None = None  # the number of coordinates, if the header declares it
 
