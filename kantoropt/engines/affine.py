@@ -1,0 +1,117 @@
+"""The affine engine: tasks that depend only on the final mean and covariance, in any dimension."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from kantoropt.bounds.affine_dual import TargetMoments
+from kantoropt.bounds.affine_plan import AffineMap, has_entropy
+from kantoropt.bounds.affine_target import distance_to_target, moment_map
+from kantoropt.canonical.program import Program
+from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread, Task
+from kantoropt.engines.affine_search import Search, proves_infeasible
+from kantoropt.engines.base import Answer, Rippled, Settings
+from kantoropt.errors import Infeasible, InputError
+
+_PROGRAMS_PER_ANSWER = 100
+
+
+def applies(task: Task) -> bool:
+    """Whether an affine map is optimal, walls apart, or the final distribution must be Gaussian."""
+    if task.gaussian_family:
+        return True
+    if task.box.periodic.any():
+        return False
+    if task.target is not None:
+        return _map_to_target(task) is not None
+    has_information = any(isinstance(c, Information) for c in task.conditions)
+    return _is_quadratic(task) and (task.source.is_gaussian or not (has_information or has_entropy(task)))
+
+
+def _sees_only_moments(condition: Condition) -> bool:
+    if isinstance(condition, Linear):
+        return all(entry.field.quadratic for entry in condition.functionals)
+    return isinstance(condition, Spread | Correlated | Information)
+
+
+def _is_quadratic(task: Task) -> bool:
+    return task.objective.field.quadratic is not None and all(map(_sees_only_moments, task.conditions))
+
+
+def _map_to_target(task: Task) -> AffineMap | None:
+    target = task.target
+    if target is None or not (target.components and task.source.components):
+        return None
+    matrix, shift = moment_map(task, target.mean, target.cov)
+    return None if distance_to_target(task, matrix, shift) is None else AffineMap(matrix, shift)
+
+
+def answers(program: Program, settings: Settings) -> Iterator[Answer]:
+    task = program.task
+    if task.gaussian_family:
+        _check_gaussian_family(task)
+    if task.target is not None:
+        multipliers = [np.zeros(c.bound.shape) for c in task.conditions]
+        yield Answer(_map_to_target(task), TargetMoments(), multipliers, "affine map")
+        return
+    with np.errstate(all="ignore"):
+        search = Search(task, settings.rtol)
+        search.start()
+    unfinished = True
+    while unfinished:
+        with np.errstate(all="ignore"):
+            # Branching cannot help where it is a wall that spoils the plan.
+            unfinished = (task.box.is_open or search.upper < np.inf) and search.branch(_PROGRAMS_PER_ANSWER)
+            if search.is_infeasible:
+                raise _clash(task, settings.rtol, 2 * search.programs - 1)
+        yield search.answer()
+    if search.upper < np.inf and any(_insists_on_ripples(program, index) for index in search.rippled):
+        raise Rippled
+
+
+def _insists_on_ripples(program: Program, condition: int) -> bool:
+    """Whether the caller has put back the side of this condition that ripples would meet."""
+    cones = [cone for cone in program.cones if cone.condition == condition]
+    return any(cone.kind == "free" or (program.kappas[cone.rows] < 0).any() for cone in cones)
+
+
+def _check_gaussian_family(task: Task) -> None:
+    refusal = 'final_family = "gaussian" '
+    if not task.box.is_open:
+        raise InputError(
+            refusal + "needs an unbounded domain, because no Gaussian fits between walls or on a periodic "
+            "axis. Leave out final_family, or the domain and any table that sets one."
+        )
+    if task.target is not None:
+        if _map_to_target(task) is None or not task.target.is_gaussian:
+            raise InputError(refusal + "adds nothing to a fixed final distribution. Leave one of them out.")
+        return
+    if task.dim > 1 and not task.source.is_gaussian:
+        raise InputError(
+            refusal + "needs a Gaussian initial distribution when there is more than one axis. Give one, or "
+            "leave out final_family and ask for a covariance or a correlation."
+        )
+    if not _is_quadratic(task):
+        others = [c.label for c in task.conditions if not _sees_only_moments(c)] or ["cost.final_potential"]
+        raise InputError(
+            refusal + "needs quadratic potentials and expectations, and Gaussian references, and "
+            f"{others[0]} is none of these. Change it, or leave out final_family."
+        )
+
+
+def _clash(task: Task, rtol: float, most_programs: int) -> Infeasible:
+    """Leave out each condition in turn, for good if a ray shows that the rest still clash."""
+    needed = task.conditions
+    for condition in task.conditions:
+        rest = tuple(c for c in needed if c is not condition)
+        if rest and proves_infeasible(replace(task, conditions=rest), rtol, most_programs):
+            needed = rest
+    family = "Gaussian " if task.gaussian_family else ""
+    held = " while the frozen axes stay as they are" if task.frozen.any() else ""
+    labels = "; ".join(c.label for c in needed)
+    if len(needed) == 1:
+        return Infeasible(f"No {family}distribution meets this constraint{held}: {labels}. Loosen it.")
+    return Infeasible(
+        f"No {family}distribution meets these constraints together{held}: {labels}. Loosen or drop one of them."
+    )

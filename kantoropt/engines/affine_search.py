@@ -1,0 +1,185 @@
+"""Branch and bound over the unknowns of the moment rows. A convex task ends at the root."""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from kantoropt.bounds.affine_dual import LEAF, MomentDual, halves
+from kantoropt.bounds.affine_lagrangian import Lagrangian
+from kantoropt.bounds.affine_rows import Unknown, senses, unknowns
+from kantoropt.bounds.affine_shapes import Shapes
+from kantoropt.bounds.evidence import Plan
+from kantoropt.bounds.upper import appraise
+from kantoropt.canonical.task import Correlated, Information, Linear, Task
+from kantoropt.engines.affine_local import LocalProgram
+from kantoropt.engines.affine_newton import Ascent, ascend
+from kantoropt.engines.base import Answer
+from kantoropt.numerics.arrays import Array
+
+_ROOT_ACCURACY = 1e-12
+_MOST_PROGRAMS = 1500
+_RESTARTS = 8
+_MOST_LOCAL_VARIABLES = 150
+
+
+@dataclass(order=True)
+class _Node:
+    lower: float
+    ranges: list[Unknown] = field(compare=False)
+    ascent: Ascent = field(compare=False)
+    split: int = field(default=LEAF, compare=False)
+    children: list["_Node"] = field(default_factory=list, compare=False)
+
+    def walk(self) -> Iterator["_Node"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+
+class Search:
+    def __init__(self, task: Task, rtol: float) -> None:
+        self.task, self.rtol, self.shapes = task, rtol, Shapes(task)
+        self.generator = np.random.default_rng(0)
+        self.upper, self.programs = np.inf, 0
+        self.plan: Plan | None = None
+        self.multipliers = [np.zeros(c.bound.shape) for c in task.conditions]
+        self.root = self._solve(unknowns(self.shapes), _ROOT_ACCURACY)
+        self.leaves = [self.root]
+        self.local = LocalProgram(self.shapes, task)
+        self.rippled = self._rippled_limits()
+        if self.rippled:  # the plan leaves these out, so that the caller sees that it misses them
+            rest = tuple(c for index, c in enumerate(task.conditions) if index not in self.rippled)
+            self.local = LocalProgram(self.shapes, replace(task, conditions=rest))
+
+    def _rippled_limits(self) -> list[int]:
+        """Limits that the relaxed optimum misses, and that ripples would meet at no further cost."""
+        found = self.root.ascent.minimum
+        if self.task.gaussian_family or found is None:
+            return []
+        point, limits = self.local.point(found.shape), []
+        for index, c in enumerate(self.task.conditions):
+            if isinstance(c, Information) and c.bound > 0:
+                sign = -1.0
+            elif isinstance(c, Linear) and c.functionals[0].kappa and found.entropy_share < 1e-7:
+                sign = -np.sign(c.functionals[0].kappa)
+            else:
+                continue
+            if sign in senses(c) and sign * self.local.residual(c, point) > 1e-7:
+                limits.append(index)
+        return limits
+
+    @property
+    def is_infeasible(self) -> bool:
+        return all(leaf.ascent.is_ray for leaf in self.leaves)
+
+    @property
+    def _enough(self) -> float:
+        return self.upper - 0.5 * self.rtol * abs(self.upper) if self.upper < np.inf else np.inf
+
+    def _solve(self, ranges: list[Unknown], accuracy: float) -> _Node:
+        lagrangian = Lagrangian(self.shapes, ranges)
+        ascent = ascend(lagrangian, accuracy, self._enough)
+        if not (self.programs or ascent.converged or ascent.is_ray):
+            ascent = _second_opinion(lagrangian, ascent)
+        self.programs += 1
+        if ascent.is_ray:  # a point far along it bounds the leaf by more than any plan will cost
+            ray = ascent.multipliers / np.abs(ascent.multipliers).max()
+            far = max((ray * 10.0**k for k in range(2, 15, 2)), key=lagrangian.lower)
+            return _Node(np.inf, ranges, Ascent(far, None, is_ray=True))
+        return _Node(lagrangian.lower(ascent.multipliers), ranges, ascent)
+
+    def _offer(self, point: Array) -> None:
+        point, miss = self.local.repair(point)
+        if miss > 1e-6 and self.plan is not None:
+            return
+        try:
+            plan, multipliers = self.shapes.plan(self.local.shape(point)), self.local.multipliers(point)
+            upper = appraise(self.local.task, plan, multipliers).upper
+        except (np.linalg.LinAlgError, ValueError):  # a descent that ran off to a singular shape
+            return
+        if upper < self.upper or self.plan is None:
+            for index in self.rippled:
+                multipliers.insert(index, np.array(0.0))
+            self.upper, self.plan, self.multipliers = upper, plan, multipliers
+
+    def _explore(self, node: _Node, jolt: float) -> None:
+        """The relaxed minimiser may sit on a saddle between equal optima, so it is pushed off it."""
+        found = node.ascent.minimum
+        point = self.local.origin if found is None else self.local.point(found.shape)
+        if len(point) <= _MOST_LOCAL_VARIABLES:
+            reach = np.sqrt(max(node.lower, 0.0) if node.lower > 1e-20 else 1.0) / np.sqrt(len(point))
+            point = self.local.repair(point + jolt * reach * self.generator.standard_normal(len(point)))[0]
+            self._offer(self.local.descend(point))
+
+    def start(self) -> None:
+        """Find a plan at the root, by local descent too if the rows are only a relaxation."""
+        if self.root.ascent.is_ray:
+            return
+        if self.root.ascent.minimum is not None:
+            self._offer(self.local.point(self.root.ascent.minimum.shape))
+        is_relaxed = self.task.gaussian_family or bool(self.root.ranges)
+        is_relaxed |= any(isinstance(c, Information | Correlated) for c in self.task.conditions)
+        is_relaxed |= self.shapes.free.shape[1] > 3
+        for restart in range(_RESTARTS if is_relaxed and self.task.box.is_open else 0):
+            if self.root.lower >= self._enough:
+                break
+            self._explore(self.root, 0.05 if restart == 0 else 1.0)
+
+    def branch(self, count: int) -> bool:
+        """Solve about this many more programs. Returns whether any more could help."""
+        stop = self.programs + count
+        while self.programs < stop:
+            node = self.leaves[0]
+            widths = [unknown.high - unknown.low for unknown in node.ranges]
+            if node.lower >= self._enough or max(widths, default=0) < 1e-11 or self.programs > _MOST_PROGRAMS:
+                return False
+            heapq.heappop(self.leaves)
+            accuracy = min(self.rtol / 30, 1e-6)
+            options = [
+                [self._solve(ranges, accuracy) for ranges in halves(node.ranges, which)]
+                for which in range(len(widths))
+            ]
+            # Halve whichever unknown raises the bound most, or the widest if none does.
+            top = self.upper if self.upper < np.inf else 2 * abs(node.lower) + 1
+            gains = [sum(min(child.lower, top) - node.lower for child in pair) for pair in options]
+            node.split = int(np.argmax(gains if max(gains) > 0.02 * (top - node.lower) else widths))
+            node.children = options[node.split]
+            for child in node.children:
+                heapq.heappush(self.leaves, child)
+            best, depth = self.leaves[0], len(self.leaves)
+            if best.lower < self._enough and (depth < 8 or depth & (depth - 1) == 0):
+                self._explore(best, 0.02)
+        return True
+
+    def answer(self) -> Answer:
+        nodes = list(self.root.walk())
+        rows = [node.ascent.multipliers for node in nodes if node.split == LEAF]
+        table = np.array([np.pad(row, (0, max(map(len, rows)) - len(row))) for row in rows])
+        dual = MomentDual(np.array([node.split for node in nodes]), table)
+        level = "affine map" if len(rows) == 1 else f"affine map, {len(rows)} branches"
+        return Answer(self.plan, dual, self.multipliers, level)
+
+
+def _second_opinion(lagrangian: Lagrangian, ascent: Ascent) -> Ascent:
+    """Where Newton's method fails from a cold start, the semidefinite program gives it a warm one."""
+    from kantoropt.engines.affine_sdp import propose
+
+    proposal = propose(lagrangian)
+    if proposal is None:
+        return ascent
+    if lagrangian.is_ray(proposal):
+        return Ascent(proposal, None, is_ray=True)
+    polished = ascend(lagrangian, _ROOT_ACCURACY, start=lagrangian.project(proposal))
+    return max(
+        ascent, polished, key=lambda found: np.inf if found.is_ray else lagrangian.lower(found.multipliers)
+    )
+
+
+def proves_infeasible(task: Task, rtol: float, most_programs: int) -> bool:
+    search = Search(task, rtol)
+    search.start()
+    if search.upper == np.inf and most_programs > 1:
+        search.branch(most_programs)
+    return search.is_infeasible
