@@ -1,0 +1,200 @@
+"""Newton's method for the blurred transport problem at fixed multipliers.
+
+The unknown is the soft transform h of the source's potential, which is smooth even where the final density
+p jumps. Blurring adds blur / 2 to the weight of the entropy, and taking that off again leaves
+
+    ln p = (h - u) / (kappa + blur / 2),    price = h - blur ln p.
+
+The residual is blur ln(what arrives / p).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from kantoropt.engines.entropic.coarse import Smoother
+from kantoropt.engines.entropic.level import Landscape, Level
+from kantoropt.engines.multipliers import Response
+from kantoropt.numerics.arrays import Array, log_sum_exp
+from kantoropt.numerics.grid_transform import Kernel
+
+_MOST_NEWTON_STEPS = 40
+_KRYLOV = 40
+_DEEPEST = 40.0
+
+
+class Balance:
+    """A guess at h, and all that follows from it."""
+
+    def __init__(self, level: Level, landscape: Landscape | None, potential: Array) -> None:
+        self.level, self.landscape, self.potential = level, landscape, potential
+        blur, xs, ys = level.blur, level.xs, level.ys
+        if landscape is None:
+            assert level.log_target is not None
+            self.log_final, self.stiffness = level.log_target, 0.0
+        else:
+            logs = (potential - landscape.energy.reshape(ys.shape)) / (landscape.kappa + blur / 2)
+            logs -= logs.max()
+            self.log_final, self.stiffness = logs - log_sum_exp(logs), blur / (landscape.kappa + blur / 2)
+        self.final = np.exp(self.log_final)
+        self.price = potential - blur * self.log_final
+        self.forward = Kernel(self.price, ys, xs, blur)
+        self.source_potential = self.forward.least
+        self.backward = Kernel(-self.source_potential - blur * level.log_source, xs, ys, blur)
+        self.residual = -self.backward.least - potential
+        self.error = float(np.vdot(self.final, np.abs(self.residual))) / blur
+        self.converged = False
+
+    def release(self) -> None:
+        """Free the kernels, which are most of the memory."""
+        for name in ("forward", "backward", "_smoother"):
+            self.__dict__.pop(name, None)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Of the norm. It is much flatter than the mass, or the tails would be left to drift."""
+        logs = np.maximum(self.log_final, -1e4) - self.log_final.max()
+        return np.exp(logs / 4) + 1e-6
+
+    def round_trip(self, values: Array) -> Array:
+        return self.backward.mean(self.forward.mean(values))
+
+    @cached_property
+    def _smoother(self) -> Smoother:
+        return Smoother(self)
+
+    def solve(self, right: Array, rtol: float) -> Array:
+        """The change of h that lowers the residual by `right`, to first order and up to a constant."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        weights, final, damping = self.weights, self.final, 1 - self.stiffness
+
+        def unfold(vector: Array) -> Array:
+            values = vector.reshape(weights.shape) / weights
+            return values + damping * self._smoother(values) if self.stiffness < 0.3 else values
+
+        def apply(vector: Array) -> Array:
+            values = unfold(vector)
+            values += damping * (np.vdot(final, values) - self.round_trip(values))
+            return (values * weights).ravel()
+
+        operator = LinearOperator((weights.size,) * 2, apply, dtype=float)
+        goal = ((right - np.vdot(final, right)) * weights).ravel()
+        return unfold(gmres(operator, goal, rtol=rtol, restart=_KRYLOV, maxiter=1)[0])
+
+    @cached_property
+    def _densities(self) -> Array:
+        """The derivative of each functional, the objective first, by the mass of each cell."""
+        land, final = self.landscape, self.final.ravel()
+        assert land is not None
+        logs = np.maximum(self.log_final.ravel(), -1e3) - self.level.ys.log_cell + land.negentropy
+        return np.where(final > 0, land.means + self.level.kappas[:, None] * logs, 0.0)
+
+    @cached_property
+    def functionals(self) -> Array:
+        program = self.level.program
+        constants = [each.constant.value for each in (program.objective, *program.rows)]
+        return self._densities @ self.final.ravel() + constants
+
+    @cached_property
+    def _row_densities(self) -> Array:
+        rows = self._densities[1:]
+        return (rows - (rows @ self.final.ravel())[:, None]).reshape(-1, *self.final.shape)
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """The derivative of h by each multiplier."""
+        rtol = float(np.clip(1e-2 * self.level.blur / self.stiffness, 1e-5, 1e-3))
+        found = [self.solve(self.stiffness * self.round_trip(row), rtol) for row in self._row_densities]
+        return np.reshape(found, self._row_densities.shape)
+
+    @property
+    def price_sensitivity(self) -> Array:
+        return (1 - self.stiffness) * self.sensitivity + self.stiffness * self._row_densities
+
+    @cached_property
+    def response(self) -> Response:
+        land, final = self.landscape, self.final.ravel()
+        assert land is not None
+        rows = self._row_densities.reshape(-1, final.size)
+        curvature = rows * final @ (rows - self.sensitivity.reshape(rows.shape)).T
+        curvature *= self.stiffness / self.level.blur
+        curvature += land.scatter[1:, 1:] @ final[land.cut] / land.kappa
+        return Response(self.functionals[1:], (curvature + curvature.T) / 2)
+
+    @property
+    def sharp_target_potential(self) -> Array:
+        """psi, with the first-order effect of the blur taken off."""
+        return self.potential - self.level.blur / 2 * _tamed(self.log_final)
+
+    @cached_property
+    def sharp_source_potential(self) -> Array:
+        return self.source_potential + self.level.blur / 2 * _tamed(self.level.log_source)
+
+    @property
+    def cost(self) -> float:
+        """A rough figure for the optimum."""
+        slopes = np.gradient(self.sharp_source_potential, *self.level.xs.step)
+        transport = float(np.vdot(np.exp(self.level.log_source), np.sum(np.square(slopes), axis=0))) / 4
+        return transport + (0.0 if self.landscape is None else max(float(self.functionals[0]), 0.0))
+
+
+def _tamed(logs: Array) -> Array:
+    """ln of masses, level in the far tails, and carried from the nearest cell into empty ones."""
+    if (empty := logs == -np.inf).any():
+        from scipy.ndimage import distance_transform_edt
+
+        logs = logs[tuple(distance_transform_edt(empty, return_distances=False, return_indices=True))]
+    return np.logaddexp(logs - logs.max(), -_DEEPEST)
+
+
+def transform_back(level: Level, sharp_source_potential: Array) -> Array:
+    """The h that goes with a potential on the source's nodes."""
+    values = level.blur * (_tamed(level.log_source) / 2 - level.log_source) - sharp_source_potential
+    return -Kernel(values, level.xs, level.ys, level.blur).least
+
+
+def settle(level: Level, landscape: Landscape | None, guess: Array, tolerance: float) -> Balance:
+    """Drive the share of mass that arrives in the wrong cell below the tolerance.
+
+    The line search is on the norm of the residual, since one on the dual value stalls.
+    """
+    state = _sweep(Balance(level, landscape, guess))
+    failures, length = 0, 1.0
+    for _ in range(_MOST_NEWTON_STEPS):
+        weights = state.weights
+        norm = _norm(state.residual, weights)
+        settled = state.error < tolerance and norm < 1e3 * tolerance * level.blur * np.linalg.norm(weights)
+        if settled or failures > 3:
+            break
+        step = state.solve(
+            state.residual, float(np.clip(max(state.error, 0.2 * tolerance / state.error), 1e-3, 0.03))
+        )
+        start = state.potential
+        length = min(1.0, 3 * length)
+        for _ in range(7):
+            state.release()
+            state = Balance(level, landscape, start + length * step)
+            wanted = (1 - 0.1 * length) * norm
+            if _norm(state.residual, weights) > wanted or length < 1:
+                state = _sweep(state)
+            if _norm(state.residual, weights) <= wanted:
+                break
+            length /= 3
+        else:
+            failures, length = failures + 1, 1.0
+    state.converged = state.error < max(30 * tolerance, 1e-3)
+    return state
+
+
+def _norm(residual: Array, weights: Array) -> float:
+    return float(np.linalg.norm(residual * weights))
+
+
+def _sweep(state: Balance) -> Balance:
+    """One step of Sinkhorn's, which settles at once the cells that depend on others but affect none."""
+    state.release()
+    potential = state.potential + state.residual / max(1.0, state.stiffness)
+    return Balance(state.level, state.landscape, potential - np.vdot(state.final, potential))

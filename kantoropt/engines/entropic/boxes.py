@@ -1,0 +1,79 @@
+"""Where the target's box should be. One that the engine chose is no wall, so it must not bind."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kantoropt.bounds.cell_cloud import trimmed
+from kantoropt.bounds.cell_rules import log_volumes
+from kantoropt.bounds.spline_minimum import outer_lines
+from kantoropt.canonical.frame import Box
+from kantoropt.engines.entropic.balance import Balance
+from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points
+from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.grid_transform import Minimisers
+
+_MOST_UNEVEN = 3.0
+
+
+def shaped(xs: Grid, ys: Grid, count: int, even: bool, box: Box) -> tuple[Grid, Grid]:
+    """Both grids with about count^d cells. The blur follows the coarsest axis, so long axes get more."""
+    lengths = np.sqrt(xs.width * ys.width)
+    shares = np.maximum(lengths / lengths.max(), 1 / min(_MOST_UNEVEN, max(1.0, count / 28)) ** 2)
+    shape = np.round(count * (np.ones(xs.dim) if even else shares / np.exp(np.log(shares).mean())))
+    # A wall that both grids touch maps to itself. Reflecting the blur in it leaves no boundary layer.
+    slack = 1e-9 * np.minimum(xs.width, ys.width)
+    mirrors = np.all([np.abs(grid.corners - [box.lower, box.upper]) < slack for grid in (xs, ys)], axis=0)
+    return replace(xs.resized(shape), mirrors=mirrors), replace(ys.resized(shape), mirrors=mirrors)
+
+
+def within(grid: Grid, lower: Array, upper: Array, box: Box) -> Grid:
+    """A box cut to the walls. One that spans most of a turn takes all of it."""
+    whole = box.periodic & (upper - lower > 0.8 * box.period)
+    lower = np.where(box.periodic & ~whole, lower, np.where(whole, box.lower, np.maximum(lower, box.lower)))
+    upper = np.where(box.periodic & ~whole, upper, np.where(whole, box.upper, np.minimum(upper, box.upper)))
+    return replace(grid, lower=lower, upper=upper)
+
+
+def widened(state: Balance, tail: float) -> Grid | None:
+    """A wider box, if mass reaches a face that is no wall."""
+    grid, box = state.level.ys, state.level.program.task.box
+    masses = np.array([[state.final.take(end, axis=k).sum() for k in range(grid.dim)] for end in (0, -1)])
+    masses *= np.maximum(np.array(grid.shape) / 32, 1)
+    free = np.where(box.periodic, ~grid.closed, [grid.lower > box.lower, grid.upper < box.upper])
+    growth = np.select([masses > 0.3, masses > 1e-2, masses > 100 * tail, masses > tail], [2, 0.7, 0.25, 0.1])
+    below, above = growth * free * grid.width
+    return within(grid, grid.lower - below, grid.upper + above, box) if (growth * free).any() else None
+
+
+def narrowed(state: Balance, tail: float) -> Grid | None:
+    """A narrower box, if much of this one is empty."""
+    grid = state.level.ys
+    tight = trimmed(grid, state.final, tail / 4)
+    tight = within(grid, tight.lower - grid.step, tight.upper + grid.step, state.level.program.task.box)
+    lower, upper = np.where(grid.closed, tight.corners, np.clip(tight.corners, grid.lower, grid.upper))
+    return replace(grid, lower=lower, upper=upper) if (upper - lower < 0.88 * grid.width).any() else None
+
+
+def reaching(state: Balance, multipliers: Array, tail: float) -> Grid | None:
+    """A box that takes in any distant place where the bulk of the source would rather go."""
+    level, land = state.level, state.landscape
+    grid, box = level.ys, level.program.task.box
+    assert land is not None
+    field = level.program.lagrangian(multipliers).field
+    lines, inside = outer_lines(grid, box, field)
+    if inside.all():
+        return None
+    bulk = level.log_source > level.log_source.max() - 9
+    values = np.where(bulk, -state.source_potential - level.blur * level.log_source, np.inf)
+    potential = -Minimisers(values, level.xs.lines, lines, grid.period).least
+    points, weight = tensor_points(lines), land.kappa + level.blur / 2
+    norm = log_sum_exp((state.potential.ravel() - land.energy) / weight) + grid.log_cell
+    sizes = log_volumes([np.append(0, np.cumsum(np.gradient(line))) for line in lines])
+    logs = (potential - field(points).reshape(inside.shape)) / weight + sizes - norm
+    far = ((points < grid.lower - grid.step) | (points > grid.upper + grid.step)).any(axis=1)
+    wanted = points[far & (logs.ravel() > np.log(100 * tail))]
+    if not len(wanted):
+        return None
+    lower, upper = np.minimum(wanted.min(axis=0), grid.lower), np.maximum(wanted.max(axis=0), grid.upper)
+    return within(grid, lower - 0.2 * (grid.lower - lower), upper + 0.2 * (upper - grid.upper), box)

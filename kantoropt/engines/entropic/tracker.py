@@ -1,0 +1,148 @@
+"""The solution of the blurred problem, followed through changes of multipliers, boxes and grids."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kantoropt.bounds.cell_cloud import bulk
+from kantoropt.canonical.program import Program
+from kantoropt.engines.base import Escaped
+from kantoropt.engines.entropic.balance import Balance, settle, transform_back
+from kantoropt.engines.entropic.boxes import narrowed, reaching, shaped, widened
+from kantoropt.engines.entropic.level import Level
+from kantoropt.engines.multipliers import Response, search
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.tensor_spline import Spline
+
+FIRST_TAIL = 1e-7
+_MOST_REFITS = 40
+_WIDEST = 1e6  # beside the source's box
+_MOST_ESCAPES = 12
+
+
+class Tracker:
+    def __init__(self, program: Program, multipliers: Array, count: int, even: bool) -> None:
+        task = program.task
+        self.program, self.multipliers, self.count, self.even = program, multipliers, count, even
+        self.tail, self.tolerance, self.softness = FIRST_TAIL, 1e-6, 1.0
+        self.escaping, self._escapes = False, 0
+        self._scanned: Array | None = None
+        xs = bulk(task.source, self.tail)
+        ys = bulk(task.target, self.tail) if task.target else xs
+        self.state = self._from_scratch(self._level(xs, ys))
+        if task.target is None:
+            self._refit()
+
+    def refine(self, count: int, tail: float | None = None) -> None:
+        """Go to finer grids, and if a tail is given, to boxes that leave out only that much."""
+        task, xs, ys = self.program.task, self.state.level.xs, self.state.level.ys
+        if tail is not None:
+            self.tail, xs = tail, bulk(task.source, tail)
+            ys = bulk(task.target, tail) if task.target else ys
+        elif task.target is None:
+            ys = widened(self.state, 30 * self.tail) or narrowed(self.state, self.tail) or ys
+        self.count = count
+        self._move(xs, ys)
+        if tail is not None and task.target is None:
+            self._refit()
+
+    def meet(self, tolerance: float, scouting: bool) -> None:
+        """Search for the multipliers. While scouting, the box follows the mass at every step."""
+
+        def respond(multipliers: Array) -> Response:
+            if not np.array_equal(multipliers, self.multipliers):
+                self._reweigh(multipliers)
+                if scouting:
+                    self._refit()
+            return self.state.response
+
+        search(self.program, respond, self.multipliers, tolerance, most_steps=60 if scouting else 6)
+        if self.escaping:
+            raise Escaped
+
+    def _level(self, xs: Grid, ys: Grid) -> Level:
+        return Level(
+            self.program, *shaped(xs, ys, self.count, self.even, self.program.task.box), self.softness
+        )
+
+    def _settle(self, level: Level, guess: Array) -> Balance:
+        state = settle(level, level.landscape(self.multipliers), guess, self.tolerance)
+        if state.converged or level.ys.size > 20_000:
+            return state
+        fresh = self._from_scratch(level)
+        return fresh if fresh.error < state.error else state
+
+    def _from_scratch(self, level: Level) -> Balance:
+        """Start from the map of box onto box, under a heavy blur."""
+        xs, ys, blur = level.xs, level.ys, level.blur
+        turning = xs.closed | ys.closed
+        gap = np.where(turning, 0.0, shortest(xs.middle - ys.middle, xs.period))
+        stretch = np.where(turning, 0.0, xs.width / ys.width - 1)
+        offsets = ys.points - ys.middle
+        potential = (offsets * (2 * gap + stretch * offsets)).sum(axis=1).reshape(ys.shape)
+        landscape = level.landscape(self.multipliers)
+        for factor in (16, 4):
+            level.blur = factor * blur
+            potential = settle(level, landscape, potential, 1e-2).potential
+        level.blur = blur
+        return settle(level, landscape, potential, self.tolerance)
+
+    def _reweigh(self, multipliers: Array) -> None:
+        state, change = self.state, multipliers - self.multipliers
+        assert state.landscape is not None
+        growth = abs(self.program.kappas @ change) / state.landscape.kappa
+        guess = state.potential + np.tensordot(change, state.sensitivity, 1) / (1 + growth)
+        self.multipliers = multipliers
+        state.release()
+        self.state = self._settle(state.level, guess)
+
+    def _move(self, xs: Grid, ys: Grid, afresh: bool = False) -> None:
+        old = self.state
+        old.release()
+        level = self._level(xs, ys)
+        if afresh:
+            self.state = self._from_scratch(level)
+            return
+        guess = _carried(old.sharp_source_potential, old.level.xs, level.xs)
+        self.state = self._settle(level, transform_back(level, guess))
+
+    def _refit(self) -> None:
+        """Widen the box until it does not bind, and narrow it until it is well filled."""
+        widest = _WIDEST * self.state.level.xs.width.max()
+        last, reversals, self.escaping = 0, 0, False
+        for _ in range(_MOST_REFITS):
+            xs, old = self.state.level.xs, self.state.level.ys
+            ys, direction = widened(self.state, self.tail), 1
+            if ys is None and reversals < 4:
+                ys, direction = narrowed(self.state, self.tail), -1
+            if ys is None and self._should_scan():
+                self._scanned = self.multipliers
+                ys, direction = reaching(self.state, self.multipliers, self.tail), 1
+            if ys is None:
+                return
+            reversals, last = reversals + (direction == -last), direction
+            self.escaping = ys.width.max() > widest
+            self._move(xs, ys, afresh=bool(np.abs(np.log(ys.width / old.width)).max() > 0.5))
+            if self.escaping and widened(self.state, self.tail) is not None:
+                self._escapes += 1
+                if self._escapes > _MOST_ESCAPES:
+                    raise Escaped
+                return
+            self.escaping = False
+
+    def _should_scan(self) -> bool:
+        if self._scanned is None:
+            return True
+        return bool((np.abs(self.multipliers - self._scanned) > 0.2 * np.abs(self.multipliers) + 1e-3).any())
+
+
+def _carried(potential: Array, old: Grid, new: Grid) -> Array:
+    """The source's potential on other nodes. Beyond the old box the map goes on as a shift."""
+    spline = Spline(old, potential)
+    if np.array_equal(old.corners, new.corners):
+        return spline.on(new.lines)
+    points = old.near(new.points)
+    nearest = np.clip(points, old.lower, old.upper)
+    value, slope, _ = spline.jet(nearest.T)
+    return (value + (slope * (points - nearest).T).sum(axis=0)).reshape(new.shape)
