@@ -25,6 +25,8 @@ from kantoropt.model.samples import Samples
 from kantoropt.model.table import Table
 from kantoropt.solution import Solution, load_solution
 from kantoropt.solve import solve
+from kantoropt.sweep import sweep
+from kantoropt.sweeps.attempt import Unsolved
 
 __all__ = [
     "KL",
@@ -52,10 +54,12 @@ __all__ = [
     "Samples",
     "Solution",
     "Table",
+    "Unsolved",
     "Variance",
     "Work",
     "certify",
     "load",
     "load_solution",
     "solve",
+    "sweep",
 ]

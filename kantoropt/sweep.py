@@ -1,0 +1,59 @@
+"""`sweep`: many problems, solved side by side."""
+
+import collections
+import warnings
+from collections.abc import Iterable
+from concurrent.futures import Executor
+
+from kantoropt.errors import InaccurateWarning, InputError
+from kantoropt.model.problem import Problem
+from kantoropt.solution import Solution
+from kantoropt.sweeps.attempt import Options, Unsolved, attempt
+from kantoropt.sweeps.dispatch import run_all
+
+
+def sweep(
+    problems: Iterable[Problem],
+    executor: Executor | None = None,
+    *,
+    rtol: float | None = None,
+    method: str = "auto",
+    grid: int | None = None,
+    time_limit: float | None = None,
+) -> list[Solution | Unsolved]:
+    """Solve each problem, on `executor` if one is given, and return the results in the same order.
+
+    A problem with no solution, such as an infeasible one, gives an `Unsolved` in its place. The other
+    arguments are those of `solve`, and hold for each problem. The executor is left running.
+    """
+    if isinstance(problems, str) or not isinstance(problems, Iterable):
+        raise InputError(f"problems must be a list of Problems, not {problems!r:.60}.")
+    if not isinstance(executor, Executor | None):
+        raise InputError(
+            "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor() or a Dask "
+            f"client's get_executor(), not {executor!r:.60}."
+        )
+    listed, options = list(problems), Options(rtol, method, grid, time_limit)
+    for problem in listed:
+        options.check(problem)
+    found: dict[int, Solution | Unsolved] = {}
+    run_all(attempt, [(problem, options) for problem in listed], executor, found.__setitem__)
+    results = [found[index] for index in range(len(listed))]
+    _warn_of_trouble(results)
+    return results
+
+
+def _warn_of_trouble(results: list[Solution | Unsolved]) -> None:
+    places = collections.defaultdict(list)
+    for index, result in enumerate(results):
+        places[result.status].append(index)
+    for status in ("inaccurate", "bad_input", "failed"):
+        if indices := places[status]:
+            first = results[indices[0]]
+            cause = first.message if isinstance(first, Unsolved) else "Its bracket is true, but wide."
+            warnings.warn(
+                f"{len(indices)} of {len(results)} results have the status {status!r}, the first at index "
+                f"{indices[0]}. {cause}",
+                InaccurateWarning if status == "inaccurate" else RuntimeWarning,
+                stacklevel=3,
+            )
