@@ -157,15 +157,30 @@ class _Search:
         for edge in self.edges:
             rows, there, found, unsure = edge.minimum(points, values)
             # A search that stalled against an edge yields to the edge's own, which knows that it is done.
-            better = (found < values[rows]) | ((found - unsure <= values[rows]) & (unsure < doubt[rows]))
+            excess = found - values[rows]
+            ties = (excess <= unsure + 1e-8 * np.abs(found)) & (unsure + excess < doubt[rows])
+            better = (excess < -doubt[rows].clip(max=1e-8) * (unsure > doubt[rows])) | ties
             at = rows[better]
-            places[at], values[at], doubt[at] = there[better], found[better], unsure[better]
-        # Where Newton's method did not settle, the grid still has the minimum to within a cell.
-        cell = np.sqrt(squares(cell_sizes(self.lines, places)))
-        within_cell = cell * (4 * np.sqrt(squares(places - points)) + cell)
-        if self.land.field.is_opaque and self.land.field.is_step:
-            doubt = np.where(values > self.grid.heights.min(), within_cell, 0.0) if self.grid else doubt
-        return Minimum(places, values, np.where(np.isfinite(values), np.minimum(2 * doubt, within_cell), 0.0))
+            places[at], values[at] = there[better], found[better]
+            doubt[at] = (unsure + np.maximum(excess, 0))[better]
+        if self.land.field.is_opaque and self.land.field.is_step and self.grid:
+            doubt = np.where(values > self.grid.heights.min(), np.inf, 0.0)
+        doubt = np.where(np.isfinite(values), 2 * doubt, 0.0)
+        rows = np.flatnonzero(doubt > 1e-6)
+        doubt[rows] = np.minimum(doubt[rows], self._within_cell(points[rows], places[rows]))
+        return Minimum(places, values, doubt)
+
+    def _within_cell(self, points: Array, places: Array) -> Array:
+        """How far the cost can fall within a cell, which is all that is known if Newton's method failed."""
+        cells, here = cell_sizes(self.lines, places), self.land.without_steps(places)
+        width = np.sqrt(squares(cells))
+        fall = width * (2 * np.sqrt(squares(places - points)) + width)
+        for unit in np.eye(self.land.dim):
+            changes = [
+                np.abs(self.land.without_steps(places + side * cells * unit) - here) for side in (-1, 1)
+            ]
+            fall += np.nan_to_num(np.fmin(*changes), posinf=0)
+        return fall
 
     def _in_space(self, points: Array) -> tuple[Array, Array, Array]:
         land = self.land

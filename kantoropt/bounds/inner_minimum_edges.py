@@ -3,8 +3,10 @@
 A minimum that lies on an edge is taken a hair to one side of it, where the field has that side's value.
 """
 
+import collections
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,15 +71,21 @@ class Edge:
                 break
         return places, arrived
 
-    def best_side(self, places: Array) -> tuple[Array, Array, Array]:
-        """For points on the edge: the places a hair off it where the field is least, its values, the sides."""
+    def best_side(self, places: Array) -> tuple["_Sites", Array]:
+        """For points on the edge, the side where the field is least, and whether it jumps at each switch."""
         gradients, moves = self.normals(places, self.levels(places))
         moves = np.nan_to_num(moves * np.linalg.norm(gradients, axis=2, keepdims=True) * self.hair)
-        choices = np.array(list(itertools.product((-1.0, 1.0), repeat=len(self.switches))))
+        count = len(self.switches)
+        choices = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
         beside = places + np.einsum("ck,nkd->cnd", choices, moves)
         heights = np.stack([self.land(side) for side in beside])
         best, rows = heights.argmin(axis=0), np.arange(len(places))
-        return beside[best, rows], heights[best, rows], choices[best]
+        steps = np.stack([self.land.steps(side) for side in beside]).reshape(*[2] * count, -1)
+        jumps = [
+            (steps.take(0, k) != steps.take(1, k)).reshape(2 ** (count - 1), -1).any(axis=0)
+            for k in range(count)
+        ]
+        return _Sites(beside[best, rows], heights[best, rows], choices[best]), np.stack(jumps, axis=1)
 
     def reach(self, points: Array, steps: int) -> tuple[Array, Array]:
         """The points that can be projected onto the edge itself, as indices, and where they land."""
@@ -124,73 +132,93 @@ def _tangents(gradients: Array) -> Array:
     return np.nan_to_num(found / np.linalg.norm(found, axis=2, keepdims=True))
 
 
-class EdgeSites:
-    """Points all over an edge, from which the minimum along it is polished."""
+@dataclass(frozen=True)
+class _Sites:
+    """Places a hair off an edge, with the field there and the side of each switch that they are on."""
 
-    def __init__(self, edge: Edge, places: Array, lines: Sequence[Array]) -> None:
+    places: Array
+    heights: Array
+    sides: Array
+
+
+class EdgeSearch:
+    """The minimum along an edge, polished from the best of many sites on it."""
+
+    def __init__(self, edge: Edge, sites: _Sites, lines: Sequence[Array]) -> None:
         from scipy.spatial import cKDTree
 
-        self.edge, self.freedom = edge, edge.land.dim - len(edge.switches)
-        places, heights, sides = edge.best_side(places)
-        allowed = np.isfinite(heights)
-        self.places, self.heights, self.sides = places[allowed], heights[allowed], sides[allowed]
-        self.floor = self.heights.min(initial=np.inf)
-        # With this one more coordinate, the nearest site is the one with the least cost.
-        lifted = np.column_stack([self.places, np.sqrt(np.minimum(self.heights - self.floor, 1e200))])
-        self.tree = cKDTree(lifted, balanced_tree=False)
-        self.spacing = np.sqrt(squares(cell_sizes(lines, self.places))) * bool(self.freedom)
+        self.edge, self.sites, self.freedom = edge, sites, edge.land.dim - len(edge.switches)
+        places, self.floor = sites.places, sites.heights.min()
+        # With one more coordinate, the nearest site is the one with the least cost.
+        lift = np.sqrt(np.minimum(sites.heights - self.floor, 1e200))
+        # The tree's boxes fit a slanted edge well only along its principal axes.
+        self.axes = np.linalg.eigh(np.cov(places.T, bias=True).reshape(places.shape[1], -1))[1]
+        self.tree = cKDTree(np.column_stack([places @ self.axes, lift]), balanced_tree=False)
+        self.spacing = np.sqrt(squares(cell_sizes(lines, places))) * bool(self.freedom)
+        self.margins = self.spacing**2
+        if self.freedom and not edge.land.field.is_step:  # the field varies between the sites
+            others = (
+                cKDTree(places)
+                .query(places, min(2 * self.freedom + 1, len(places)))[1]
+                .reshape(len(places), -1)
+            )
+            gradual = edge.land.without_steps(places)
+            self.margins = self.margins + np.abs(gradual[others] - gradual[:, None]).max(axis=1)
+        self.floor_between = float((sites.heights - self.margins + self.spacing**2).min())
 
     def minimum(self, points: Array, to_beat: Array) -> tuple[Array, ...]:
         """The indices of the points for which this edge is in the running, and their minima on it."""
-        land = self.edge.land
-        nearest = self.tree.query(np.column_stack([points, np.zeros(len(points))]))[1]
-        nearest = np.minimum(nearest, len(self.places) - 1)
-        places, sides, spacing = self.places[nearest], self.sides[nearest], self.spacing[nearest]
-        moved = squares(places - points)
-        values = moved + self.heights[nearest]
-        margin = spacing * (2 * np.sqrt(moved) + spacing)
-        if not land.field.is_step:
-            margin = margin + 2 * np.abs(land.without_steps(places) - land.without_steps(points)) * spacing
-        rows = np.flatnonzero(values - margin <= to_beat + 1e-7 * (np.abs(values) + 1))
-        x, places, sides, values = points[rows], places[rows], sides[rows], values[rows]
-        close = np.flatnonzero(moved[rows] < (4 * spacing[rows]) ** 2)
+        sites, to_beat = self.sites, to_beat + 1e-8 * np.abs(to_beat)
+        rows = np.flatnonzero(~(to_beat <= self.floor_between))
+        x = points[rows]
+        nearest = self.tree.query(np.column_stack([x @ self.axes, np.zeros(len(x))]))[1]
+        nearest = np.minimum(nearest, len(sites.places) - 1)
+        moved = squares(sites.places[nearest] - x)
+        values = moved + sites.heights[nearest]
+        hopeful = values - self.margins[nearest] - self.spacing[nearest] * np.sqrt(moved) <= to_beat[rows]
+        rows, x, nearest, values = rows[hopeful], x[hopeful], nearest[hopeful], values[hopeful]
+        places, sides = sites.places[nearest], sites.sides[nearest]
+        close = np.flatnonzero(moved[hopeful] < (2 * self.spacing[nearest]) ** 2)
         if len(close):  # the sites are too sparse to tell the nearest part of the edge
             reached, feet = self.edge.reach(x[close], 8)
-            feet, heights, feet_sides = self.edge.best_side(feet)
-            costs = squares(feet - x[close[reached]]) + heights
+            found, _ = self.edge.best_side(feet)
+            costs = squares(found.places - x[close[reached]]) + found.heights
             better = costs < values[close[reached]]
             at = close[reached[better]]
-            places[at], values[at], sides[at] = feet[better], costs[better], feet_sides[better]
-        places, values, doubt = descend(land, x, places, values, _Side(self.edge, sides, self.freedom))
+            places[at], values[at], sides[at] = found.places[better], costs[better], found.sides[better]
+        places, values, doubt = descend(
+            self.edge.land, x, places, values, _Side(self.edge, sides, self.freedom)
+        )
         return rows, places, values, doubt + 8 * self.edge.hair * np.sqrt(squares(places - x))
 
 
 def _seams(land: Landscape, lines: Sequence[Array]) -> list[PointFunction]:
-    """Switches for the seams of the periodic axes across which the field jumps or kinks."""
+    """Switches just to each side of those seams of periodic axes where the field is not smooth."""
     found: list[PointFunction] = []
     for axis in np.flatnonzero(land.box.periodic):
         seam, period = land.box.lower[axis], land.box.period[axis]
         across = seam + period * 1e-7 * np.array([-3, -1, 1, 3])
         plane = [across if k == axis else line[:: len(line) // 64 + 1] for k, line in enumerate(lines)]
-        values = np.moveaxis(np.nan_to_num(on_grid(land, plane), posinf=1e100), axis, 0)
-        if (
-            np.abs(np.diff(values, 2, axis=0)) > 1e-9 * np.ptp(values[values < 1e100], axis=None)
-            if (values < 1e100).any()
-            else np.zeros(1, bool)
-        ).any() or land.field.switches:
-            found.append(
-                lambda points, k=axis, at=seam, turn=period: np.sin((points[:, k] - at) * 2 * np.pi / turn)
-            )  # type: ignore[misc]
+        for function in (land.gradual, *land.field.switches):
+            values = np.moveaxis(on_grid(lambda points, f=function: f(land.wrap(points)), plane), axis, 0)  # type: ignore[misc]
+            values = np.nan_to_num(values, nan=1e100, posinf=1e100, neginf=1e100)
+            if (np.abs(np.diff(values, 2, axis=0)) > 1e-9 * (1e-3 + np.abs(values[1:3]))).any():
+                found += [
+                    functools.partial(_past, axis, seam + side * 3 * _HAIRS[0], period) for side in (-1, 1)
+                ]
+                break
     return found
 
 
+def _past(axis: int, place: float, period: float, points: Array) -> Array:
+    """How far the points are past a place on an axis, the short way round if it has a period."""
+    offsets = points[:, axis] - place
+    return offsets - period * np.round(offsets / period) if period else offsets
+
+
 def _walls(land: Landscape) -> list[PointFunction]:
-    return [
-        lambda points, k=axis, at=wall: points[:, k] - at  # type: ignore[misc]
-        for walls in (land.lower, land.upper)
-        for axis, wall in enumerate(walls)
-        if np.isfinite(wall)
-    ]
+    walls = [(axis, wall) for side in (land.lower, land.upper) for axis, wall in enumerate(side)]
+    return [functools.partial(_past, axis, wall, 0.0) for axis, wall in walls if np.isfinite(wall)]
 
 
 def _thinned(points: Array, most: int) -> Array:
@@ -221,31 +249,56 @@ def _distinct(places: Array, resolution: float) -> Array:
     return places[np.unique(np.round(places / resolution), axis=0, return_index=True)[1]]
 
 
-def find_edges(land: Landscape, lines: Sequence[Array]) -> list[EdgeSites]:
-    """Every edge, and every meeting of edges, that has an allowed side. Lone walls are left to the grid."""
-    own = [*land.field.switches, *_seams(land, lines)]
-    switches = own + _walls(land)
-    pending: list[tuple[tuple[int, ...], Edge, Array]] = []
-    for index, switch in enumerate(own):
+Traced = tuple[tuple[int, ...], Edge, Array]
+
+
+def _trace(
+    land: Landscape, lines: Sequence[Array], switches: list[PointFunction], own: int
+) -> Iterator[Traced]:
+    """Points on the zeros of each of the first `own` switches, and wherever others meet them."""
+    pending: list[Traced] = []
+    for index, switch in enumerate(switches[:own]):
         starts = _starts(switch, land, lines)
         tries = [Edge(land, (switch,), hair) for hair in _HAIRS]
-        counts = [len(edge.reach(_thinned(starts, 64), 40)[0]) for edge in tries]
+        counts = [len(edge.reach(_thinned(starts, 64), 30)[0]) for edge in tries]
         edge = next(edge for edge, count in zip(tries, counts, strict=True) if count >= 0.9 * counts[-1])
-        pending.append(((index,), edge, edge.reach(starts, 60)[1]))
-    hairs = [edge.hair for _, edge, _ in pending] + [0.0] * (len(switches) - len(own))
-    found = []
+        pending.append(((index,), edge, edge.reach(starts, 50)[1]))
+    hairs = [edge.hair for _, edge, _ in pending] + [0.0] * (len(switches) - own)
     while pending:
         indices, edge, places = pending.pop(0)
         if not len(places):
             continue
-        if len(indices) == land.dim:
-            places = _distinct(places, 100 * edge.hair)
-        sites = EdgeSites(edge, places, lines)
-        found += [sites] if len(sites.places) else []
+        places = _distinct(places, 100 * edge.hair)
+        yield indices, edge, places
         for other in range(indices[-1] + 1, len(switches)) if len(indices) < land.dim else ():
             meeting = Edge(land, (*edge.switches, switches[other]), max(edge.hair, hairs[other]))
             levels = np.abs(switches[other](land.wrap(places)))
             closest = places[np.argsort(levels)[: 4 * len(lines[0])]]
             starts = np.concatenate([closest, _thinned(places, _SCOUTS)])
-            pending.append(((*indices, other), meeting, meeting.reach(starts, 20)[1]))
-    return found
+            pending.append(((*indices, other), meeting, meeting.reach(starts, 16)[1]))
+
+
+def find_edges(land: Landscape, lines: Sequence[Array]) -> list[EdgeSearch]:
+    """Every edge, and every meeting of edges, where a minimum may lie. Lone walls are left to the grid."""
+    seams = _seams(land, lines)
+    own = [*land.field.switches, *seams]
+    switches = own + _walls(land)
+    # Where a region's formula has a switch but the region has no edge, there is nothing to search.
+    may_idle = [switch in land.field.switches and switch not in land.gradual.switches for switch in switches]
+    edges, groups = {}, collections.defaultdict(list)
+    for indices, edge, places in _trace(land, lines, switches, len(own)):
+        sites, jumps = edge.best_side(places)
+        idle = np.array([may_idle[index] for index in indices])
+        kept = np.isfinite(sites.heights) & (jumps.any(axis=1) | ~idle.any())
+        edges[indices] = edge
+        # A meeting also seeds the edges that end in it, however short they are.
+        for size in range(1, len(indices) + 1):
+            for part in map(list, itertools.combinations(range(len(indices)), size)):
+                at = kept & (jumps[:, part].any(axis=1) | ~idle[part].any())
+                found = sites.places[at], sites.heights[at], sites.sides[at][:, part]
+                groups[tuple(indices[k] for k in part)] += [found] if at.any() else []
+    return [
+        EdgeSearch(edge, _Sites(*map(np.concatenate, zip(*groups[indices], strict=True))), lines)
+        for indices, edge in edges.items()
+        if groups[indices]
+    ]

@@ -31,6 +31,7 @@ class Landscape:
         leaves = field.leaves()
         gradual = [(weight, leaf) for weight, leaf in leaves if not leaf.is_step]
         self.gradual = field if len(gradual) == len(leaves) else combine(gradual, self.dim)
+        self.stepped = combine([(weight, leaf) for weight, leaf in leaves if leaf.is_step], self.dim)
 
     def wrap(self, points: Array) -> Array:
         return self.box.wrap(points) if self.box.periodic.any() else points
@@ -42,6 +43,9 @@ class Landscape:
         values = self.field(self.wrap(points))
         allowed = np.isfinite(values)
         return np.where(allowed & self.box.contains(points) if self.has_walls else allowed, values, np.inf)
+
+    def steps(self, points: Array) -> Array:
+        return self.stepped(self.wrap(points))
 
     def without_steps(self, points: Array) -> Array:
         """The part of the field that has a slope."""
@@ -82,11 +86,13 @@ def descend(
         enough = 1e-9 * moved + 1e-14 * np.abs(before) + 1e-26
         cuts = _line_search(land, chart, step, gain > enough, x, y, after := before.copy())
         places[rows], values[rows] = y, after
-        doubt[rows] = np.where(np.isfinite(gain), gain, np.inf)
+        stiffness = np.abs(np.einsum("kkn->kn", curvature)).max(axis=0)
+        # A stencil that straddles a kink or a jump gives a model that says nothing.
+        straddles = ~np.isfinite(gain) | ((stiffness * spacing > 1e-2) & (gain > 100 * enough))
+        doubt[rows] = np.where(straddles, np.inf, gain)
         # Steps that are cut and gain little have met an edge, which has a search of its own.
         setbacks = setbacks + ((cuts > 0) & (before - after < 0.2 * gain) & (cuts <= len(_CUTS)))
         going = (gain > enough) & (after < before) & (setbacks < (3 if land.field.switches else 12))
-        stiffness = np.abs(np.einsum("kkn->kn", curvature)).max(axis=0)
         spacing = _STENCIL * (1 + np.abs(after)) ** 0.25 / np.clip(stiffness / 20, 1, 1e6) ** 0.5
         rows, spacing, setbacks = rows[going], spacing[going], setbacks[going]
     return places, values, doubt

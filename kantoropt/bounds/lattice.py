@@ -7,20 +7,25 @@ error. All means from one lattice share that scatter, so errors that cancel in a
 import functools
 import math
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kantoropt.canonical.measure import Measure
+from kantoropt.bounds.lattice_warp import warp_of
+from kantoropt.canonical.field import quadratic_field
+from kantoropt.canonical.line_measure import on_line
+from kantoropt.canonical.measure import Measure, second_moments
+from kantoropt.canonical.space_measure import SpaceMeasure
 from kantoropt.numerics.arrays import EPSILON, Array, log_sum_exp
 from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.quadratic import Quadratic
 
 REPLICATES = 8
 # The absolute deviations of eight replicates, times this, sum to about eight standard errors.
 _CAUTION = 0.5
 _WIDENING = math.sqrt(3)  # points are spread as the cube root of the density, which serves the tails
 _LIGHTEST = 1e-22
-_MOST_DRAWN = 4_000_000
+_MOST_DRAWN = 3_000_000
 _KEPT_LATTICES = 4
 _cache: weakref.WeakKeyDictionary[Measure, dict[tuple[int, int], "Lattice"]] = weakref.WeakKeyDictionary()
 
@@ -31,6 +36,7 @@ class Lattice:
     weights: Array  # weights @ values is the mean over a measure, or the integral over a box
     replicate: Array  # the shifted copy that each point belongs to
     unseen: float = 0.0  # the share of the mass that the points may have missed
+    bias: float = 0.0  # an error that all replicates share, in standard deviations of the integrand
 
     def mean(self, values: Array) -> Estimate:
         """The integral of a function, from its values at the points."""
@@ -41,6 +47,11 @@ class Lattice:
         if not math.isfinite(value):
             return Estimate(value, 0.0 if math.isinf(value) else math.inf)
         slack = 64 * EPSILON * np.abs(terms).sum() + self.unseen * np.abs(values - value).max(initial=0)
+        slack += (
+            self.bias * np.sqrt(self.weights @ np.minimum(np.abs(values - value), 1e150) ** 2)
+            if self.bias
+            else 0
+        )
         return Estimate(value, float(slack), _CAUTION * (sums - value))
 
     def log_mean_exp(self, exponents: Array) -> Estimate:
@@ -129,13 +140,54 @@ def _over_gaussians(measure: Measure, size: int, seed: int) -> Lattice:
 
 
 def _over_density(measure: Measure, size: int, seed: int) -> Lattice:
-    lower, upper = measure.support
-    fold = ~measure.box.periodic & ((lower <= measure.box.lower) | (upper >= measure.box.upper))
-    drawn = size
-    for _ in range(2):
-        box = box_lattice(lower, upper, drawn, fold, seed)
-        weights = box.weights * np.exp(measure.log_pdf(box.points))
-        kept = weights > 1e-14 / size
-        drawn = int(min(drawn * size / max(kept.sum(), 1), _MOST_DRAWN))
-    replicate = box.replicate[kept]
-    return Lattice(box.points[kept], _normalised(weights[kept], replicate), replicate, 1e-13)
+    if not isinstance(measure, SpaceMeasure):
+        cube, replicate = _cube(1, size, seed)
+        below = _tent(cube[:, 0])
+        places = on_line(measure).table.quantile(below, 1 - below)[0]
+        return Lattice(places[:, None], np.full(len(places), 1 / len(places)), replicate)
+    warp, drawn = warp_of(measure), size
+    while True:
+        cube, replicate = _cube(measure.dim, drawn, seed)
+        points, volumes = warp(np.where(warp.meets_wall, _tent(cube), cube))
+        with np.errstate(all="ignore"):
+            weights = volumes * np.exp(measure.log_pdf(points)) / len(points)
+        # A thin ring fills little of any product of axes, so more points are drawn, and most are dropped.
+        matter = np.count_nonzero(weights > 1e-6 / size)
+        if matter > size / 3 or drawn > size:
+            break
+        drawn = int(min(0.6 * size * size / max(matter, 1), max(_MOST_DRAWN, size + 1)))
+    kept = weights > 1e-15 / size
+    raw = Lattice(points[kept], weights[kept], replicate[kept])
+    mass = raw.mean(np.ones(len(raw.points)))
+    unseen = max(abs(mass.value - 1) - 2 * mass.error - measure.log_norm.error, 0.0) + 1e-14
+    return _calibrated(
+        Lattice(raw.points, _normalised(raw.weights, raw.replicate), raw.replicate, unseen), measure
+    )
+
+
+def _calibrated(lattice: Lattice, measure: Measure) -> Lattice:
+    """Reweighted so that each replicate has the measure's mean and covariance, which are better known."""
+    axes = np.flatnonzero(~measure.box.periodic)
+    if not len(axes):
+        return lattice
+    rows = np.linalg.inv(np.linalg.cholesky(measure.cov[np.ix_(axes, axes)])) @ np.eye(measure.dim)[axes]
+    centres = rows @ measure.mean
+    squares = second_moments(rows, centres)
+    fields = [quadratic_field(Quadratic.linear(row, -at)) for row, at in zip(rows, centres, strict=True)]
+    fields += [squares[i * len(axes) + j] for i in range(len(axes)) for j in range(i + 1)]
+    goals = measure.expect(fields)
+    weights, largest_miss = lattice.weights.copy(), 0.0
+    for index in range(REPLICATES):
+        at = lattice.replicate == index
+        points, shares = lattice.points[at], REPLICATES * weights[at]
+        features = np.stack(
+            [np.ones(len(points)), *(f(points) - goal.value for f, goal in zip(fields, goals, strict=True))]
+        )
+        misses = features @ shares - np.eye(len(features))[0]
+        change = np.linalg.lstsq((features * shares) @ features.T, misses, rcond=None)[0] @ features
+        if np.abs(change).max() > 0.9:  # a heavy tail, or too few points
+            return lattice
+        weights[at] *= 1 - change
+        largest_miss = max(largest_miss, np.abs(misses).max())
+    bias = max(goal.error for goal in goals)
+    return replace(lattice, weights=weights, bias=bias) if 10 * bias < largest_miss else lattice

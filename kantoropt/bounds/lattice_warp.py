@@ -1,0 +1,76 @@
+"""A smooth map from the unit cube that spreads points as the cube roots of a density's marginals."""
+
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kantoropt.canonical.space_cells import Chart, cell_nodes
+from kantoropt.canonical.space_measure import SpaceMeasure
+from kantoropt.numerics.arrays import Array
+
+_STRIPS = 6
+_KNOTS = 33
+_EVEN_SHARE = 0.03
+_cache: weakref.WeakKeyDictionary[SpaceMeasure, "Warp"] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Warp:
+    chart: Chart
+    splines: list[Any]  # for each axis, from [0, 1] to the chart's coordinate
+    meets_wall: Array  # for each axis, whether the density is cut off at an end
+
+    def __call__(self, cube: Array) -> tuple[Array, Array]:
+        """The points, and the volume round each for a unit volume of the cube."""
+        t = np.stack([spline(column) for spline, column in zip(self.splines, cube.T, strict=True)], axis=1)
+        volumes = self.chart.volume * self.chart.stretch(t).prod(axis=1)
+        for spline, column in zip(self.splines, cube.T, strict=True):
+            volumes *= spline(column, 1)
+        return self.chart.points(t), volumes
+
+
+def warp_of(measure: SpaceMeasure) -> Warp:
+    if measure not in _cache:
+        _cache[measure] = _fit(measure)
+    return _cache[measure]
+
+
+def _fit(measure: SpaceMeasure) -> Warp:
+    region, dim, periodic = measure.region, measure.dim, measure.box.periodic
+    matters = measure.survey.masses > 1e-17
+    cells, masses = measure.survey.cells[matters], measure.survey.masses[matters]
+    points, _ = cell_nodes(region.chart, cells.lower, cells.upper, (np.arange(_STRIPS) + 0.5) / _STRIPS)
+    with np.errstate(all="ignore"):
+        densities = np.exp(measure.log_pdf(points.reshape(-1, dim))).reshape(len(masses), -1) + 1e-300
+    shares = densities * (masses / densities.sum(axis=1))[:, None]
+    shares = shares.reshape(-1, *[_STRIPS] * dim)
+    splines = []
+    for k in range(dim):
+        strips = np.moveaxis(shares, k + 1, 1).reshape(len(masses), _STRIPS, -1).sum(axis=2)
+        edges = np.linspace(cells.lower[:, k], cells.upper[:, k], _STRIPS + 1, axis=1)
+        ends = [region.lower[k], region.upper[k]] if periodic[k] else []
+        splines.append(_quantile_spline(edges, strips, ends))
+    meets = (cells.lower.min(axis=0) <= region.lower) | (cells.upper.max(axis=0) >= region.upper)
+    return Warp(region.chart, splines, meets & ~periodic)
+
+
+def _quantile_spline(edges: Array, masses: Array, turn: list[float]) -> Any:
+    """From strips with these edges and masses, which may overlap. `turn` holds the ends of a circle."""
+    from scipy.interpolate import CubicHermiteSpline
+
+    knots = np.unique([*edges.ravel(), *turn])
+    at, heights = np.searchsorted(knots, edges), (masses / np.maximum(np.diff(edges), 1e-300)).ravel()
+    steps = np.bincount(at[:, :-1].ravel(), heights, len(knots)) - np.bincount(
+        at[:, 1:].ravel(), heights, len(knots)
+    )
+    tempered = np.cbrt(np.maximum(np.cumsum(steps)[:-1], 0)) * np.diff(knots)
+    rank = np.append(0, np.cumsum(tempered)) / tempered.sum() + _EVEN_SHARE * (knots - knots[0]) / np.ptp(
+        knots
+    )
+    cube = np.linspace(0, 1, _KNOTS)
+    places = np.interp(cube, rank / rank[-1], knots)
+    secants = np.diff(places) * (_KNOTS - 1)
+    padded = np.pad(secants, 1, "wrap" if turn else "edge")
+    return CubicHermiteSpline(cube, places, 2 / (1 / padded[1:] + 1 / padded[:-1]))
