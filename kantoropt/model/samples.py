@@ -43,6 +43,7 @@ class Samples(SimpleLaw):
         self._data = sheet.numbers(chosen)
         if self._data.size > MOST_NUMBERS:
             raise InputError(f"{self._name} has {self._data.size} numbers; the limit is {MOST_NUMBERS}.")
+        self._marks: dict[int, Array] = {}  # bootstrap copies share these
         self._measure()
 
     def __repr__(self) -> str:
@@ -105,6 +106,11 @@ class Samples(SimpleLaw):
         return self._mean.copy(), self._cov.copy()
 
     def _landmarks(self, axis: int) -> Array:
+        if axis not in self._marks:
+            self._marks[axis] = self._find_marks(axis)
+        return self._marks[axis].copy()
+
+    def _find_marks(self, axis: int) -> Array:
         """Quantiles, and wherever samples are sparse, a mark by each one that makes a bump of its own."""
         column = np.sort(self._data[:, axis])
         quantiles = column[np.linspace(0, len(column) - 1, 33).astype(int)]

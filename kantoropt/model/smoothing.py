@@ -16,6 +16,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.quadrature import gauss_panels
 
 MOST_CELLS = {1: 16384, 2: 640, 3: 96}  # on each axis, by the number of axes
+_CHUNK = 8192  # points at a time, so that the work stays in the processor's cache
 _REACH = 6.0  # of the kernel, in its widths
 _FAR = 9.0  # standard deviations from every sample, at which a wall cuts off nothing
 
@@ -150,7 +151,8 @@ class SmoothDensity:
 
 def _unwrapped(points: Array, space: Space) -> tuple[Array, Array, Array]:
     """The points and the ends, with each circle cut open opposite the samples' mean direction."""
-    points, lower, upper = points.copy(), space.lower.copy(), space.upper.copy()
+    points = points.copy() if space.periodic.any() else points
+    lower, upper = space.lower.copy(), space.upper.copy()
     for k in np.flatnonzero(space.periodic):
         period = upper[k] - lower[k]
         direction = np.angle(np.exp(2j * np.pi * (points[:, k] - lower[k]) / period).sum())
@@ -182,25 +184,29 @@ def _widths(z: Array, raw: Array, periodic: Array) -> Array:
 def _blurred_bins(z: Array, lines: list[_Line]) -> Array:
     from scipy.ndimage import gaussian_filter1d
 
-    shape = tuple(line.count for line in lines)
+    masses = np.zeros([line.count + 2 for line in lines])
+    chunk = max(_CHUNK, masses.size)
+    for start in range(0, len(z), chunk):
+        _add_to_bins(masses, z[start : start + chunk], lines)
+    for k, line in enumerate(lines):
+        masses = np.moveaxis(masses, k, 0)
+        masses[[-2, 1] if line.periodic else [1, -2]] += masses[[0, -1]]  # the bins beyond the ends
+        mode = "wrap" if line.periodic else "reflect"
+        masses = np.moveaxis(gaussian_filter1d(masses[1:-1], line.blur, 0, mode=mode, truncate=_REACH), 0, k)
+    return masses / masses.sum()
+
+
+def _add_to_bins(masses: Array, z: Array, lines: list[_Line]) -> None:
+    """Share each point between the bins around it. There is one extra bin beyond each end."""
     sides = []
     for k, line in enumerate(lines):
-        position = line.index(z[:, k])
-        left = np.floor(position).astype(int)
-        sides.append([(left, 1 - (position - left)), (left + 1, position - left)])
-    masses = np.zeros(math.prod(shape))
+        position, stride = line.index(z[:, k]) + 1, math.prod(masses.shape[k + 1 :])
+        left = position.astype(int)
+        beyond = position - left
+        sides.append([(left * stride, 1 - beyond), ((left + 1) * stride, beyond)])
     for corner in itertools.product(*sides):
-        indices, shares = zip(*corner, strict=True)
-        flat = np.ravel_multi_index(
-            indices, shape, tuple("wrap" if line.periodic else "clip" for line in lines)
-        )
-        masses += np.bincount(flat, math.prod(shares), len(masses))
-    masses = masses.reshape(shape)
-    for k, line in enumerate(lines):
-        masses = gaussian_filter1d(
-            masses, line.blur, k, mode="wrap" if line.periodic else "reflect", truncate=_REACH
-        )
-    return masses / masses.sum()
+        offsets, shares = zip(*corner, strict=True)
+        masses += np.bincount(sum(offsets), math.prod(shares), masses.size).reshape(masses.shape)
 
 
 def _tilted(masses: Array, features: Array) -> Array | None:
