@@ -1,0 +1,68 @@
+"""The distribution in which the optimal plan ends."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kantoropt.bounds.evidence import Plan
+from kantoropt.canonical.points import as_shaped
+from kantoropt.canonical.task import Task
+from kantoropt.numerics.arrays import Array
+from kantoropt.protocol.arguments import canonical_points, whole_number
+from kantoropt.protocol.drive import flow_of
+from kantoropt.protocol.flow import Flow
+from kantoropt.protocol.line_flow import LineFlow
+
+_MOST_NUMBERS = 10**8
+
+
+class Final:
+    """`mean` and `cov` are numbers in one dimension, and arrays otherwise. On a periodic axis they are NaN."""
+
+    def __init__(self, task: Task, plan: Plan, mean: Array, cov: Array) -> None:
+        self._task, self._plan = task, plan
+        self.mean: float | Array = mean.item() if task.dim == 1 else mean
+        self.cov: float | Array = cov.item() if task.dim == 1 else cov
+
+    @cached_property
+    def _flow(self) -> Flow:
+        return flow_of(self._task, self._plan)
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density, which leaves out `singular_mass`."""
+        task = self._task
+        points, shape = canonical_points(task, x)
+        if not len(points) or self._flow.task.dim > 1 and self.singular_mass == 1:
+            return np.zeros(shape)[()]
+        with np.errstate(all="ignore"):
+            return as_shaped(np.exp(self._flow.log_density(1.0, points) - task.frame.log_volume), shape)
+
+    def sample(self, n: int, seed: int = 0) -> Array:
+        """Independent points: shape (n,) in one dimension, and (n, d) otherwise."""
+        task = self._task
+        count = whole_number(n, "n", 0, _MOST_NUMBERS // task.dim)
+        points = task.source.sample(count, np.random.default_rng(whole_number(seed, "seed", 0)))
+        with np.errstate(all="ignore"):
+            ends = task.frame.to_domain(self._plan.map(task, points)) if count else points
+        return ends[:, 0] if task.dim == 1 else ends
+
+    @property
+    def point_masses(self) -> tuple[tuple[float, float], ...]:
+        """In one dimension, a pair (place, mass) for each point that holds mass. Empty otherwise."""
+        if not isinstance(self._flow, LineFlow):
+            return ()
+        places, masses = self._flow.point_masses
+        return tuple(
+            sorted(
+                zip(self._task.frame.to_domain(places[:, None])[:, 0].tolist(), masses.tolist(), strict=True)
+            )
+        )
+
+    @property
+    def singular_mass(self) -> float:
+        """The mass on points, edges and faces. Above one dimension it is counted on 4000 samples."""
+        return self._flow.singular_mass
+
+    def __repr__(self) -> str:
+        return f"Final(mean={np.asarray(self.mean).tolist()}, cov={np.asarray(self.cov).tolist()})"
