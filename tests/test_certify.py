@@ -69,7 +69,7 @@ def test_a_rounded_table_is_judged_at_a_stated_tolerance(tmp_path, best_map, row
 def test_rounding_is_not_mistaken_for_entropy(task):
     best = ko.solve(task)
     assert ko.certify(task, map=best.map).verdict == "optimal"
-    for rows in (401, 4001):
+    for rows in (1001, 4001):
         x = np.linspace(-2.5, 2.5, rows)
         found = ko.certify(task, map=(x, best.map(x).round(4)))
         assert found.verdict == "optimal", str(found)

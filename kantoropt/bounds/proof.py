@@ -8,7 +8,7 @@ import numpy as np
 from kantoropt.bounds.evidence import Dual, Plan
 from kantoropt.bounds.standstill import Standstill
 from kantoropt.bounds.upper import Appraisal, appraise
-from kantoropt.canonical.relax import Branch, Choice, open_angles, open_axes, relax
+from kantoropt.canonical.relax import Branch, Choice, mean_limits, open_angles, open_axes, relax
 from kantoropt.canonical.task import Linear, Target, Task
 from kantoropt.numerics.arrays import Array
 
@@ -99,8 +99,9 @@ def beyond_branches(task: Task, root: Branch) -> float:
     if (root.lower[len(axes) :] > 0).any() or (root.upper[len(axes) :] < RIGHT_ANGLE).any():
         return least_cost(task)
     low, high = root.lower[: len(axes)], root.upper[: len(axes)]
-    below = np.where(low <= task.box.lower[axes], np.inf, start - low)
-    above = np.where(high >= task.box.upper[axes], np.inf, high - start)
+    least, most = mean_limits(task)
+    below = np.where(low <= least[axes], np.inf, start - low)
+    above = np.where(high >= most[axes], np.inf, high - start)
     nearest = np.minimum(below, above).min(initial=np.inf) - task.source.moment_error
     return least_cost(task) + float(max(nearest, 0)) ** 2
 

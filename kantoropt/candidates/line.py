@@ -96,9 +96,7 @@ def _winds_back(ends: Array, period: float) -> bool:
 
 
 def piece_masses(starts: Array, task: Task) -> Array:
-    table, period = on_line(task.source).table, task.box.period[0]
-    laps = np.floor((starts - task.box.lower[0]) / period) if period else 0 * starts
-    return np.diff(table.split(starts - laps * period)[0] + laps)
+    return on_line(task.source).table.between(starts[:-1], starts[1:], task.box.period[0])
 
 
 @dataclass(frozen=True, eq=False)

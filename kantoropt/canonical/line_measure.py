@@ -55,6 +55,14 @@ class MassTable:
         mass = self.masses[cell]
         return self.below[cell] + mass * share, self.above[cell + 1] + mass * (1 - share)
 
+    def between(self, left: Array, right: Array, period: float) -> Array:
+        """The mass between points, which on a circle may lie on any turn."""
+        laps = [np.floor((side - self.edges[0]) / period) if period else 0.0 for side in (left, right)]
+        first, second = (
+            self.split(side - lap * period) for side, lap in zip((left, right), laps, strict=True)
+        )
+        return np.where(first[0] < 0.5, second[0] - first[0], first[1] - second[1]) + (laps[1] - laps[0])
+
 
 class LineMeasure(Measure):
     @cached_property

@@ -60,20 +60,36 @@ def known_means(task: Task) -> dict[int, float]:
     """The final mean along those of the user's axes where it is known at the optimum."""
     start = task.frame.directions @ task.source.mean
     pinned = set() if task.equilibrium is None else set(range(task.dim))
-    stated = {}
+    stated = {axis: goal for _, c, axis, goal in _stated_means(task) if c.sense == "equals"}
     for condition in task.conditions:
         if isinstance(condition, Target):
             return dict(enumerate(task.frame.directions @ condition.measure.mean))
         if isinstance(condition, Linear):
             pinned |= condition.axes
-            for axis, entry in zip(condition.mean_axes, condition.functionals, strict=False):
-                stated |= {axis: -entry.constant.value} if condition.sense == "equals" else {}
         elif isinstance(condition, Custom):
             pinned |= set(range(task.dim))
     unbounded = np.isinf(task.frame.space.lower) & np.isinf(task.frame.space.upper)
     # Where nothing else minds a shift, shifting the mean back to the start only lowers the cost.
     stays = {k: start[k] for k in range(task.dim) if task.frozen[k] or (unbounded[k] and k not in pinned)}
     return stated | stays
+
+
+def mean_limits(task: Task) -> tuple[Array, Array]:
+    """On each of the user's axes, the range that the walls and the stated limits leave for the mean."""
+    lower, upper = task.box.lower.copy(), task.box.upper.copy()
+    for _, c, axis, goal in _stated_means(task):
+        lower[axis] = lower[axis] if c.sense == "at_most" else max(lower[axis], goal)
+        upper[axis] = upper[axis] if c.sense == "at_least" else min(upper[axis], goal)
+    return lower, upper
+
+
+def _stated_means(task: Task) -> list[tuple[int, Linear, int, float]]:
+    return [
+        (index, c, axis, -entry.constant.value)
+        for index, c in enumerate(task.conditions)
+        if isinstance(c, Linear)
+        for axis, entry in zip(c.mean_axes, c.functionals, strict=False)
+    ]
 
 
 def open_angles(task: Task) -> list[int]:
@@ -103,6 +119,7 @@ class _Builder:
         self.cones: list[Cone] = []
         has_spread = any(isinstance(c, Spread | Correlated) for c in task.conditions)
         self.means = {k: (mean, 0.0) for k, mean in known_means(task).items()} if has_spread else {}
+        self.branched: set[int] = set()
         self.angles: dict[int, tuple[float, float]] = {}
         if choice.branch is not None:
             axes, ranges = open_axes(task), list(zip(choice.branch.lower, choice.branch.upper, strict=True))
@@ -128,14 +145,22 @@ class _Builder:
         self.means[axis] = (low + half, half)
         line = self.offset_line(axis)
         rows = [_row(line.scaled(sign, -half)) for sign in ((1, -1) if half else (1,))]
-        self.add("positive" if half else "free", rows, None, np.zeros(0))
+        owner, to_owner = None, np.zeros(0)
+        for index, c, stated_axis, goal in _stated_means(self.task):
+            if stated_axis == axis and goal == low == high:  # this row now carries that limit's price
+                owner, to_owner = index, (np.array(c.mean_axes) == axis)[:, None] * 1.0
+        self.add("positive" if half else "free", rows, owner, to_owner)
+        self.branched.add(axis)
 
     def add_linear(self, index: int, condition: Linear) -> None:
         upper, lower = self.sides(index)
-        if condition.functionals and (upper or lower):
+        # A branch lies within the limits on its means, so their rows would only be doubles.
+        kept = np.flatnonzero([axis not in self.branched for axis in condition.mean_axes or (-1,)])
+        if condition.functionals and len(kept) and (upper or lower):
             sign = 1.0 if upper else -1.0
-            rows = [entry.scaled(sign, self.task.dim) for entry in condition.functionals]
-            self.add("free" if upper and lower else "positive", rows, index, sign * np.eye(len(rows)))
+            rows = [condition.functionals[k].scaled(sign, self.task.dim) for k in kept]
+            to_condition = sign * np.eye(len(condition.functionals))[:, kept]
+            self.add("free" if upper and lower else "positive", rows, index, to_condition)
 
     def add_spread(self, index: int, condition: Spread) -> None:
         upper, lower = self.sides(index)
@@ -153,7 +178,7 @@ class _Builder:
             )
         if lower:
             # With a row and a column for the mean, the Schur complement is the covariance itself.
-            extra = int(halves.any())
+            extra = int(not ranged)
             lines = [Quadratic.linear(np.zeros(self.task.dim), 1.0)] * extra + lines
             limit = np.pad(condition.limit, (extra, 0))
             self.add("semidefinite", _matrix_rows(lines, limit, -1), index, -_unpacker(size, extra))

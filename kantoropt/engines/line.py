@@ -10,8 +10,9 @@ from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.line_box import LineBox, within_reach
-from kantoropt.engines.line_cells import Cells, floored_table
-from kantoropt.engines.line_mesh import carried, first_nodes, gaps, remesh
+from kantoropt.engines.line_cells import Cells
+from kantoropt.engines.line_mesh import carried, first_nodes, gaps, remesh, uneven
+from kantoropt.engines.line_newton import floored_table, minimise
 from kantoropt.engines.multipliers import Found, Response, first_guess, search
 from kantoropt.numerics.arrays import Array
 
@@ -40,10 +41,10 @@ class _Solver:
 
     def remesh(self, multipliers: Array, effort: Array, count: int) -> None:
         cells = self._cells(remesh(self.cells, self.state, self.base, effort, count))
-        self.cells, self.state = cells, cells.minimise(carried(self.cells, self.state, cells), multipliers)
+        self.cells, self.state = cells, minimise(cells, carried(self.cells, self.state, cells), multipliers)
 
     def respond(self, multipliers: Array) -> Response:
-        self.state = self.cells.minimise(self.state, multipliers)
+        self.state = minimise(self.cells, self.state, multipliers)
         for _ in range(10):
             if self.state.masses.max() < _HEAVIEST_CELL:
                 break
@@ -61,6 +62,25 @@ class _Solver:
         return float(masses[ends].max()) if max(felt, default=0) > 1e-16 else 0.0
 
     def polyline(self) -> Polyline:
+        """The map through the nodes, bent inside uneven cells so as to fill each evenly."""
+        line, state, cells = self.through_nodes(), self.state, self.cells
+        extra = self.table.edges
+        extra = (
+            np.sort(line.starts[0] + np.mod(extra - line.starts[0], cells.period))
+            if cells.period
+            else extra[1:-1]
+        )
+        cell = np.clip(np.searchsorted(state.starts, extra) - 1, 0, len(cells.widths) - 1)
+        extra, cell = (part[uneven(cells, state)[cell]] for part in (extra, cell))
+        shares = self.table.between(state.starts[cell], extra, cells.period) / state.masses[cell]
+        inside = (shares > 1e-12) & (shares < 1 - 1e-12)
+        ends, first = np.unique((cells.left[cell] + shares * cells.widths[cell])[inside], return_index=True)
+        new = ~np.isin(ends, line.ends)
+        starts, ends = np.append(line.starts, extra[inside][first][new]), np.append(line.ends, ends[new])
+        order = np.argsort(ends)
+        return Polyline(np.maximum.accumulate(starts[order]), ends[order])
+
+    def through_nodes(self) -> Polyline:
         starts = np.maximum.accumulate(self.state.starts)
         if self.cells.period:
             starts = np.minimum(starts, starts[0] + self.cells.period)
@@ -74,8 +94,9 @@ class _Solver:
         new = np.append(True, np.diff(ends) > 0)
         return Polyline(starts[new], ends[new])
 
-    def dual(self, line: Polyline, multipliers: Array) -> SlopeDual:
+    def dual(self, multipliers: Array) -> SlopeDual:
         """The far tails, where the source was cut off, would only lift the potential."""
+        line = self.through_nodes()
         kept = np.ones(len(line.starts), bool)
         if not self.cells.period:
             below, above = self.table.split(line.starts)
@@ -127,22 +148,26 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
     solver, found = within_reach(program, solve)
     count = 0
     for level in range(6):
+        wanted, reached = 0, False
         for _ in range(8):
-            effort = np.cbrt(gaps(solver.cells, solver.state, found.multipliers))
+            shortfalls = gaps(solver.cells, solver.state, found.multipliers)
             allowed = _AIM / 4**level * settings.rtol * max(solver.rough_cost(), 1e-14)
-            wanted = settings.grid or int(
-                min(max(np.sqrt(effort.sum() ** 3 / allowed), 2 * count, 600), _FINEST)
+            if wanted and reached and (settings.grid or shortfalls.sum() < 5 * allowed):
+                break
+            effort = np.cbrt(shortfalls)
+            wanted = int(
+                min(max(np.sqrt(effort.sum() ** 3 / allowed), 2 * count, 1.3 * wanted, 600), _FINEST)
             )
-            step = min(wanted, 12 * len(effort))  # a mesh much finer than its guide follows its errors
-            solver.remesh(found.multipliers, effort, step)
+            wanted = settings.grid or wanted
+            # A mesh much finer than its guide follows the guide's errors.
+            solver.remesh(found.multipliers, effort, min(wanted, 12 * len(effort)))
+            reached = wanted <= 12 * len(effort)
             solver.bias[:] = 0
             found = search(program, solver.respond, found.multipliers, 1e-9, most_steps=20)
-            if step == wanted:
-                break
         count = wanted
         found, line = solver.repair(found)
         multipliers = program.by_condition(found.multipliers)
         level_name = f"{len(solver.cells.widths)} cells"
-        yield Answer(line, solver.dual(line, found.multipliers), multipliers, level_name, found.multipliers)
+        yield Answer(line, solver.dual(found.multipliers), multipliers, level_name, found.multipliers)
         if settings.grid or count == _FINEST:
             return

@@ -1,4 +1,4 @@
-"""The line engine's inner problem: a continuous source, and final masses on fixed cells.
+"""The line engine's discrete problem: a continuous source, and final masses on fixed cells.
 
 For given multipliers the Lagrangian is convex in the masses, and Newton's system is tridiagonal.
 """
@@ -9,37 +9,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from kantoropt.canonical.field import weigh
-from kantoropt.canonical.line_measure import LineMeasure, MassTable
+from kantoropt.canonical.line_measure import MassTable
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Diverged
-from kantoropt.numerics.arrays import Array, log_sum_exp, with_points
+from kantoropt.numerics.arrays import Array, log_sum_exp
 from kantoropt.numerics.quadrature import gauss_panels
 
 LEAST_LOG_MASS = -600.0
-_FLOOR = 1e-11
-
-
-def floored_table(source: LineMeasure) -> MassTable:
-    """The source, with a trace of mass in its gaps: a cumulative mass cannot place a point in a void."""
-    table = source.table
-    if source.box.periodic[0]:
-        first, last = source.box.lower[0], source.box.upper[0]
-        voids = np.linspace(first, last, 65)
-        edges = with_points(
-            voids[[0, -1]],
-            np.append(table.edges, voids[(voids < table.edges[0]) | (voids > table.edges[-1])]),
-        )
-        cell = np.searchsorted(table.edges, edges[:-1], side="right")
-        table = MassTable(
-            edges, np.pad(table.masses, 1)[cell], np.pad(table.tilts, 1, constant_values=1e-9)[cell]
-        )
-        bulk = np.ones(len(table.masses), bool)
-    else:
-        bulk = (table.below[:-1] > 1e-7) & (table.above[1:] > 1e-7)
-    widths = np.diff(table.edges)
-    floor = np.where(bulk, _FLOOR * widths / max(widths[bulk].sum(), 1e-300), 0.0)
-    masses = np.maximum(table.masses, floor)
-    return MassTable(table.edges, masses / masses.sum(), np.where(table.masses < floor, 1e-9, table.tilts))
 
 
 @dataclass(frozen=True)
@@ -76,32 +52,33 @@ class Cells:
         self.links = (before_width + self.widths) / 2 + gap
         self.pivots = before + gap * (gap + self.widths) / (2 * self.links)
 
-    def state(self, log_masses: Array, turn: float) -> State:
+    def state(self, log_masses: Array, turn: float, table: MassTable | None = None) -> State:
+        table = table or self.table
         log_masses = np.maximum(log_masses - log_sum_exp(log_masses), LEAST_LOG_MASS)
         masses = np.exp(log_masses)
         below = np.append(0, np.cumsum(masses))
         if self.period:
-            starts, densities, turn = self._round_the_circle(below, turn)
+            starts, densities, turn = self._round_the_circle(table, below, turn)
         else:
-            starts, densities = self.table.quantile(below, np.append(np.cumsum(masses[::-1])[::-1], 0))
+            starts, densities = table.quantile(below, np.append(np.cumsum(masses[::-1])[::-1], 0))
         steps = 2 * self.links[1:] * (starts[1:-1] - self.pivots[1:])
         middle = int(masses.argmax())
         potential = np.concatenate([-np.cumsum(steps[:middle][::-1])[::-1], [0], np.cumsum(steps[middle:])])
         return State(log_masses, masses, starts, densities, potential, turn)
 
-    def _round_the_circle(self, below: Array, turn: float) -> tuple[Array, Array, float]:
+    def _round_the_circle(self, table: MassTable, below: Array, turn: float) -> tuple[Array, Array, float]:
         """Find the turn at which psi closes, by Newton's method inside a bracket."""
         low, high = -2.0, 2.0
-        for _ in range(80):
+        for attempt in range(80):
             laps, share = np.divmod(below + turn, 1.0)
-            starts, densities = self.table.quantile(share, 1 - share)
+            starts, densities = table.quantile(share, 1 - share)
             starts += laps * self.period
             miss = self.links @ (starts[:-1] - self.pivots)
             low, high = (low, turn) if miss > 0 else (turn, high)
             step = miss / (self.links @ (1 / np.maximum(densities[:-1], 1e-200)))
-            if abs(miss) < 1e-13 * self.period**2 or high - low < 1e-15:
+            if abs(miss) < 1e-13 * self.period**2 or min(high - low, abs(step)) < 1e-15:
                 break
-            turn = turn - step if low < turn - step < high and _ % 4 < 3 else (low + high) / 2
+            turn = turn - step if low < turn - step < high and attempt % 4 < 3 else (low + high) / 2
         return starts, densities, turn
 
     def weights(self, multipliers: Array) -> tuple[float, Array]:
@@ -144,40 +121,3 @@ class Cells:
         gradients = gradients - (gradients @ state.masses)[:, None]
         matrix = gradients * state.masses @ self.log_changes(state, self.weights(multipliers)[0], gradients).T
         return np.nan_to_num(matrix + matrix.T, posinf=0, neginf=0) / 2
-
-    def minimise(self, state: State, multipliers: Array, most_steps: int = 200) -> State:
-        kappa, energy = self.weights(multipliers)
-        for _ in range(most_steps):
-            pull = state.potential - energy - kappa * (state.log_masses - self.log_widths)
-            change = np.nan_to_num(self.log_changes(state, kappa, pull[None])[0], posinf=0, neginf=0)
-            reached = np.minimum(np.maximum(state.log_masses, state.log_masses + change), 0)
-            # Tails count for more than their mass, since the lower bound integrates over them too.
-            unrest = float((np.abs(change) * np.exp(reached / 4)).max())
-            state, whole = self._step(state, change, kappa, energy, trusted=unrest < 0.02)
-            if whole and unrest < 1e-4 or whole is None:
-                break
-        return state
-
-    def _step(
-        self, state: State, change: Array, kappa: float, energy: Array, trusted: bool
-    ) -> tuple[State, bool | None]:
-        """A step in the log masses that lowers the Lagrangian, and whether it was a whole one."""
-        count = len(change)
-        length = 1.0
-        for _ in range(40):
-            step = length * change
-            # An empty cell may fill up at once, but only so far. A full one grows linearly.
-            cap = np.log(state.masses * (1 + np.maximum(step, 0)) + length * 0.05 / count)
-            trial = self.state(np.minimum(state.log_masses + step, cap), state.turn)
-            if trusted:
-                return trial, True
-            moved = trial.masses - state.masses
-            entropies = [s.masses @ (s.log_masses - self.log_widths) for s in (trial, state)]
-            # The transport cost is convex, so its change lies between those that its two slopes give.
-            slope = energy - 0.4 * state.potential - 0.6 * trial.potential
-            level = slope @ state.masses
-            rise = (slope - level) @ moved + kappa * (entropies[0] - entropies[1])
-            if rise <= 1e-13 * (kappa * (1 + abs(entropies[1])) + np.abs(slope - level) @ state.masses):
-                return trial, length == 1
-            length *= 0.4
-        return state, None

@@ -26,6 +26,8 @@ class _Minimiser:
         step = _SLIVER * (1 + np.abs(box.breaks))
         fixed = with_points(box.nodes[[0, -1]], np.append(box.breaks, box.breaks + step * [-1, 1]))
         self.nodes = spaced(with_points(box.nodes, nodes), fixed, _SLIVER)
+        if self._is_circle:  # the two ends are one place, where a field may jump
+            self.nodes[-1] -= 1e-12 * (1 + abs(self.nodes[-1]))
         self.heights = [field.along(self.nodes) for field in program.fields]
         self.plan: Polyline
 
@@ -55,10 +57,8 @@ class _Minimiser:
         left, right = (np.where(ordinary, (left + right) / 2, side) for side in (left, right))
         starts, ends = np.repeat(hull.turns, 2), np.stack([left, right], axis=1).ravel()
         if period:  # the turn whose ends lie between the walls, where no rounding moves them over an edge
-            at = np.searchsorted(ends, self.nodes[0], side="right")
-            first = (
-                starts[at - 1] if ends[at - 1] == self.nodes[0] else np.interp(self.nodes[0], ends, starts)
-            )
+            at = np.searchsorted(ends, self.nodes[0])
+            first = starts[at] if ends[at] == self.nodes[0] else np.interp(self.nodes[0], ends, starts)
             last = first + period
         else:
             first, last = (side[0] for side in task.source.support)
@@ -66,14 +66,22 @@ class _Minimiser:
             starts = np.concatenate([[min(first, *starts[:1]) - 1 if len(starts) else first], starts])
             starts = np.append(starts, max(last, starts[-1]) + 1)
             ends = np.concatenate([outer[:1], ends, outer[1:]])
-        inside = (starts > first) & (starts < last)
-        head, tail = np.interp([np.nextafter(first, last), np.nextafter(last, first)], starts, ends)
+        inside = (starts > first + 1e-14 * period) & (starts < last - 1e-14 * period)
+        nudge = 1e-14 * period + 1e-300
+        head, tail = np.interp([first + nudge, last - nudge], starts, ends)
         starts, ends = (
             np.concatenate([[first], starts[inside], [last]]),
             np.concatenate([[head], ends[inside], [tail]]),
         )
         new = np.append(True, (np.diff(starts) > 0) | (np.diff(ends) > 0))
-        return Polyline(starts[new], np.maximum.accumulate(ends[new]))
+        starts, ends = starts[new], np.maximum.accumulate(ends[new])
+        # Between two slivers, a level piece as short as they are is no point mass.
+        runs, rises, small = np.diff(starts), np.diff(ends), 4 * _SLIVER * (1 + np.abs(ends[1:]))
+        beside = np.maximum(np.append(0, rises[:-1]), np.append(rises[1:], 0))
+        spurious = (rises == 0) & (runs < 1e3 * small) & (beside < small)
+        dropped = np.append(False, spurious)
+        dropped[-2:] = dropped[-2:].any(), False
+        return Polyline(starts[~dropped], ends[~dropped])
 
     def bound_mass(self) -> float:
         below, above = on_line(self.program.task.source).split(self.plan.starts)

@@ -19,6 +19,15 @@ def first_nodes(box: LineBox) -> Array:
     return with_points(box.nodes, np.append(box.breaks[:, :1] - steps, box.breaks[:, 1:] + steps))
 
 
+def uneven(cells: Cells, state: State) -> Array:
+    """The cells whose stretch of the source holds a void, an edge or a pole. No straight map serves them."""
+    with np.errstate(all="ignore"):
+        mean = state.log_masses - np.log(np.diff(state.starts))
+        at_ends = np.log(state.densities)
+        spread = np.abs(at_ends[:-1] - mean) + np.abs(at_ends[1:] - mean)
+    return (spread > 3) & (state.masses > 1e-12)
+
+
 def gaps(cells: Cells, state: State, multipliers: Array) -> Array:
     """Each cell's part of the bracket: kappa KL between the map's density and the potential's."""
     kappa = cells.weights(multipliers)[0]
@@ -28,13 +37,17 @@ def gaps(cells: Cells, state: State, multipliers: Array) -> Array:
     with np.errstate(all="ignore"):
         plan = np.nan_to_num(source.log_density(state.starts[:-1, None] + runs[:, None] * along), neginf=-1e3)
         plan += (state.log_masses - log_sum_exp(plan + np.log(cells.shares), axis=1))[:, None]
+        plan = np.where(uneven(cells, state)[:, None], state.log_masses[:, None], plan)
         slope, bend = state.starts[:-1] - cells.left, runs - cells.widths
         psi = cells.widths[:, None] * (slope[:, None] * (2 * along - 1) + bend[:, None] * (along**2 - 1 / 3))
         psi += (cells.widths * bend / 6)[:, None]
         energy = cells.energies(multipliers)
         dual = state.log_masses[:, None] + (psi - energy + (energy @ cells.shares)[:, None]) / kappa
         dual = np.where(state.log_masses[:, None] < -590, plan, np.minimum(dual, plan + 60))
-        divergence = (np.exp(plan) * (plan - dual - 1) + np.exp(np.minimum(dual, 0))) @ cells.shares
+        divergence = (
+            0.01 * uneven(cells, state) * state.masses
+            + (np.exp(plan) * (plan - dual - 1) + np.exp(np.minimum(dual, 0))) @ cells.shares
+        )
     return kappa * np.clip(np.nan_to_num(divergence), 0, 1)
 
 
@@ -46,7 +59,9 @@ def remesh(cells: Cells, state: State, base: Array, effort: Array, count: int) -
     # However light a tail is, its density should change by no more than a factor of e in a cell.
     tails = (np.append(rises, 0) + np.append(0, rises)) / 2
     tails *= min(1.0, 0.4 * count / max(tails.sum(), 1e-300))
-    wanted = tails + (count - tails.sum()) * effort / max(effort.sum(), 1e-300)
+    even = np.cbrt(state.masses * cells.widths**2)  # so that no part is starved by a blind estimate
+    effort = effort / max(effort.sum(), 1e-300) + 0.15 * even / even.sum()
+    wanted = tails + (count - tails.sum()) * effort / effort.sum()
     places = np.stack([cells.left, cells.right], axis=1).ravel()
     running = np.repeat(np.append(0, np.cumsum(wanted)), 2)[1:-1]
     at_base = np.interp(base, places, running)

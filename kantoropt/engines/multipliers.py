@@ -8,13 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kantoropt.bounds.ray import Ray
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Diverged, Rippled
 from kantoropt.engines.cone_step import newton_step
 from kantoropt.numerics.arrays import Array
 
 _RUNAWAY = 1e13
-_LEAST_KAPPA = 1e-7
+_LEAST_KAPPA = 1e-8
+_CANCELLED = 1e-4  # the share of the entropy terms below which their total counts as zero
 
 
 @dataclass(frozen=True)
@@ -39,20 +41,34 @@ Respond = Callable[[Array], Response]
 def first_guess(program: Program, start: Array | None = None) -> Array:
     """Multipliers in the cones, with a positive entropy weight if the program has entropy terms."""
     count, kappas = len(program.rows), program.kappas
-    guess = program.project(start if start is not None and len(start) == count else np.zeros(count))
-    if program.has_entropy and program.objective.kappa + kappas @ guess <= 0:
+    guess = _allowed(program, start if start is not None and len(start) == count else np.zeros(count))
+    if program.has_entropy and program.objective.kappa + kappas @ guess <= 10 * _floors(program).sum():
         guess = np.zeros(count)
         if program.objective.kappa <= 0:
-            guess = program.project(np.sign(kappas))
+            guess = _allowed(program, np.sign(kappas))
         if program.objective.kappa + kappas @ guess <= 0:
             raise Rippled
     return guess
 
 
+def _floors(program: Program) -> Array:
+    """A limit on entropy that does not bind keeps a trace of weight, which the engines need."""
+    floors = np.zeros(len(program.rows))
+    for cone in program.cones:
+        if cone.kind == "positive" and not program.objective.kappa:
+            floors[cone.rows] = _LEAST_KAPPA * (program.kappas[cone.rows] > 0)
+    return floors
+
+
+def _allowed(program: Program, multipliers: Array) -> Array:
+    floors = _floors(program)
+    return floors + program.project(multipliers - floors)
+
+
 def misses(program: Program, multipliers: Array, residuals: Array) -> Array:
     """For each row, how far it is from being met, or from being tight if it has a multiplier."""
     reach = 1e6 * (1 + np.abs(multipliers).max(initial=0))
-    return np.abs(program.project(multipliers + reach * residuals) - multipliers) / reach
+    return np.abs(_allowed(program, multipliers + reach * residuals) - multipliers) / reach
 
 
 def search(
@@ -70,7 +86,7 @@ def search(
     is driven to zero by a concave row.
     """
     multipliers, response = start, respond(start)
-    stalls = 0
+    stalls, suspicious = 0, 1e3 * (1 + program.objective.kappa + np.abs(start).max(initial=0))
     for _ in range(most_steps):
         worst = misses(program, multipliers, response.residuals).max(initial=0)
         if worst <= tolerance or stalls >= 3:
@@ -79,20 +95,19 @@ def search(
             curvature = response.curvature
         elif curvature is None:
             curvature = _probe(program, respond, multipliers, response)
-        step = newton_step(program, multipliers, response.residuals, curvature)
+        step = newton_step(program, multipliers - _floors(program), response.residuals, curvature)
         moved, after = _line_search(program, respond, multipliers, step, response)
         change, drop = moved - multipliers, response.residuals - after.residuals
         negligible = np.abs(change).max() <= 1e-13 * np.abs(moved).max()
         stalls = stalls + 1 if negligible else 0
         curvature = None if negligible else _updated(curvature, change, drop)
         multipliers, response = moved, after
-        if np.abs(multipliers).max() > _RUNAWAY * (1 + program.objective.kappa):
-            raise Diverged(multipliers)
+        if (size := np.abs(multipliers).max()) > suspicious:
+            suspicious = 100 * size
+            if size > _RUNAWAY * (1 + program.objective.kappa) or Ray(multipliers).lower(program) == np.inf:
+                raise Diverged(multipliers)
         if program.has_entropy and _kappa(program, multipliers) < _kappa_floor(program, multipliers):
-            concave = program.kappas * multipliers < 0
-            if (misses(program, multipliers, response.residuals)[concave] > tolerance).any():
-                raise Rippled
-            break
+            raise Rippled
     converged = bool(misses(program, multipliers, response.residuals).max(initial=0) <= tolerance)
     if response.curvature is not None or curvature is None:
         curvature = np.eye(len(start)) if response.curvature is None else response.curvature
@@ -105,7 +120,7 @@ def _kappa(program: Program, multipliers: Array) -> float:
 
 def _kappa_floor(program: Program, multipliers: Array) -> float:
     terms = program.objective.kappa + float(np.abs(program.kappas * multipliers).sum())
-    return max(1e3 * _LEAST_KAPPA * terms, 0 if program.objective.kappa else _LEAST_KAPPA**2)
+    return max(_CANCELLED * terms, 0 if program.objective.kappa else 0.1 * _LEAST_KAPPA)
 
 
 def _probe(program: Program, respond: Respond, multipliers: Array, response: Response) -> Array:
@@ -142,11 +157,12 @@ def _line_search(
     length = min(1.0, longest, reach / size if size else 1.0)
     low, low_slope, high, high_slope = 0.0, first_slope, np.inf, 0.0
     for _ in range(30):
-        straight = multipliers + length * step
-        moved = program.project(straight)
+        moved = _allowed(program, multipliers + length * step)
         after = respond(moved)
         slope = float(after.residuals @ step)
-        if abs(slope) <= 0.5 * first_slope or not first_slope > 0:
+        # Past the top of a long step, a gentle slope is no sign that the dual has risen.
+        overshoot = 0.5 if (length - low) * size <= 0.5 * np.abs(multipliers + low * step).max() else 0.02
+        if -overshoot * first_slope <= slope <= 0.5 * first_slope or not first_slope > 0:
             break
         if slope > 0:
             low, low_slope = length, slope
@@ -157,7 +173,7 @@ def _line_search(
             continue
         longer = min(3 * length, longest)
         further = multipliers + longer * step
-        leaves_cone = np.abs(program.project(further) - further).max() > 1e-9 * np.abs(further).max()
+        leaves_cone = np.abs(_allowed(program, further) - further).max() > 1e-9 * np.abs(further).max()
         if longer <= length or longer * size > reach or (leaves_cone and length >= 1):
             break
         length = min(longer, 1.0) if leaves_cone else longer

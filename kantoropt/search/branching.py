@@ -9,7 +9,7 @@ import numpy as np
 from kantoropt.bounds.proof import RIGHT_ANGLE, Leaf, beyond_branches, leaf_bound
 from kantoropt.bounds.upper import Appraisal, appraise
 from kantoropt.canonical.diagnosis import clash
-from kantoropt.canonical.relax import Branch, Choice, open_angles, open_axes, relax
+from kantoropt.canonical.relax import Branch, Choice, mean_limits, open_angles, open_axes, relax
 from kantoropt.canonical.task import Correlated
 from kantoropt.engines.base import Diverged, Escaped, Rippled, Settings
 from kantoropt.numerics.arrays import Array
@@ -34,6 +34,7 @@ class _Tree:
     def __init__(self, record: Record, choice: Choice, settings: Settings) -> None:
         self.record, self.task, self.choice, self.settings = record, record.task, choice, settings
         self.axes, self.angles = open_axes(self.task), open_angles(self.task)
+        self.least, self.most = (limit[self.axes] for limit in mean_limits(self.task))
         self.serials = itertools.count()
         self.starts: dict[int, Array] = {}  # the latest multipliers, by the number of rows
 
@@ -41,7 +42,11 @@ class _Tree:
         spreads = np.sqrt(np.abs(np.diag(appraisal.cov)))
         pairs = [c.axes for c in (self.task.conditions[i] for i in self.angles) if isinstance(c, Correlated)]
         angles = [np.arctan2(spreads[j], spreads[i]) for i, j in pairs]
-        point = np.append(appraisal.mean[self.axes], np.clip(angles, 1e-3, RIGHT_ANGLE - 1e-3))
+        mean = appraisal.mean[self.axes]
+        mean = np.where(
+            mean < self.least + 1e-7, self.least, np.where(mean > self.most - 1e-7, self.most, mean)
+        )
+        point = np.append(mean, np.clip(angles, 1e-3, RIGHT_ANGLE - 1e-3))
         return Branch(point, point)
 
     def solve(self, branch: Branch) -> _Node:
@@ -108,8 +113,8 @@ class _Tree:
         upper = self.record.best.appraisal.upper
         blind = _BLIND_REACH + 2 * np.abs(guess.lower[:count] - start).max(initial=0)
         reach = 1.01 * np.sqrt(max(upper, 0)) + 1e-9 if np.isfinite(upper) else blind
-        low = np.maximum(start - reach, task.box.lower[self.axes])
-        high = np.minimum(start + reach, task.box.upper[self.axes])
+        low = np.maximum(start - reach, self.least)
+        high = np.minimum(start + reach, self.most)
         angles = np.ones(len(self.angles))
         return Branch(np.append(low, 0 * angles), np.append(high, RIGHT_ANGLE * angles))
 
@@ -120,6 +125,8 @@ def branch_and_bound(record: Record, choice: Choice, settings: Settings, relaxed
     guess = tree.place_of(relaxed)
     tree.solve(guess)
     root = tree.root(guess)
+    if (root.lower >= root.upper).any():
+        return
     outside = beyond_branches(record.task, root)
     heap = [tree.solve(root)]
     while True:
