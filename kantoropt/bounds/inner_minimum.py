@@ -3,18 +3,19 @@
 A grid finds the basins. Newton's method then polishes them, both in space and along every edge of u.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.inner_minimum_edges import find_edges
 from kantoropt.bounds.inner_minimum_grid import CHUNK, GridMinimum, cell_sizes, on_grid
 from kantoropt.bounds.inner_minimum_polish import Landscape, descend, squares
+from kantoropt.bounds.inner_minimum_sites import find_edges
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import EPSILON, Array
 
-_DEFAULT_GRID = {1: 1024, 2: 192, 3: 40}
+DEFAULT_GRID = {1: 1024, 2: 192, 3: 40}
 _SCOUT_GRID = {1: 256, 2: 40, 3: 12}
 _SCOUT_POINTS = 300
 _MOST_MARKS = 12
@@ -52,7 +53,7 @@ class InnerMinimum:
             images = few
             if not np.isfinite(box.upper - box.lower).all():
                 images = _Search(land, few, few, _SCOUT_GRID[land.dim], _FAR_RUNGS).at(few).places
-            self._search = _Search(land, few, images, grid or _DEFAULT_GRID[land.dim], _NEAR_RUNGS)
+            self._search = _Search(land, few, images, grid or DEFAULT_GRID[land.dim], _NEAR_RUNGS)
 
     def at(self, points: Array) -> Minimum:
         if not self.is_bounded or not len(points):
@@ -86,22 +87,30 @@ def _is_bounded(land: Landscape, cloud: Array) -> bool:
     """Whether |y|^2 + u(y) rises faster than any plane, along every ray that is tried."""
     if np.isfinite(land.box.upper - land.box.lower).all():
         return True
-    dim = land.dim
-    rays = [np.eye(dim), np.random.default_rng(0).standard_normal((8 * dim**2, dim))]
-    for weight, leaf in land.field.leaves():
-        if leaf.quadratic:
-            bends, axes = np.linalg.eigh(np.eye(dim) + weight * leaf.quadratic.matrix)
-            if leaf is land.field and land.box.is_open:
-                return bool(bends[0] > 1e-12)
-            rays.append(axes.T)
-    directions = np.concatenate([*rays, *(-ray for ray in rays)]) * ~land.box.periodic
-    centre = cloud.mean(axis=0)
-    probes = land.clip(centre + (np.geomspace(1, 1e30, 100)[:, None, None] * directions).reshape(-1, dim))
-    distances = squares(probes - centre).reshape(100, -1)
-    costs = distances * (1 - 1e-12) + land(probes).reshape(distances.shape)
+    if land.field.quadratic and land.box.is_open:
+        return bool(np.linalg.eigvalsh(land.field.quadratic.matrix)[0] > 1e-12 - 1)
+    distances, heights = far_probes(land, cloud.mean(axis=0))
+    costs = distances * (1 - 1e-12) + heights
     # The last finite cost on each ray tells where it is heading; beyond that the field overflowed.
     last = (len(costs) - 1 - np.isfinite(costs)[::-1].argmax(axis=0), np.arange(costs.shape[1]))
-    return not ((costs[last] < -1e40) & (distances[last] > 1)).any()
+    return not (costs[last] < -1e40).any()
+
+
+def far_probes(land: Landscape, centre: Array) -> tuple[Array, Array]:
+    """The squared distance and the field, each of shape (radii, rays), out to the end of many rays."""
+    dim, is_open = land.dim, ~np.isfinite(land.box.upper - land.box.lower)
+    regular = np.array([way for way in itertools.product((-1.0, 0.0, 1.0), repeat=dim) if any(way)])
+    rays = [regular, np.random.default_rng(0).standard_normal((16 * dim**2, dim))]
+    for _, leaf in land.field.leaves():
+        if leaf.quadratic:
+            rays.append(np.linalg.eigh(leaf.quadratic.matrix * np.outer(is_open, is_open))[1].T)
+    directions = np.concatenate([*rays, *(-ray for ray in rays[1:])]) * is_open
+    starts = np.where(is_open, centre, np.nan_to_num(land.box.lower, neginf=0))
+    # Each ray leaves from its own place between the walls, since the field may fall only beside one of them.
+    shares = np.random.default_rng(1).uniform(-0.2, 1.2, directions.shape).clip(0, 1)
+    starts = starts + shares * np.where(is_open, 0, land.box.upper - land.box.lower)
+    probes = land.clip((starts + np.geomspace(1, 1e30, 100)[:, None, None] * directions).reshape(-1, dim))
+    return squares(probes - centre).reshape(100, -1), land(probes).reshape(100, -1)
 
 
 def _spread(columns: list[Array], low: float, high: float, count: int) -> Array:
@@ -141,11 +150,23 @@ def _site_line(land: Landscape, axis: int, columns: list[Array], count: int, run
     return np.concatenate([turn[max(extra - 1, 0) :] - period, turn, turn[: extra + 1] + period])
 
 
+def site_lines(
+    land: Landscape, cloud: Array, images: Array, count: int, rungs: Array = _FAR_RUNGS
+) -> list[Array]:
+    """A grid that is fine over two clouds, and has `rungs` of their width beyond them."""
+    return [_site_line(land, k, [cloud[:, k], images[:, k]], count, rungs) for k in range(land.dim)]
+
+
+def _tie(values: Array, moves: Array) -> Array:
+    """The difference in cost that a hair's breadth can make."""
+    return 5e-8 * (np.sqrt(squares(moves)) + np.abs(np.nan_to_num(values, posinf=0)))
+
+
 class _Search:
     def __init__(self, land: Landscape, cloud: Array, images: Array, count: int, rungs: Array) -> None:
         self.land = land
         axes = range(land.dim)
-        self.lines = [_site_line(land, k, [cloud[:, k], images[:, k]], count, rungs) for k in axes]
+        self.lines = site_lines(land, cloud, images, count, rungs)
         self.edges = find_edges(land, self.lines)
         self.grid = None
         if not land.field.is_step or land.field.is_opaque:
@@ -155,14 +176,19 @@ class _Search:
     def at(self, points: Array) -> Minimum:
         places, values, doubt = self._in_space(points)
         for edge in self.edges:
-            rows, there, found, unsure = edge.minimum(points, values)
-            # A search that stalled against an edge yields to the edge's own, which knows that it is done.
+            rows, there, found, unsure = edge.minimum(
+                points, values + np.minimum(doubt, _tie(values, places - points))
+            )
+            # A search that stalled at an edge ends up level with the edge's own, which knows that it is done.
             excess = found - values[rows]
-            ties = (excess <= unsure + 1e-8 * np.abs(found)) & (unsure + excess < doubt[rows])
-            better = (excess < -doubt[rows].clip(max=1e-8) * (unsure > doubt[rows])) | ties
-            at = rows[better]
-            places[at], values[at] = there[better], found[better]
-            doubt[at] = (unsure + np.maximum(excess, 0))[better]
+            margin = _tie(found, there - points[rows]) + np.minimum(unsure, doubt[rows]).clip(max=1e-3)
+            level = np.abs(excess) <= margin
+            better = np.where(level, unsure < doubt[rows], excess < 0)
+            better |= level & (excess < 0) & np.isfinite(unsure) & (unsure <= -excess)
+            doubt[rows] = np.where(
+                better, unsure + excess.clip(min=0), doubt[rows] - level * excess.clip(max=0)
+            )
+            places[rows[better]], values[rows[better]] = there[better], found[better]
         if self.land.field.is_opaque and self.land.field.is_step and self.grid:
             doubt = np.where(values > self.grid.heights.min(), np.inf, 0.0)
         doubt = np.where(np.isfinite(values), 2 * doubt, 0.0)

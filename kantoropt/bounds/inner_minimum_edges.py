@@ -3,7 +3,6 @@
 A minimum that lies on an edge is taken a hair to one side of it, where the field has that side's value.
 """
 
-import collections
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
@@ -11,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.inner_minimum_grid import cell_sizes, node_points, on_grid
-from kantoropt.bounds.inner_minimum_polish import Chart, Landscape, descend, squares
+from kantoropt.bounds.inner_minimum_grid import node_points, on_grid
+from kantoropt.bounds.inner_minimum_polish import Chart, Landscape, squares
 from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
 
 _HAIRS = (1e-9, 1e-7, 1e-5)  # the thinnest that rounding allows is used
@@ -71,7 +70,7 @@ class Edge:
                 break
         return places, arrived
 
-    def best_side(self, places: Array) -> tuple["_Sites", Array]:
+    def best_side(self, places: Array) -> tuple["Sites", Array]:
         """For points on the edge, the side where the field is least, and whether it jumps at each switch."""
         gradients, moves = self.normals(places, self.levels(places))
         moves = np.nan_to_num(moves * np.linalg.norm(gradients, axis=2, keepdims=True) * self.hair)
@@ -85,7 +84,14 @@ class Edge:
             (steps.take(0, k) != steps.take(1, k)).reshape(2 ** (count - 1), -1).any(axis=0)
             for k in range(count)
         ]
-        return _Sites(beside[best, rows], heights[best, rows], choices[best]), np.stack(jumps, axis=1)
+        slack = np.abs(self.land.without_steps(beside[best, rows]) - self.land.without_steps(places))
+        # A change of more than a hair's worth is a jump, not a slope.
+        slope = np.abs(
+            self.land.without_steps(3 * beside[best, rows] - 2 * places)
+            - self.land.without_steps(beside[best, rows])
+        )
+        slack = 2 * np.nan_to_num(np.fmin(slack, slope), posinf=0)
+        return Sites(beside[best, rows], heights[best, rows], choices[best], slack), np.stack(jumps, axis=1)
 
     def reach(self, points: Array, steps: int) -> tuple[Array, Array]:
         """The points that can be projected onto the edge itself, as indices, and where they land."""
@@ -94,7 +100,7 @@ class Edge:
 
 
 @dataclass(frozen=True)
-class _Side:
+class Side:
     """An edge as a surface to descend along, with the sides that each seed keeps to."""
 
     edge: Edge
@@ -133,66 +139,16 @@ def _tangents(gradients: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Sites:
+class Sites:
     """Places a hair off an edge, with the field there and the side of each switch that they are on."""
 
     places: Array
     heights: Array
     sides: Array
+    slack: Array  # how much the field changes over that hair
 
 
-class EdgeSearch:
-    """The minimum along an edge, polished from the best of many sites on it."""
-
-    def __init__(self, edge: Edge, sites: _Sites, lines: Sequence[Array]) -> None:
-        from scipy.spatial import cKDTree
-
-        self.edge, self.sites, self.freedom = edge, sites, edge.land.dim - len(edge.switches)
-        places, self.floor = sites.places, sites.heights.min()
-        # With one more coordinate, the nearest site is the one with the least cost.
-        lift = np.sqrt(np.minimum(sites.heights - self.floor, 1e200))
-        # The tree's boxes fit a slanted edge well only along its principal axes.
-        self.axes = np.linalg.eigh(np.cov(places.T, bias=True).reshape(places.shape[1], -1))[1]
-        self.tree = cKDTree(np.column_stack([places @ self.axes, lift]), balanced_tree=False)
-        self.spacing = np.sqrt(squares(cell_sizes(lines, places))) * bool(self.freedom)
-        self.margins = self.spacing**2
-        if self.freedom and not edge.land.field.is_step:  # the field varies between the sites
-            others = (
-                cKDTree(places)
-                .query(places, min(2 * self.freedom + 1, len(places)))[1]
-                .reshape(len(places), -1)
-            )
-            gradual = edge.land.without_steps(places)
-            self.margins = self.margins + np.abs(gradual[others] - gradual[:, None]).max(axis=1)
-        self.floor_between = float((sites.heights - self.margins + self.spacing**2).min())
-
-    def minimum(self, points: Array, to_beat: Array) -> tuple[Array, ...]:
-        """The indices of the points for which this edge is in the running, and their minima on it."""
-        sites, to_beat = self.sites, to_beat + 1e-8 * np.abs(to_beat)
-        rows = np.flatnonzero(~(to_beat <= self.floor_between))
-        x = points[rows]
-        nearest = self.tree.query(np.column_stack([x @ self.axes, np.zeros(len(x))]))[1]
-        nearest = np.minimum(nearest, len(sites.places) - 1)
-        moved = squares(sites.places[nearest] - x)
-        values = moved + sites.heights[nearest]
-        hopeful = values - self.margins[nearest] - self.spacing[nearest] * np.sqrt(moved) <= to_beat[rows]
-        rows, x, nearest, values = rows[hopeful], x[hopeful], nearest[hopeful], values[hopeful]
-        places, sides = sites.places[nearest], sites.sides[nearest]
-        close = np.flatnonzero(moved[hopeful] < (2 * self.spacing[nearest]) ** 2)
-        if len(close):  # the sites are too sparse to tell the nearest part of the edge
-            reached, feet = self.edge.reach(x[close], 8)
-            found, _ = self.edge.best_side(feet)
-            costs = squares(found.places - x[close[reached]]) + found.heights
-            better = costs < values[close[reached]]
-            at = close[reached[better]]
-            places[at], values[at], sides[at] = found.places[better], costs[better], found.sides[better]
-        places, values, doubt = descend(
-            self.edge.land, x, places, values, _Side(self.edge, sides, self.freedom)
-        )
-        return rows, places, values, doubt + 8 * self.edge.hair * np.sqrt(squares(places - x))
-
-
-def _seams(land: Landscape, lines: Sequence[Array]) -> list[PointFunction]:
+def seams(land: Landscape, lines: Sequence[Array]) -> list[PointFunction]:
     """Switches just to each side of those seams of periodic axes where the field is not smooth."""
     found: list[PointFunction] = []
     for axis in np.flatnonzero(land.box.periodic):
@@ -216,9 +172,9 @@ def _past(axis: int, place: float, period: float, points: Array) -> Array:
     return offsets - period * np.round(offsets / period) if period else offsets
 
 
-def _walls(land: Landscape) -> list[PointFunction]:
-    walls = [(axis, wall) for side in (land.lower, land.upper) for axis, wall in enumerate(side)]
-    return [functools.partial(_past, axis, wall, 0.0) for axis, wall in walls if np.isfinite(wall)]
+def walls(land: Landscape) -> list[PointFunction]:
+    places = [(axis, wall) for side in (land.lower, land.upper) for axis, wall in enumerate(side)]
+    return [functools.partial(_past, axis, wall, 0.0) for axis, wall in places if np.isfinite(wall)]
 
 
 def _thinned(points: Array, most: int) -> Array:
@@ -252,7 +208,7 @@ def _distinct(places: Array, resolution: float) -> Array:
 Traced = tuple[tuple[int, ...], Edge, Array]
 
 
-def _trace(
+def trace(
     land: Landscape, lines: Sequence[Array], switches: list[PointFunction], own: int
 ) -> Iterator[Traced]:
     """Points on the zeros of each of the first `own` switches, and wherever others meet them."""
@@ -276,29 +232,3 @@ def _trace(
             closest = places[np.argsort(levels)[: 4 * len(lines[0])]]
             starts = np.concatenate([closest, _thinned(places, _SCOUTS)])
             pending.append(((*indices, other), meeting, meeting.reach(starts, 16)[1]))
-
-
-def find_edges(land: Landscape, lines: Sequence[Array]) -> list[EdgeSearch]:
-    """Every edge, and every meeting of edges, where a minimum may lie. Lone walls are left to the grid."""
-    seams = _seams(land, lines)
-    own = [*land.field.switches, *seams]
-    switches = own + _walls(land)
-    # Where a region's formula has a switch but the region has no edge, there is nothing to search.
-    may_idle = [switch in land.field.switches and switch not in land.gradual.switches for switch in switches]
-    edges, groups = {}, collections.defaultdict(list)
-    for indices, edge, places in _trace(land, lines, switches, len(own)):
-        sites, jumps = edge.best_side(places)
-        idle = np.array([may_idle[index] for index in indices])
-        kept = np.isfinite(sites.heights) & (jumps.any(axis=1) | ~idle.any())
-        edges[indices] = edge
-        # A meeting also seeds the edges that end in it, however short they are.
-        for size in range(1, len(indices) + 1):
-            for part in map(list, itertools.combinations(range(len(indices)), size)):
-                at = kept & (jumps[:, part].any(axis=1) | ~idle[part].any())
-                found = sites.places[at], sites.heights[at], sites.sides[at][:, part]
-                groups[tuple(indices[k] for k in part)] += [found] if at.any() else []
-    return [
-        EdgeSearch(edge, _Sites(*map(np.concatenate, zip(*groups[indices], strict=True))), lines)
-        for indices, edge in edges.items()
-        if groups[indices]
-    ]

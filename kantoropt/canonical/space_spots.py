@@ -122,17 +122,22 @@ def _require_confining(energy: PointFunction, box: Box, mode: Array, scale: Arra
         raise does_not_confine(key)
 
 
-def _grid_wells(energy: PointFunction, lines: list[Array]) -> tuple[Array, Array]:
-    """The lowest local minima on a grid, and a first step from each along each axis."""
-    points = tensor_points(lines)
-    heights = energy(points).reshape([len(line) for line in lines])
+def lowest_wells(heights: Array, most: int) -> Array:
+    """The flat indices of the lowest local minima of values on a grid."""
     is_well = np.isfinite(heights)
-    for axis in range(len(lines)):
+    for axis in range(heights.ndim):
         along, well = np.moveaxis(heights, axis, 0), np.moveaxis(is_well, axis, 0)
         well[1:] &= along[1:] < along[:-1]
         well[:-1] &= along[:-1] <= along[1:]
     at = np.flatnonzero(is_well)
-    at = at[np.argsort(heights.ravel()[at], kind="stable")[:_MOST_SEEDS]]
+    return at[np.argsort(heights.ravel()[at], kind="stable")[:most]]
+
+
+def _grid_wells(energy: PointFunction, lines: list[Array]) -> tuple[Array, Array]:
+    """The lowest local minima on a grid, and a first step from each along each axis."""
+    points = tensor_points(lines)
+    heights = energy(points).reshape([len(line) for line in lines])
+    at = lowest_wells(heights, _MOST_SEEDS)
     indices = np.unravel_index(at, heights.shape)
     gaps = [np.gradient(line)[index] for line, index in zip(lines, indices, strict=True)]
     return points[at], np.stack(gaps, axis=1) / 64

@@ -1,0 +1,93 @@
+"""The inner minimum along the edges of a field: the best of many sites on each, polished."""
+
+import collections
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from kantoropt.bounds.inner_minimum_edges import Edge, Side, Sites, seams, trace, walls
+from kantoropt.bounds.inner_minimum_grid import cell_sizes
+from kantoropt.bounds.inner_minimum_polish import Landscape, descend, squares
+from kantoropt.numerics.arrays import Array
+
+
+class EdgeSearch:
+    """The minimum along an edge, polished from the best of many sites on it."""
+
+    def __init__(self, edge: Edge, sites: Sites, lines: Sequence[Array]) -> None:
+        from scipy.spatial import cKDTree
+
+        self.edge, self.sites, self.freedom = edge, sites, edge.land.dim - len(edge.switches)
+        places, self.floor = sites.places, sites.heights.min()
+        # With one more coordinate, the nearest site is the one with the least cost.
+        lift = np.sqrt(np.minimum(sites.heights - self.floor, 1e200))
+        # The tree's boxes fit a slanted edge well only along its principal axes.
+        self.axes = np.linalg.eigh(np.cov(places.T, bias=True).reshape(places.shape[1], -1))[1]
+        self.tree = cKDTree(np.column_stack([places @ self.axes, lift]), balanced_tree=False)
+        self.spacing = np.sqrt(squares(cell_sizes(lines, places))) * bool(self.freedom)
+        self.margins = self.spacing**2 + sites.slack
+        if self.freedom and not edge.land.field.is_step:  # the field varies between the sites
+            others = (
+                cKDTree(places)
+                .query(places, min(2 * self.freedom + 1, len(places)))[1]
+                .reshape(len(places), -1)
+            )
+            gradual = edge.land.without_steps(places)
+            self.margins = self.margins + np.abs(gradual[others] - gradual[:, None]).max(axis=1)
+        self.floor_between = float((sites.heights - self.margins + self.spacing**2).min())
+
+    def minimum(self, points: Array, to_beat: Array) -> tuple[Array, ...]:
+        """The indices of the points for which this edge is in the running, and their minima on it."""
+        sites = self.sites
+        rows = np.flatnonzero(~(to_beat <= self.floor_between))
+        x = points[rows]
+        nearest = self.tree.query(np.column_stack([x @ self.axes, np.zeros(len(x))]))[1]
+        nearest = np.minimum(nearest, len(sites.places) - 1)
+        moved = squares(sites.places[nearest] - x)
+        values = moved + sites.heights[nearest]
+        hopeful = values - self.margins[nearest] - self.spacing[nearest] * np.sqrt(moved) <= to_beat[rows]
+        rows, x, nearest, values = rows[hopeful], x[hopeful], nearest[hopeful], values[hopeful]
+        places, sides = sites.places[nearest], sites.sides[nearest]
+        close = np.flatnonzero(moved[hopeful] < (2 * self.spacing[nearest]) ** 2)
+        if len(close):  # the sites are too sparse to tell the nearest part of the edge
+            reached, feet = self.edge.reach(x[close], 8)
+            found, _ = self.edge.best_side(feet)
+            costs = squares(found.places - x[close[reached]]) + found.heights
+            better = costs < values[close[reached]]
+            at = close[reached[better]]
+            places[at], values[at], sides[at] = found.places[better], costs[better], found.sides[better]
+        places, values, doubt = descend(
+            self.edge.land, x, places, values, Side(self.edge, sides, self.freedom)
+        )
+        return (
+            rows,
+            places,
+            values,
+            doubt + sites.slack[nearest] + 8 * self.edge.hair * np.sqrt(squares(places - x)),
+        )
+
+
+def find_edges(land: Landscape, lines: Sequence[Array]) -> list[EdgeSearch]:
+    """Every edge, and every meeting of edges, where a minimum may lie. Lone walls are left to the grid."""
+    own = [*land.field.switches, *seams(land, lines)]
+    switches = own + walls(land)
+    # Where a region's formula has a switch but the region has no edge, there is nothing to search.
+    may_idle = [switch in land.field.switches and switch not in land.gradual.switches for switch in switches]
+    edges, groups = {}, collections.defaultdict(list)
+    for indices, edge, places in trace(land, lines, switches, len(own)):
+        sites, jumps = edge.best_side(places)
+        idle = np.array([may_idle[index] for index in indices])
+        kept = np.isfinite(sites.heights) & (jumps.any(axis=1) | ~idle.any())
+        edges[indices] = edge
+        # A meeting also seeds the edges that end in it, however short they are.
+        for size in range(1, len(indices) + 1):
+            for part in map(list, itertools.combinations(range(len(indices)), size)):
+                at = kept & (jumps[:, part].any(axis=1) | ~idle[part].any())
+                found = sites.places[at], sites.heights[at], sites.sides[at][:, part], sites.slack[at]
+                groups[tuple(indices[k] for k in part)] += [found] if at.any() else []
+    return [
+        EdgeSearch(edge, Sites(*map(np.concatenate, zip(*groups[indices], strict=True))), lines)
+        for indices, edge in edges.items()
+        if groups[indices]
+    ]
