@@ -151,10 +151,16 @@ class Solution:
         return check_stored(self._stored)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the initial and final distributions and the map, on Matplotlib axes."""
+        """Draw the distributions and the map, on two Matplotlib axes. One axes gets the distributions."""
         from kantoropt.report.plots import plot_solution
 
         return plot_solution(self, ax)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page, with a time slider over the protocol."""
+        from kantoropt.report.page import write_page
+
+        write_page(self, path)
 
     def _repr_html_(self) -> str:
         from kantoropt.report.notebook import notebook_html

@@ -20,7 +20,7 @@ def erasure(*constraints):
     return ko.Problem(ko.Gaussian(0, std=1), list(constraints), duration=1, diffusion=1)
 
 
-RIGHT = ko.Probability("x > 0")
+right = ko.Probability("x > 0")
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ RIGHT = ko.Probability("x > 0")
 )
 def test_results_keep_their_order_on_any_executor(make):
     errors = [0.3, 0.05, 0.2]
-    problems = [erasure(RIGHT <= error) for error in errors] + [erasure(RIGHT <= 0.1, RIGHT >= 0.2)]
+    problems = [erasure(right <= error) for error in errors] + [erasure(right <= 0.1, right >= 0.2)]
     if make is None:
         *solved, clash = ko.sweep(iter(problems))
     else:
@@ -42,7 +42,7 @@ def test_results_keep_their_order_on_any_executor(make):
 
 
 def test_bad_arguments_are_refused_before_any_work():
-    problem = erasure(RIGHT <= 0.1)
+    problem = erasure(right <= 0.1)
     for arguments, options, word in [
         ([problem], {}, "list of Problems"),
         ([[problem, "a.toml"]], {}, "ko.load"),
@@ -57,9 +57,9 @@ def test_bad_arguments_are_refused_before_any_work():
 
 
 def test_a_point_that_is_refused_late_warns_and_spares_the_rest():
-    loose = ko.Problem(ko.Boltzmann("-x^2"), [RIGHT <= 0.1], duration=1, diffusion=1)
+    loose = ko.Problem(ko.Boltzmann("-x^2"), [right <= 0.1], duration=1, diffusion=1)
     with pytest.warns(RuntimeWarning, match="1 of 2 .* confine"):
-        results = ko.sweep([loose, erasure(RIGHT <= 0.1)])
+        results = ko.sweep([loose, erasure(right <= 0.1)])
     assert [result.status for result in results] == ["bad_input", "optimal"]
 
 
@@ -79,7 +79,7 @@ def test_ctrl_c_inside_a_solve_stops_the_whole_sweep(monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            ko.sweep([erasure(RIGHT <= 0.1)] * 3)
+            ko.sweep([erasure(right <= 0.1)] * 3)
     finally:
         signal.signal(signal.SIGINT, previous)
     assert calls == [1]

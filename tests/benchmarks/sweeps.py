@@ -1,4 +1,4 @@
-"""Time `kantoropt sweep` from the shell, start-up included. Run it on a quiet machine with two cores or more."""
+"""Time `kantoropt sweep` from the shell, start-up included. It needs two quiet cores."""
 
 import csv
 import os

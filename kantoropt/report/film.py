@@ -1,0 +1,190 @@
+"""The frames behind the page's time slider, as plain data.
+
+Places are shares of a panel's width and height, so the page's script only has to draw.
+"""
+
+import base64
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kantoropt.numerics.arrays import Array
+from kantoropt.report.plots import peak
+from kantoropt.report.scene import Scene
+from kantoropt.report.style import FINAL, INITIAL, MAP
+from kantoropt.report.terminal import number
+from kantoropt.report.wording import percent
+
+Panel = dict[str, Any]
+Limits = Sequence[float] | Array
+
+_INK = "#3d3a8c"
+_DENSITY_CELLS, _POTENTIAL_CELLS, _ARROW_CELLS = 112, 75, 15
+
+
+def film(scene: Scene) -> dict[str, Any]:
+    shares = np.linspace(0, 1, 51 if scene.dim == 1 else 21).tolist()
+    unit = scene.solution._problem._units.get("time", "")
+    panels = _line_panels(scene, shares) if scene.dim == 1 else _plane_panels(scene, shares)
+    return {"times": [f"t = {number(scene.time(s), 4)} {unit}".strip() for s in shares], "panels": panels}
+
+
+def has_potential(scene: Scene) -> bool:
+    return scene.solution.protocol._drive.is_conservative
+
+
+def _ruler(title: str, limits: Limits, power: float = 1) -> dict[str, Any]:
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = limits
+    digits = 3 + math.ceil(math.log10(max(abs(low), abs(high), high - low) / (high - low)))
+    values = np.asarray(MaxNLocator(6 if digits < 6 else 3, steps=[1, 2, 5, 10]).tick_values(low, high))
+    values = np.where(np.abs(values) < 1e-9 * (high - low), 0.0, values)
+    labels = [number(value, max(digits, 5)).replace("-", "\N{MINUS SIGN}") for value in values]
+    ticks = zip(_scaled(values, limits), labels, strict=True)
+    return {"title": title, "ticks": [[share**power, label] for share, label in ticks if 0 <= share <= 1]}
+
+
+def _scaled(values: Any, limits: Limits, digits: int = 4) -> Any:
+    shares = (np.asarray(values, float) - limits[0]) / (limits[1] - limits[0])
+    return np.round(np.clip(np.nan_to_num(shares, nan=9), -9, 9), digits).tolist()
+
+
+def _limits(frames: Sequence[Array], masses: Sequence[Array]) -> tuple[float, float]:
+    """A range that holds the values wherever the mass is, at any time."""
+    ends = [
+        np.quantile(values[kept], [0.002, 0.998], weights=mass[kept], method="inverted_cdf")
+        for values, mass in zip(frames, masses, strict=True)
+        if (kept := np.isfinite(values) & (mass > 0)).any()
+    ]
+    return (float(np.min(ends)), float(np.max(ends))) if ends else (0.0, 1.0)
+
+
+def _settled(scene: Scene, frames: list[Any]) -> list[Any]:
+    """The frames that set a scale. While mass collapses at the end, no scale would hold it."""
+    return frames[: len(frames) * 7 // 10] if scene.solution.final.singular_mass else frames
+
+
+def _potential(scene: Scene, share: float, points: Array) -> Array:
+    return scene.solution.protocol._potential(scene.time(share), points) / scene.task.physics.kT
+
+
+def _line_panels(scene: Scene, shares: list[float]) -> list[Panel]:
+    lines, across = [scene.line(share) for share in shares], scene.window[0]
+    heights = (0, 1.1 * max(peak(*line) for line in [*_settled(scene, lines), lines[-1]]))
+    potentials = [_potential(scene, share, places) for share, (places, _) in zip(shares, lines, strict=True)]
+    low, high = _limits(_settled(scene, potentials), _settled(scene, [p * np.gradient(x) for x, p in lines]))
+    room = max(high - low, 2)
+    energies = (low - 0.15 * room, high + 0.3 * room)
+
+    def curve(places: Array, values: Array, limits: Limits) -> dict[str, Any]:
+        return {"x": _scaled(places, across, 5), "y": _scaled(values, limits, 3)}
+
+    def panel(title: str, limits: Limits, **rest: Any) -> Panel:
+        return {"across": _ruler(scene.title(0), across), "up": _ruler(title, limits), **rest}
+
+    densities = [curve(*line, heights) for line in lines]
+    densities[-1]["spikes"] = [
+        [_scaled(x, across), f"point mass {percent(m)}"] for x, m in scene.point_masses(1)
+    ]
+    guides = [
+        {**densities[0], "name": "initial", "colour": INITIAL},
+        {**densities[-1], "name": "final", "colour": FINAL},
+    ]
+    physics, places = scene.task.physics, scene.centres(0, 500)
+    points = scene.frame.to_canonical(places[:, None])
+    held = [("before", INITIAL, physics.initial_potential), ("after", FINAL, physics.final_potential)]
+    ends = [{**curve(places, f(points), energies), "name": name, "colour": c} for name, c, f in held if f]
+    for place, _ in scene.point_masses(1):
+        potentials[-1][np.abs(lines[-1][0] - place) < 2e-6 * np.ptp(across)] = -np.inf  # the infinite trap
+    wells = [curve(line[0], values, energies) for line, values in zip(lines, potentials, strict=True)]
+    return [
+        panel(
+            scene.density_title(),
+            heights,
+            name="Density",
+            frames=densities,
+            guides=guides,
+            colour=_INK,
+            filled=True,
+        ),
+        panel("potential (kT)", energies, name="Potential", frames=wells, guides=ends, colour=MAP),
+    ]
+
+
+def _plane_panels(scene: Scene, shares: list[float]) -> list[Panel]:
+    across, up = scene.window[scene.pair]
+    ratio = np.ptp(up) / np.ptp(across)
+
+    def panel(
+        name: str, title: str, frames: list[Array], limits: Limits, colours: str, power: float
+    ) -> Panel:
+        return {
+            "name": name,
+            "across": _ruler(scene.title(scene.pair[0]), across),
+            "up": _ruler(scene.title(scene.pair[1]), up),
+            "ratio": ratio if 0.4 < ratio < 2.5 else 1,
+            "bar": _ruler(title, limits, power),
+            "colours": _colours(colours),
+            "cells": len(frames[0]),
+            "frames": [{"picture": _picture(frame, limits, power)} for frame in frames],
+        }
+
+    densities = [
+        scene.plane(share, _DENSITY_CELLS if scene.dim == 2 else _POTENTIAL_CELLS) for share in shares
+    ]
+    top = 1.05 * _limits(_settled(scene, densities), _settled(scene, densities))[1]
+    density = panel("Density", scene.density_title(2), densities, (0, top), "Blues", 0.5)
+    dots = scene.edge_points
+    density["frames"][-1]["dots"] = list(
+        zip(_scaled(dots[:, 0], across), _scaled(dots[:, 1], up), strict=True)
+    )
+    density["colour"] = FINAL
+
+    count = _POTENTIAL_CELLS
+    masses = [scene.marginal(share, scene.pair, count) for share in shares]
+    grids = [(share, scene.plane_points(share, count)) for share in shares]
+    if has_potential(scene):
+        potentials = [_potential(scene, *where).reshape(count, count) for where in grids]
+        low, high = _limits(_settled(scene, potentials), _settled(scene, masses))
+        room = max(high - low, 2)
+        limits = (low - 0.05 * room, high + 0.5 * room)
+        return [
+            density,
+            {**panel("Potential", "potential (kT)", potentials, limits, "YlGnBu_r", 1), "bands": 20},
+        ]
+    kT, protocol = scene.task.physics.kT, scene.solution.protocol
+    forces = [
+        protocol._force(scene.time(s), x)[:, scene.pair].reshape(count, count, 2) / kT for s, x in grids
+    ]
+    sizes = [np.linalg.norm(force, axis=2) for force in forces]
+    strongest = _limits(_settled(scene, sizes), _settled(scene, masses))[1] or 1.0
+    title = f"force (kT/{scene.length or 'length'})"
+    drive = panel("Force", title, sizes, (0, 2 * strongest), "YlGn", 1)
+    for frame, force in zip(drive["frames"], forces, strict=True):
+        frame["arrows"] = _arrows(force / strongest, np.ptp([across, up], axis=1) / [1, drive["ratio"]])
+    return [density, drive]
+
+
+def _arrows(force: Array, spans: Array) -> list[list[float]]:
+    """For each: its place, and a vector no longer than 1 that points as the force does on the screen."""
+    step = len(force) // _ARROW_CELLS
+    vectors = np.nan_to_num(force[step // 2 :: step, step // 2 :: step].reshape(-1, 2))
+    sizes, turned = np.linalg.norm(vectors, axis=1, keepdims=True), vectors / spans
+    turned *= np.sqrt(np.minimum(sizes, 1)) / np.linalg.norm(turned, axis=1, keepdims=True).clip(1e-300)
+    places = (np.indices((_ARROW_CELLS, _ARROW_CELLS)).reshape(2, -1).T + 0.5) / _ARROW_CELLS
+    return np.round(np.hstack([places, turned]), 3).tolist()
+
+
+def _picture(values: Array, limits: Limits, power: float) -> str:
+    """One byte a cell, row by row from the top."""
+    shares = np.clip(np.nan_to_num((values - limits[0]) / (limits[1] - limits[0]), nan=1), 0, 1) ** power
+    return base64.b64encode(np.round(255 * shares.T[::-1]).astype(np.uint8).tobytes()).decode()
+
+
+def _colours(name: str) -> list[list[int]]:
+    from matplotlib import colormaps
+
+    return colormaps[name](np.linspace(0, 1, 256), bytes=True)[:, :3].tolist()

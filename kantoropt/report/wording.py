@@ -1,0 +1,237 @@
+"""A solution in plain words. All of it is text, which a page must escape."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kantoropt.canonical.task import Condition
+from kantoropt.model import quantities as q
+from kantoropt.model.costs import Work
+from kantoropt.model.distributions import Boltzmann, Density, Gaussian, Law, Mixture
+from kantoropt.model.problem import Problem
+from kantoropt.model.samples import Samples
+from kantoropt.report.shown import Shown
+from kantoropt.report.terminal import cost_unit, interval, number
+
+_SCOPES = {
+    "continuous": "The true optimum of the continuous problem, over all final distributions, lies in here.",
+    "gaussian": "The optimum over Gaussian final distributions lies in here. Other shapes may cost less.",
+    "grid": "The optimum on the coupling engine's grid lies in here. It is no bound on the continuous problem.",
+}
+_BOUND_UNITS = {"mean": "{length}", "variance": "{area}", "covariance": "{area}", "free_energy": "{energy}"}
+_BOUND_UNITS |= dict.fromkeys(("kl", "entropy", "mutual_information"), "nats")
+_MOST_PARTS = 4
+
+
+class Figure(NamedTuple):
+    name: str
+    amount: str
+    remark: str
+
+
+class ConstraintRow(NamedTuple):
+    constraint: str
+    achieved: str
+    slope: str
+    tightening: str
+
+
+def cost_name(solution: Shown) -> str:
+    if solution._summary["work"] is not None:
+        return "work"
+    return (
+        "weighted entropy production" if (solution._task.physics.weights != 1).any() else "entropy production"
+    )
+
+
+def _with(amount: str, unit: str | None) -> str:
+    return f"{amount} {unit}" if unit else amount
+
+
+def _cost_unit(summary: dict[str, Any]) -> str:
+    return cost_unit(summary).strip() or ("kT" if summary["kT"] == 1 else "")
+
+
+def _in_kt(summary: dict[str, Any], *ends: float | None) -> str:
+    """Nothing, if the amount is in kT already or is no energy."""
+    if summary["work"] is None or _cost_unit(summary) == "kT":
+        return ""
+    scaled = [None if end is None else end / summary["kT"] for end in ends]
+    return f"{interval(*scaled) if len(ends) == 2 else number(scaled[0])} kT"
+
+
+def figures(solution: Shown) -> list[Figure]:
+    """The cost, the bracket, and then whatever else there is to say in numbers."""
+    summary, name = solution._summary, cost_name(solution)
+    unit, ends = _cost_unit(summary), (summary["lower"], summary["upper"])
+    if summary["upper"] is None:
+        found = [Figure(f"Least {name}", "not found", "Only the lower bound holds.")]
+    else:
+        title = (
+            f"Least {name}"
+            if summary["status"] == "optimal"
+            else f"{name.capitalize()} of the best plan found"
+        )
+        thermal = _in_kt(summary, summary["value"])
+        found = [Figure(title, _with(number(summary["value"]), unit), thermal and f"= {thermal}")]
+    thermal = _in_kt(summary, *ends)
+    scope = (thermal and f"= {thermal}. ") + _SCOPES[summary["scope"]]
+    found.append(Figure("Proved bracket", _with(interval(*ends), unit), scope))
+    if (error := summary.get("sampling_error")) is not None:
+        remark = "One standard error, from a block bootstrap of the samples. It is not part of the bracket."
+        found.append(Figure("Sampling error", _with(f"± {number(error, 2)}", unit), remark))
+    produced, remarks = summary["entropy_production"], []
+    if summary["work"] is not None and produced is not None:
+        lost = summary["kT"] * produced
+        change = summary["work"] - lost if abs(summary["work"] - lost) > 1e-9 * lost else 0
+        lost, change = (_with(number(part, 4), unit) for part in (lost, change))
+        remarks.append(f"The work is {lost} of dissipation, and {change} of change in free energy.")
+    if len(summary["axes"]) > 1:
+        shares = zip(summary["axes"], summary["partial_entropy_production"], strict=True)
+        remarks.append(f"Shares: {', '.join(f'{number(share, 4)} along {axis}' for axis, share in shares)}.")
+    if name == "entropy production" and summary["upper"] is not None:
+        found[0] = found[0]._replace(remark=" ".join(remarks))
+    elif remarks:
+        found.append(Figure("Entropy production", f"{number(produced)} k_B", " ".join(remarks)))
+    return found
+
+
+def warning(solution: Shown) -> str:
+    if solution._summary["upper"] is None:
+        return (
+            "No plan that meets the task was found. The task may be infeasible, or the search may have been "
+            "cut short. Everything below is about the best plan found, which is not shown to meet the task."
+        )
+    if solution._summary["status"] != "optimal":
+        return (
+            "The bracket is true, but wider than was asked. Everything below is about the best plan found, "
+            "which may differ from the optimal one, and the slopes are rough."
+        )
+    return ""
+
+
+def task_sentence(solution: Shown) -> str:
+    problem, count = solution._problem, len(solution._problem._constraints)
+    duration = _with(number(problem._duration), problem._units.get("time"))
+    family = "any Gaussian distribution" if problem._final_family else "any distribution"
+    if count == 1 and isinstance(getattr(problem._constraints[0], "bound", None), Law):
+        goal = "must reach a given distribution"
+    elif count:
+        goal = f"must reach {family} that meets {'one constraint' if count == 1 else f'{count} constraints'}"
+    else:
+        goal = f"may end in {family}"
+    ending = ", and the protocol must end in the final potential" * isinstance(problem._cost, Work)
+    return (
+        f"Within a duration of {duration}, an overdamped Brownian particle {goal}{ending}. "
+        f"Which way of driving it takes the least {cost_name(solution)}?"
+    )
+
+
+def task_facts(problem: Problem) -> list[tuple[str, str]]:
+    units, space, cost = problem._units, problem._space, problem._cost
+    length, rates = units.get("length"), problem._diffusion.tolist()
+    diffusivity = f"{length}²/{units['time']}" if length and "time" in units else None
+    facts = [("Starts in", law_words(problem._initial))]
+    if isinstance(cost, Work):
+        facts += [("Initial potential", str(cost._initial))] * (cost._initial is not None)
+        facts.append(("Final potential", str(cost._final)))
+    else:
+        facts += [("Frozen axes", ", ".join(cost._frozen))] * bool(cost._frozen)
+        if cost._weights is not None:
+            facts.append(("Weights", number(cost._weights.tolist())))
+    for constraint in problem._constraints:
+        if isinstance(constraint, q.Constraint) and isinstance(constraint.quantity, q.KL):
+            facts.append(("KL reference", law_words(constraint.quantity._reference)))
+        elif isinstance(constraint, q.Constraint) and isinstance(constraint.bound, Law):
+            facts.append(("Ends in", law_words(constraint.bound)))
+    ranges = []
+    for axis, lower, upper, is_periodic in zip(
+        space.axes, space.lower, space.upper, space.periodic, strict=True
+    ):
+        span = _with(f"from {number(lower)} to {number(upper)}", length)
+        is_open = not np.isfinite([lower, upper]).any()
+        ranges.append(
+            f"{axis} unbounded" if is_open else f"{axis} {span}, {'periodic' if is_periodic else 'walled'}"
+        )
+    facts.append(("Domain", f"unbounded in {', '.join(space.axes)}" if space.is_open else "; ".join(ranges)))
+    facts.append(("Diffusion", _with(number(rates[0] if len(set(rates)) == 1 else rates), diffusivity)))
+    if problem._kT != 1:
+        facts.append(("kT", _with(number(problem._kT), units.get("energy"))))
+    return facts + [("Units", ", ".join(f"{kind} in {unit}" for kind, unit in sorted(units.items())))] * bool(
+        units
+    )
+
+
+def law_words(law: Law) -> str:
+    if isinstance(law, Gaussian):
+        spread = np.sqrt(np.diag(law._cov))
+        words = f"a Gaussian with mean {number(law._mean.tolist())} and std {number(spread.tolist())}"
+        return words + ", correlated" * bool(np.triu(law._cov, 1).any())
+    if isinstance(law, Mixture):
+        if len(law._parts) > _MOST_PARTS:
+            return f"a mixture of {len(law._parts)} distributions"
+        parts = zip(law._weights, law._parts, strict=True)
+        return "a mixture: " + "; ".join(f"{percent(share)} {law_words(part)}" for share, part in parts)
+    if isinstance(law, Boltzmann):
+        return f"equilibrium in the potential {law._function}"
+    if isinstance(law, Density):
+        return f"a density proportional to {law._function}"
+    if isinstance(law, Samples):
+        return f"a smooth density fitted to {len(law._points()):,} samples ({law._name})"
+    name = getattr(getattr(getattr(law, "frozen", None), "dist", None), "name", "")
+    return f"SciPy's {name} distribution" if name else "a distribution of SciPy's"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def constraint_rows(solution: Shown) -> list[ConstraintRow]:
+    units = solution._problem._units
+    length = units.get("length", "")
+    names = {"length": length, "area": length and f"{length}²", "energy": units.get("energy", "")}
+    rows = []
+    parts = solution._problem._constraints, solution._task.conditions, solution._summary["constraints"]
+    for given, condition, entry in zip(*parts, strict=True):
+        if entry["achieved"] is None or not isinstance(given, q.Constraint):
+            rows.append(ConstraintRow(str(given), "–", "–", "It has no bound to move."))
+            continue
+        unit = _BOUND_UNITS.get(given.quantity._key, "").format(**names)
+        achieved = _with(number(_without_dust(entry["achieved"], 1e-9 * condition.unit)), unit)
+        achieved += " (by the map, off the grid)" * (solution._summary["scope"] == "grid")
+        if entry["multiplier"] is None:
+            slope, tightening = "infinite", "The cost has no finite slope at this bound."
+        else:
+            prices = _without_dust(entry["multiplier"], 1e-8 * solution._task.unit / condition.unit)
+            slope, tightening = (
+                number(prices, 4),
+                _tightening(solution, given, condition, np.ravel(prices), unit),
+            )
+        rows.append(ConstraintRow(_with(str(given), unit), achieved, slope, tightening))
+    return rows
+
+
+def _without_dust(values: Any, dust: Any) -> Any:
+    array = np.array(values, float)
+    return np.where(np.abs(array) < dust, 0.0, array).tolist()
+
+
+def _tightening(solution: Shown, given: q.Constraint, condition: Condition, prices: Any, unit: str) -> str:
+    summary = solution._summary
+    if not prices.any():
+        return "Nothing, to first order: it does not hold the optimum back."
+    if prices.size > 1:
+        return "For a small change in the bound: the sum, over its entries, of slope times change."
+    slope, bound = abs(float(prices[0])), float(np.ravel(condition.bound)[0])
+    # A round step, small enough for the slope to hold.
+    scale = (summary["entropy_production"] or 0) * (1 if summary["work"] is None else summary["kT"])
+    limits = [0.1 * scale / slope, 0.1 * float(np.ravel(condition.unit)[0])]
+    if isinstance(given.quantity, q.Probability | q.Correlation):
+        limits.append(0.1 * abs(1 - abs(bound)))
+    if not isinstance(given.quantity, q.Mean):
+        limits.append(0.1 * abs(bound))
+    step = 10.0 ** math.floor(math.log10(min(limit for limit in limits if limit > 0)) + 1e-9)
+    extra = _with(number(slope * step, 2), _cost_unit(summary))
+    direction = "Raising" if prices[0] > 0 else "Lowering"
+    return f"{direction} the bound by {_with(number(step), unit)} adds about {extra}."
