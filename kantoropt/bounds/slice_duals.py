@@ -15,18 +15,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual
+from kantoropt.bounds.slice_crossings import column_means, runs_aslant
 from kantoropt.bounds.slice_information import across
 from kantoropt.bounds.slice_lines import marks_of, reach, round_breaks, shared_breaks, span
 from kantoropt.bounds.slice_minimum import floor_of, least_total, log_integrals
 from kantoropt.bounds.slice_plans import SliceTarget
 from kantoropt.bounds.slice_rule import Rule, Sliced, interpolate, others
 from kantoropt.bounds.slice_tables import NODES, blocks, is_thin
-from kantoropt.canonical.field import Field, combine
+from kantoropt.canonical.field import Field
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, log_sum_exp, with_points
 from kantoropt.numerics.estimate import Estimate
 
+_SHARPEST = 6.0  # ln of the greatest density of a frozen coordinate, given the moving one
 _LADDER = np.concatenate([np.arange(1, 9) / 32, 0.25 * 1.5 ** np.arange(1, 44)])
 
 # The values at places (rows or 1, cells, 5) on a block of the slices.
@@ -87,20 +89,32 @@ class _Bound:
         for rows in blocks(len(lines), edges.size):
             excess[rows] = potential(rows, places) - lines[rows].at(self.field, places)
         columns = excess.reshape(len(lines), -1)
-        parts = [self._soft_mean(columns[:, part], kappa + price) for part in blocks(*columns.shape[::-1])]
+        aslant = runs_aslant(lines, [self.field], self.line)
+        parts = [
+            self._soft_mean(places.ravel()[part], columns[:, part], kappa + price, aslant)
+            for part in blocks(places.size, len(lines) // 4 + 1)
+        ]
         level = np.concatenate(parts).reshape(places.shape)
         if kappa:
             return self.inner(edges, potential) - kappa * float(self._log_integral(edges, level / kappa)[0])
         return self.inner(edges, lambda rows, places: potential(rows, places) - level)
 
-    def _soft_mean(self, values: Array, softness: float) -> Array:
-        """An upper estimate of softness * ln E exp(values / softness), for each column."""
+    def _soft_mean(self, places: Array, excess: Array, softness: float, aslant: bool) -> Array:
+        """An upper estimate of softness * ln E exp(excess / softness), at each place."""
         if softness == np.inf:
-            means, errors = self.rule.means(np.where(values > -np.inf, values, 0.0))
-            return np.where((values == -np.inf).any(axis=0), -np.inf, means + errors)
-        tops = (values + softness * np.log(self.rule.weights)[:, None]).max(axis=0)
-        means, errors = self.rule.means(np.exp((values - np.where(tops > -np.inf, tops, 0.0)) / softness))
-        return np.minimum(tops + softness * np.log(means + errors), values.max(axis=0))
+            means, errors = column_means(self.rule, self.field, places, excess, lambda part, _: part, aslant)
+            return np.where((excess == -np.inf).any(axis=0), -np.inf, means + errors)
+        tops = (excess + softness * np.log(self.rule.weights)[:, None]).max(axis=0)
+        finite = np.where(tops > -np.inf, tops, 0.0)
+        means, errors = column_means(
+            self.rule,
+            self.field,
+            places,
+            excess,
+            lambda part, at: np.exp((part - finite[at]) / softness),
+            aslant,
+        )
+        return tops + softness * np.log(np.maximum(means, 0) + errors)
 
     def _open_ends(self) -> Array:
         box, axis = self.task.box, self.rule.lines.axis
@@ -229,18 +243,28 @@ class SlicePotential(_SliceDual):
         price, limit = float(self.price), information_limit(bound.task, lines.axis)
         if price <= 0 or limit == np.inf:
             return bound.by_slice(potential, kappa) if kappa else bound.pointwise()
-        knots, softness = (
-            np.clip(self.knots, *reach(bound.task.box, lines.axis))[None, :, None],
-            kappa + price,
-        )
+        if limit <= 0:
+            return bound.coupled(potential, kappa, np.inf)
+        return bound.coupled(self._gauged(potential, bound, kappa), kappa, price) - price * limit
+
+    def _gauged(self, potential: Potential, bound: _Bound, kappa: float) -> Potential:
+        """Give each slice the constant that normalises its final density, and cap it where it is absurd.
+
+        Without the cap, one slice of no weight could spoil n, and with it all the others, in the tails.
+        """
+        lines, price = bound.rule.lines, float(self.price)
+        knots = np.clip(self.knots, *reach(bound.task.box, lines.axis))[None, :, None]
         excess = (potential(slice(None), knots) - lines.at(bound.field, knots))[:, :, 0]
         widths = np.gradient(np.pad(self.knots, 1, mode="edge"))[1:-1]
-        logs = (excess + price * self.log_masses + kappa * np.log(widths)) / softness
-        shifts = np.nan_to_num(softness * log_sum_exp(logs, axis=1), posinf=0, neginf=0)[:, None, None]
-        return (
-            bound.coupled(lambda rows, places: potential(rows, places) - shifts[rows], kappa, price)
-            - price * limit
-        )
+        logs = (excess + price * self.log_masses + kappa * np.log(widths)) / (kappa + price)
+        shifts = np.nan_to_num((kappa + price) * log_sum_exp(logs, axis=1), posinf=0, neginf=0)
+        caps = price * (_SHARPEST * (bound.task.dim - 1) - bound.rule.log_marginal) + 3 * _SHARPEST * kappa
+
+        def gauged(rows: slice, places: Array) -> Array:
+            ceiling = lines[rows].at(bound.field, places) + caps[rows, None, None]
+            return np.minimum(potential(rows, places) - shifts[rows, None, None], ceiling)
+
+        return gauged
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,14 +275,6 @@ class SliceRefutation(SlicePotential):
 
     def lower(self, program: Program) -> float:
         return np.inf if self._lower(program, with_moves=False) > 1e-12 else -np.inf
-
-    def _terms(self, bound: _Bound, kappa: float) -> Estimate:
-        if self.price > 0 and information_limit(bound.task, int(self.axis)) <= 0:
-            nothing = combine([], bound.task.dim)
-            return bound.coupled(
-                lambda rows, places: bound.rule.lines[rows].at(nothing, places), kappa, np.inf
-            )
-        return super()._terms(bound, kappa)
 
 
 @dataclass(frozen=True, eq=False)

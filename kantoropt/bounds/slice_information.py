@@ -53,4 +53,5 @@ def information(rule: Rule, final: Table, edges: Array) -> Estimate:
     divergence = float(masses @ (excess @ WEIGHTS))
     # The divergence is never negative, so an error as large as itself keeps the ceiling within reach.
     doubt = max(float(masses @ np.abs(excess @ NULL)), divergence)
-    return ceiling - Estimate(divergence, doubt)
+    most = max(ceiling.value, 0.0)
+    return ceiling - Estimate(min(divergence, most), min(doubt, most))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -91,17 +91,27 @@ class Lines:
         extra = np.clip(np.nan_to_num(round_breaks(breaks), nan=np.inf), knots[:, :1], knots[:, -1:])
         return np.sort(np.hstack([knots, extra]), axis=1)
 
-    def _leaf_breaks(self, leaf: Field, knots: Array) -> Array:
+    def count_breaks(self, fields: Sequence[Field], knots: Array) -> Array:
+        """How many times the fields' switches change sign on each line."""
+        count = np.zeros(len(self))
+        for leaf in dict.fromkeys(leaf for part in fields for _, leaf in part.leaves() if not leaf.quadratic):
+            for test, scan in self._tests(leaf, knots):
+                count += np.count_nonzero(np.diff(self.at(test, scan)), axis=1)
+        return count
+
+    def _tests(self, leaf: Field, knots: Array) -> Iterator[tuple[PointFunction, Array]]:
+        """Functions that change where the field breaks, each with the places at which to try it."""
         line = subdivide(knots, _SCAN_POINTS // len(knots) + 1)
         scan = np.broadcast_to(line, (len(self), len(line)))
-        found = []
         for switch in leaf.switches:
-            scan_with_dips = self._with_dips(switch, scan)
-            found.append(self._flips(lambda points, f=switch: f(points) > 0, scan_with_dips))  # type: ignore[misc]
-        if leaf.is_step and not leaf.switches:
-            found.append(self._flips(lambda points: leaf(points) > 0.5, scan))
-        elif not leaf.is_step:
-            found.append(self._flips(lambda points: np.isfinite(leaf(points)), scan))
+            yield (lambda points, f=switch: f(points) > 0), self._with_dips(switch, scan)  # type: ignore[misc]
+        if not leaf.is_step:
+            yield (lambda points: np.isfinite(leaf(points))), scan
+        elif not leaf.switches:
+            yield (lambda points: leaf(points) > 0.5), scan
+
+    def _leaf_breaks(self, leaf: Field, knots: Array) -> Array:
+        found = [self.flips(test, scan) for test, scan in self._tests(leaf, knots)]
         places = np.sort(np.hstack(found), axis=1)
         places[:, 1:][np.diff(places) < clearance(places[:, 1:]) / 8] = np.nan
         places = np.sort(places, axis=1)
@@ -118,7 +128,8 @@ class Lines:
         moved[:, 1:-1] = np.where(dips & np.isfinite(vertex), vertex, scan[:, 1:-1])
         return moved
 
-    def _flips(self, test: PointFunction, scan: Array) -> Array:
+    def flips(self, test: PointFunction, scan: Array) -> Array:
+        """Where a function with few values changes: a row for each line, padded by NaN."""
         state = self.at(test, scan)
         rows, columns = np.nonzero(state[:, 1:] != state[:, :-1])
         rank = np.arange(len(rows)) - np.searchsorted(rows, rows)

@@ -73,7 +73,7 @@ class SliceMap:
         task = self.task
         low, high = (np.array(corner) for corner in task.source.support)
         low[self.axis], high[self.axis] = span(task.source, self.axis)
-        shape = np.where(np.arange(task.dim) == self.axis, *((640, 256) if task.dim == 2 else (256, 48)))
+        shape = np.where(np.arange(task.dim) == self.axis, *((640, 256) if task.dim == 2 else (192, 40)))
         steps = (high - low) / shape
         grid = [a + step * (np.arange(count) + 0.5) for a, step, count in zip(low, steps, shape, strict=True)]
         moves = self.exact_moves(tensor_points(grid)).reshape(shape)

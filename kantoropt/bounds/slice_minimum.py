@@ -94,7 +94,7 @@ def log_integrals(edges: Array, exponents: Array, thin: Array) -> Array:
     rise = -(under.slope + under.bend)
     steep = np.maximum(np.abs(rise), 1e-12)
     chord = -under.height + np.maximum(rise, 0) + np.log(-np.expm1(-steep) / steep)
-    by_chord = chord + np.maximum(under.bend, 0) / 4
+    by_chord = np.minimum(chord + np.maximum(under.bend, 0) / 4, -under.least())
     values = np.clip(exponents, -_HUGE, _HUGE)
     tops = values.max(axis=-1)
     scaled = np.exp(values - tops[..., None])

@@ -14,7 +14,7 @@ from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
 from kantoropt.bounds.slice_information import across, information
 from kantoropt.bounds.slice_lines import Lines, round_breaks, shared_breaks, tabulate
 from kantoropt.bounds.slice_maps import SliceMap
-from kantoropt.bounds.slice_response import best_response, with_guards
+from kantoropt.bounds.slice_response import best_response, score_logits, with_guards
 from kantoropt.bounds.slice_rule import Rule, Sliced, interpolate, stated_fields
 from kantoropt.bounds.slice_tables import Table, blocks, last_at_most, transport
 from kantoropt.canonical.field import Field, combine, quadratic_field
@@ -71,7 +71,11 @@ class SlicePlan(Sliced, Plan):
             return self._unrolled_information(task)
         rule = self.rule(task)
         straight = shared_breaks(rule.lines.breaks(stated_fields(task), self.knots))
-        return information(rule, self.final(task), with_points(self.knots, round_breaks(straight)))
+        final = self.final(task)
+        return information(rule, final, self._marginal_edges(final, straight))
+
+    def _marginal_edges(self, final: Table, straight: Array) -> Array:
+        return with_points(self.knots, round_breaks(straight))
 
     def _unrolled_information(self, task: Task) -> Estimate:
         """Rolling the line up can only lose information."""
@@ -159,6 +163,12 @@ class SliceResponse(SlicePlan):
             breaks = np.hstack([breaks, np.tile(seams, (len(lines), 1))])
         nodes = np.sort(np.hstack([lines.edges(self.knots, breaks), with_guards(self.knots, breaks)]), axis=1)
         return best_response(source, nodes, partial(lines.at, potential), int(self.cells))
+
+    def _marginal_edges(self, final: Table, straight: Array) -> Array:
+        places = np.sort(final.quantile(score_logits(17)[None]), axis=None)
+        pooled = places[:: len(places) // (2 * int(self.cells)) + 1]
+        guards = with_guards(self.knots, straight[None])[0]
+        return with_points(super()._marginal_edges(final, straight), np.append(pooled, guards))
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,14 +21,16 @@ from kantoropt.bounds.slice_lines import (
     spread_evenly,
     tabulate,
 )
-from kantoropt.bounds.slice_tables import MARGIN, NODES, SIMPSON, WEIGHTS, Table
+from kantoropt.bounds.slice_tables import MARGIN, NODES, SIMPSON, WEIGHTS, Table, is_thin
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points, with_points
 from kantoropt.numerics.estimate import Estimate
 
 FEWEST_PANELS = 4
-_NEGLIGIBLE = 1e-17
+_NEGLIGIBLE = 1e-16
+_MOST_TANGENTS = 12
+_GRADING = 0.1 * 0.3 ** np.arange(7)
 
 
 def others(task: Task, axis: int) -> list[int]:
@@ -70,7 +72,16 @@ def _straight_edges(task: Task, axis: int, frozen: int, knots: Array) -> Array:
     scattered = np.mod(np.arange(1, 49)[:, None] * np.sqrt([2, 3, 5])[: task.dim], 1)
     lines = Lines(task.box, frozen, low + (high - low) * scattered)
     fields = [task.source.energy, *stated_fields(task), *([task.target.energy] if task.target else [])]
-    return shared_breaks(lines.breaks(fields, knots))
+    straight = shared_breaks(lines.breaks(fields, knots))
+    if task.dim > 2:
+        return straight
+    # Where a region begins or ends, the number of breaks on a slice changes, and the plan may jump.
+    scan = np.linspace(low[axis], high[axis], 97)
+    tangents = lines[:1].flips(
+        lambda points: Lines(task.box, axis, points).count_breaks(fields, scan), knots[None]
+    )[0]
+    apart = np.abs(tangents[:, None] - straight).min(axis=1, initial=1) > 1e-7
+    return np.append(straight, tangents[apart][:_MOST_TANGENTS])
 
 
 def frozen_knots(task: Task, axis: int, panels: int) -> list[Array]:
@@ -90,6 +101,8 @@ class Rule:
     null: Any  # a sparse matrix from values on the slices to the signed error of each panel
     weight_errors: Array  # from the integrals along the lines
     mismatch: float  # the mass by which the rule and the source's own norm certainly differ
+    panels: list[Array]  # their edges on each frozen axis
+    live: Array  # which nodes of the full grid have enough weight to be slices
 
     def mean(self, values: Array, errors: Array | float = 0.0) -> Estimate:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -100,13 +113,6 @@ class Rule:
             slack = (self.weights * errors).sum() + self.weight_errors @ np.abs(centred)
             slack += self.mismatch * np.abs(centred).max() + 1e-14 * self.weights @ np.abs(values)
             return Estimate(value, float(slack), self.null @ centred)
-
-    def means(self, values: Array) -> tuple[Array, Array]:
-        """The mean of each column of finite values, and its error."""
-        means = self.weights @ values
-        centred = values - means
-        errors = np.abs(self.null @ centred).sum(axis=0) + self.weight_errors @ np.abs(centred)
-        return means, errors + (self.mismatch * np.abs(centred).max(axis=0) if self.mismatch else 0.0)
 
 
 def rule_for(task: Task, axis: int, grid: Sequence[Array], cells: int) -> Rule:
@@ -122,7 +128,9 @@ def _rule(task: Task, axis: int, grid: tuple[bytes, ...], cells: int) -> Rule:
         others(task, axis), grid, frozen_knots(task, axis, FEWEST_PANELS), strict=True
     ):
         marks = marks_of(fields, k, 32 if task.dim == 2 else 3)
-        edges = with_points(needed, np.concatenate([np.frombuffer(given), marks]))
+        breaks = needed[1:][is_thin(needed)]  # a region's chord grows as a square root from where it begins
+        graded = (breaks[:, None] + np.append(_GRADING, -_GRADING)).ravel() if task.dim == 2 else breaks
+        edges = with_points(needed, np.concatenate([np.frombuffer(given), marks, graded]))
         panels.append(edges[np.diff(edges, prepend=-np.inf) > 1e-12])
     nodes = [
         np.append(edges[:-1, None] + np.diff(edges)[:, None] * NODES[:-1], edges[-1]) for edges in panels
@@ -143,7 +151,15 @@ def _rule(task: Task, axis: int, grid: tuple[bytes, ...], cells: int) -> Rule:
     explained = norm.error + np.abs(null.sum(axis=1)).sum() + weights @ errors[live]
     mismatch = max(abs(log_total - norm.value) - explained, 0.0)
     return Rule(
-        lines[live], source[live], weights, logs[live] - log_total, null, weights * errors[live], mismatch
+        lines[live],
+        source[live],
+        weights,
+        logs[live] - log_total,
+        null,
+        weights * errors[live],
+        mismatch,
+        panels,
+        live,
     )
 
 

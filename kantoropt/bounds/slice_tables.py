@@ -20,6 +20,7 @@ TINY = 1e-300
 
 _CLEARANCE = 1e-9  # cells end this far from a break, so that rounding cannot put a node on the wrong side
 _STEEPEST = 30.0
+_FAINT = 1e-15
 _BLOCK = 60_000  # cells at a time, which keeps temporaries small
 
 
@@ -214,7 +215,11 @@ def transport(source: Table, final: Table, period: float, winds: bool) -> tuple[
     cuts = np.pad(cuts, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
     to_cell = np.pad(np.cumsum(order >= levels.shape[1] - 2, axis=1), ((0, 0), (1, 0)))
     from_cell = np.arange(to_cell.shape[1]) - to_cell
-    rows, columns = np.nonzero(np.diff(cuts) > 0)
+    # Rounding blurs levels by 1e-16, so a cell with hardly more mass is charged apart, at its farthest.
+    faint = final.masses < _FAINT
+    farthest = np.maximum(final.high - source.low[:, :1], source.high[:, -1:] - final.low)
+    unseen = (final.masses * faint * farthest**2).sum(axis=1)
+    rows, columns = np.nonzero((np.diff(cuts) > 0) & ~np.take_along_axis(faint, to_cell, axis=1))
     masses = np.diff(cuts)[rows, columns]
     at = cuts[rows, columns][:, None] + masses[:, None] * NODES
 
@@ -229,4 +234,4 @@ def transport(source: Table, final: Table, period: float, winds: bool) -> tuple[
     squares = moves**2
     errors = masses * np.abs(squares @ NULL) + 2 * drift * np.sqrt(squares.max(axis=1, initial=0))
     count = len(levels)
-    return np.bincount(rows, masses * (squares @ WEIGHTS), count), np.bincount(rows, errors, count)
+    return np.bincount(rows, masses * (squares @ WEIGHTS), count), np.bincount(rows, errors, count) + unseen

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual
+from kantoropt.bounds.slice_crossings import column_means
 from kantoropt.bounds.slice_duals import SliceLevels
 from kantoropt.bounds.slice_lines import Lines, shared_breaks
 from kantoropt.bounds.slice_plans import SliceCommon, SlicePlan
@@ -31,7 +32,11 @@ def barycentre(level: Level) -> Table:
 
 
 def _averaged(level: Level, field: Field, places: Array) -> Array:
-    return level.rule.weights @ level.rule.lines.at(field, places[None])
+    values = level.rule.lines.at(field, places[None])
+    if not level.aslant:
+        return level.rule.weights @ values
+    means = -column_means(level.rule, field, places, -values, lambda part, _: part, aslant=True)[0]
+    return np.where((values == np.inf).any(axis=0), np.inf, means)
 
 
 def _common_plan(level: Level, final: Table) -> SliceCommon:
@@ -84,3 +89,14 @@ class CommonEntropic(Entropic):
         state = self.masses.state
         head = level.head(state.mesh.middles[:, 0])
         return SliceLevels(*head, self.multipliers, state.logits[:, 0], onward_rates(state))
+
+
+class CommonOnCircle(Entropic):
+    """Quantiles on a circle have no mean. So nearly all information is removed, and the marginal is taken."""
+
+    def plan(self, level: Level) -> SlicePlan:
+        assert self.masses is not None
+        state = self.masses.state
+        logs = (state.log_marginal - state.mesh.log_widths).T
+        logs[:, self.masses.forbidden.any(axis=1)] = -np.inf
+        return _common_plan(level, Table.log_linear(state.mesh.knots[None], logs))

@@ -12,7 +12,7 @@ from kantoropt.canonical.diagnosis import clash
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Correlated, Information, Linear, Task
 from kantoropt.engines.base import Answer, Diverged, Settings
-from kantoropt.engines.slices.barycentre import CommonEntropic, CommonPointwise
+from kantoropt.engines.slices.barycentre import CommonEntropic, CommonOnCircle, CommonPointwise
 from kantoropt.engines.slices.entropic import Entropic
 from kantoropt.engines.slices.level import Level, levels
 from kantoropt.engines.slices.linear import Pointwise
@@ -58,7 +58,9 @@ def _follow(
     task = program.task
     bound = np.inf if limit is None else float(task.conditions[limit].bound)
     solver: Pointwise | Entropic | CommonPointwise
-    if limit is not None and bound <= 0:
+    if limit is not None and bound <= 0 and task.box.periodic[~task.frozen].any():
+        solver = CommonOnCircle(program, settings, limit)
+    elif limit is not None and bound <= 0:
         solver = (
             CommonEntropic(program, settings, None)
             if program.has_entropy
@@ -73,7 +75,7 @@ def _follow(
             if (
                 waiting
                 and isinstance(answer.plan, SlicePlan)
-                and not answer.plan.information(task).value <= bound
+                and not answer.plan.information(task).high <= bound
             ):
                 solver, waiting = Entropic(program, settings, limit), False
                 answer = solver.solve(level)

@@ -6,6 +6,7 @@ import contextlib
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from kantoropt.bounds.evidence import Dual
 from kantoropt.bounds.slice_duals import SlicePotential
@@ -16,14 +17,17 @@ from kantoropt.bounds.slice_tables import Table
 from kantoropt.canonical.field import Field, Functional, combine
 from kantoropt.canonical.program import Cone, Program
 from kantoropt.engines.base import Answer, Diverged, Settings
-from kantoropt.engines.multipliers import first_guess, misses, search
+from kantoropt.engines.multipliers import first_guess
 from kantoropt.engines.slices.level import Level, precision
 from kantoropt.engines.slices.masses import Exhausted, Masses, next_knots
 from kantoropt.engines.slices.newton import Mesh, State
 from kantoropt.engines.slices.quantiles import Quantiles
+from kantoropt.engines.slices.seek import is_settled, seek
 from kantoropt.numerics.arrays import Array, subdivide, with_points
 from kantoropt.numerics.estimate import Estimate
 
+_NEARLY_NONE = 1e-7  # stands in for a limit of zero, whose price is infinite
+_SMEARS = 96
 _MOST_SCOUTS = 6
 _MOST_REPAIRS = 10
 _FIRST_REACH = 12  # in widths of the source
@@ -50,7 +54,7 @@ class Entropic:
             self._search(1e-6)
             for _ in range(_MOST_REPAIRS):
                 residuals, precisions = self._read(level)
-                self.converged = bool((misses(self.program, self.multipliers, residuals) <= precisions).all())
+                self.converged = is_settled(self.program, self.multipliers, residuals, precisions)
                 if self.converged:
                     break
                 masses.offsets = offsets = offsets + residuals - masses.respond(self.multipliers).residuals
@@ -85,7 +89,7 @@ class Entropic:
     def _search(self, tolerance: float, most_steps: int = 25) -> bool:
         assert self.masses is not None
         try:
-            return search(
+            return seek(
                 self.program, self.masses.respond, self.multipliers, tolerance, None, most_steps
             ).converged
         finally:
@@ -114,7 +118,22 @@ class Entropic:
         return lines[nearest], source[nearest], np.maximum(weights / weights.sum(), 1e-30)
 
     def sample(self, level: Level, lines: Lines, field: Field, knots: Array) -> Array:
-        return lines.at(field, knots[None]).T
+        if self.limit is None or not level.aslant or field.quadratic:
+            return lines.at(field, knots[None]).T
+        # The marginal would gather wherever a slice happens to meet an edge, so edges are smeared across them.
+        sharp = lines.at(field, knots[None]).T
+        steps = np.meshgrid(*(np.gradient(line) for line in level.grid), indexing="ij")
+        spacing = np.insert(np.stack([step.ravel() for step in steps], axis=1), level.axis, 0.0, axis=1)
+        ranks = np.arange(_SMEARS)[:, None]
+        total = np.zeros(sharp.shape)
+        for scores in ndtri((np.mod(ranks * [1, 1, 37][-level.task.dim :], _SMEARS) + 0.5) / _SMEARS):
+            through = lines.through + 0.8 * spacing * scores
+            through = np.where(
+                lines.box.periodic, through, np.clip(through, lines.box.lower, lines.box.upper)
+            )
+            values = Lines(lines.box, lines.axis, through).at(field, knots[None]).T
+            total += np.where(np.isfinite(values), values, sharp)
+        return np.where(np.isfinite(sharp), total / _SMEARS, sharp)
 
     def _remesh(self, level: Level, rough: bool) -> Masses:
         assert self.masses is not None
@@ -134,7 +153,8 @@ class Entropic:
             free = ~forbidden[:, column]
             for values in fields[:, :, column]:
                 values[:] = np.interp(knots, knots[free], values[free]) if free.any() else 0.0
-        blur = 0.03 if rough else min(0.3 * self.settings.rtol**0.5, 30 / level.cells**1.5)
+        blur = 0.03 if rough else min(0.3 * self.settings.rtol**0.5, 5 / level.cells**1.5)
+        blur = max(blur, 0.03) if level.aslant else blur
         negentropy = level.rule.mean(level.rule.log_marginal).value
         state = _first_state(mesh, source)
         masses = Masses(
@@ -206,7 +226,7 @@ def onward_rates(state: State) -> Array:
 
 def _with_information(program: Program, limit: int) -> Program:
     """The limit as one more row. Its multiplier adds to the entropy weight of each slice."""
-    bound = Estimate(-float(program.task.conditions[limit].bound))
+    bound = Estimate(-(float(program.task.conditions[limit].bound) or _NEARLY_NONE))
     row, count = Functional(1.0, combine([], program.task.dim), bound), len(program.rows)
     cone = Cone("positive", slice(count, count + 1), limit, np.eye(1))
     return replace(program, rows=(*program.rows, row), cones=(*program.cones, cone))

@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual
+from kantoropt.bounds.slice_crossings import runs_aslant
 from kantoropt.bounds.slice_duals import whole_line
 from kantoropt.bounds.slice_lines import span
 from kantoropt.bounds.slice_plans import SlicePlan
-from kantoropt.bounds.slice_rule import FEWEST_PANELS, Rule, frozen_knots, rule_for
+from kantoropt.bounds.slice_rule import FEWEST_PANELS, Rule, frozen_knots, rule_for, stated_fields
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.engines.base import MEMORY_LIMIT, Answer, Settings
@@ -20,8 +21,9 @@ from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
 
-_CELLS = {2: (64, 128, 256, 512, 1024), 3: (64, 96, 128, 192)}
-_MOST_CELLS = {2: 2048, 3: 256}
+_CELLS = {2: (64, 128, 256, 512, 1024), 3: (32, 64, 96, 128, 160)}
+_MOST_CELLS = {2: 2048, 3: 160}
+_VAGUE = 2e-3  # a limit that is measured no better than this must be met with room to spare
 _FARTHEST = 1e4  # in widths of the source
 
 
@@ -37,12 +39,12 @@ class Level:
 
     @cached_property
     def grid(self) -> list[Array]:
-        panels = self.cells // (4 if self.task.dim == 2 else 8)
+        panels = self.cells // 4
         return frozen_knots(self.task, self.axis, max(panels - panels % FEWEST_PANELS, FEWEST_PANELS))
 
     @property
     def source_cells(self) -> int:
-        return int(np.clip(self.cells, 96, 512))
+        return int(np.clip(self.cells, 96, 512 if self.task.dim == 2 else 96))
 
     @property
     def rule(self) -> Rule:
@@ -64,6 +66,10 @@ class Level:
         return line[np.abs(line) <= _FARTHEST * (high - low)]
 
     @cached_property
+    def aslant(self) -> bool:
+        return runs_aslant(self.rule.lines, stated_fields(self.task), self.scan)
+
+    @cached_property
     def _is_fixed(self) -> Array:
         """Which rows depend on the frozen axes alone."""
         lines = self.rule.lines[:: len(self.rule.lines) // 64 + 1]
@@ -81,6 +87,9 @@ class Level:
         found = [row.of(negentropy, mean) for row, mean in zip(rows, means, strict=True)]
         values = np.nan_to_num([estimate.value for estimate in found], nan=1e100, posinf=1e100, neginf=-1e100)
         errors = np.nan_to_num([estimate.error for estimate in found], posinf=0)
+        for cone in self.program.cones:
+            if cone.kind == "positive":
+                values[cone.rows] += np.where(errors[cone.rows] > _VAGUE, 1.05 * errors[cone.rows], 0.0)
         settled = self._is_fixed & (np.abs(values) <= errors + 1e-9)
         return np.where(settled, 0.0, values), np.where(self._is_fixed, 1e-6, precision(errors))
 

@@ -9,8 +9,9 @@ from kantoropt.bounds.slice_plans import SlicePlan, SliceResponse
 from kantoropt.bounds.slice_response import score_logits
 from kantoropt.bounds.slice_tables import Table
 from kantoropt.engines.base import Answer
-from kantoropt.engines.multipliers import Response, first_guess, search
+from kantoropt.engines.multipliers import Response, first_guess
 from kantoropt.engines.slices.level import Level
+from kantoropt.engines.slices.seek import seek
 from kantoropt.numerics.arrays import Array
 
 
@@ -34,10 +35,9 @@ class Repair:
                 residuals = level.residuals(plan)[0]
             return Response(residuals)
 
-        found = search(level.program, respond, start, precisions.min(initial=1.0), self.curvature, 25)
+        found = seek(level.program, respond, start, precisions.min(initial=1.0), self.curvature, 25)
         self.multipliers, self.converged = found.multipliers, found.converged
-        is_guess = np.array_equal(found.curvature, np.eye(len(start)))
-        self.curvature = found.curvature if found.converged and not is_guess else None
+        self.curvature = found.curvature if found.converged and found.curvature.size else None
         return plan, found.multipliers
 
 
