@@ -21,18 +21,30 @@ class Bowls:
 
     matrix: Array
     linear: Array
+    matrix_sizes: Array  # the magnitudes of the terms that each entry is the sum of
+    linear_sizes: Array
+
+    @classmethod
+    def seen_along(cls, basis: Array, matrix: Array, linear: Array, linear_sizes: Array) -> "Bowls":
+        """What is left of an entry after its terms cancel is rounding, and is set to zero."""
+        found = basis.T @ matrix @ basis, basis.T @ linear
+        sizes = np.abs(basis.T) @ np.abs(matrix) @ np.abs(basis), np.abs(basis.T) @ linear_sizes
+        kept = [part * (np.abs(part) > _ROUNDING / 2 * size) for part, size in zip(found, sizes, strict=True)]
+        return cls(kept[0], kept[1], *sizes)
 
     def at(self, part: Array) -> Array:
         return np.einsum("nij,ij->n", self.matrix @ part + self.linear, part)
 
     def sizes(self, part: Array) -> Array:
-        return Bowls(np.abs(self.matrix), np.abs(self.linear)).at(np.abs(part))
+        return np.einsum("nij,ij->n", self.matrix_sizes @ np.abs(part) + self.linear_sizes, np.abs(part))
 
     def summed(self, weights: Array) -> tuple[Array, Array]:
         return np.einsum("n,nij->ij", weights, self.matrix), np.einsum("n,nij->ij", weights, self.linear)
 
     def magnitudes(self, weights: Array) -> tuple[float, float]:
-        matrix, linear = Bowls(np.abs(self.matrix), np.abs(self.linear)).summed(np.abs(weights))
+        matrix, linear = (
+            np.tensordot(np.abs(weights), size, 1) for size in (self.matrix_sizes, self.linear_sizes)
+        )
         return float(np.linalg.norm(matrix)), float(np.linalg.norm(linear))
 
 
@@ -56,20 +68,21 @@ class Lagrangian:
         anchor, free, base, live = shapes.anchor, shapes.free, shapes.base, shapes.live
         self.cov = np.array([row.cov for row in self.rows])
         bends = np.array([row.of_mean.matrix for row in self.rows])
-        self.slopes = 2 * bends @ anchor + np.array([row.of_mean.vector for row in self.rows])
-        self.pulls_of_shift = 2 * bends @ free
-        inner = live.T @ self.cov @ live
-        own = np.array([row.scatter for row in self.rows])[:, None, None] * np.eye(live.shape[1])
+        vectors = np.array([row.of_mean.vector for row in self.rows])
+        self.slopes, self.pulls_of_shift = 2 * bends @ anchor + vectors, 2 * bends @ free
+        slope_sizes = 2 * np.abs(bends) @ np.abs(anchor) + np.abs(vectors)
+        own = np.array([row.scatter for row in self.rows])[:, None, None] * np.eye(len(anchor))
+        nothing = np.zeros((len(self.rows), *live.shape))
         self.parts = (
-            Bowls(free.T @ bends @ free, (self.slopes @ free)[:, :, None]),
-            Bowls(inner, 2 * live.T @ self.cov @ base),
-            Bowls(inner + own, np.zeros_like(inner)),
+            Bowls.seen_along(free, bends, self.slopes[:, :, None], slope_sizes[:, :, None]),
+            Bowls.seen_along(live, self.cov, 2 * self.cov @ base, 2 * np.abs(self.cov) @ np.abs(base)),
+            Bowls.seen_along(live, self.cov + own, nothing, nothing),
         )
         self.kappas = np.array([row.kappa for row in self.rows])
         carried = np.einsum("nij,ij->n", self.cov, base @ base.T)
         self.constants = np.array([row.of_mean(anchor[None])[0] for row in self.rows]) + carried
         sizes = np.array([size_of(row.of_mean, anchor, 0 * row.cov) for row in self.rows])
-        sizes += np.einsum("nij,ij->n", np.abs(self.cov), np.abs(base @ base.T))
+        sizes += np.einsum("nij,ij->n", np.abs(self.cov), np.abs(base) @ np.abs(base.T))
         self.errors = np.array([row.error for row in self.rows]) + _ROUNDING * sizes
 
     @property

@@ -8,18 +8,17 @@ import numpy as np
 
 from kantoropt.bounds.affine_target import distance_to_target
 from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
+from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.space_measure import MOST_GRID_AXES
-from kantoropt.canonical.task import Information, Linear, Task
+from kantoropt.canonical.task import Information, Task
 from kantoropt.numerics.arrays import EPSILON, Array, PointFunction
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 
-
-def has_entropy(task: Task) -> bool:
-    entries = [entry for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
-    return any(entry.kappa for entry in (task.objective, *entries))
+_FAR = 100.0
+_PRODUCT = Quadratic(np.array([[0.0, 0.5], [0.5, 0.0]]), np.zeros(2), 0.0)
 
 
 def moment_errors(measure: Measure) -> tuple[Array, Array]:
@@ -75,6 +74,19 @@ class AffineMap(Plan):
         root, move = np.linalg.cholesky(source.cov), self.matrix - np.eye(dim)
         square = Quadratic(np.eye(dim), np.zeros(dim), 0.0)
         transport = _expectation(square, move, self.shift, source, root)
+        products = _products(fields) if np.abs(self.shift).max() > _FAR else {}
+
+        def expectation(field: Field) -> Estimate:
+            if field.quadratic is None:
+                return self._integral(task, field)
+            if (lines := products.get(_key(field.quadratic))) is None:
+                return _expectation(field.quadratic, self.matrix, self.shift, source, root)
+            # Far from the origin, a product of two lines keeps its digits only if it is left factored.
+            matrix = np.array([line.vector for line in lines])
+            shift = matrix @ self.shift + [line.constant for line in lines]
+            found = _expectation(_PRODUCT, matrix @ self.matrix, shift, source, root)
+            return found + Estimate(0.0, 4 * EPSILON * np.abs(self.shift).sum() * np.abs(shift).sum())
+
         distance = distance_to_target(task, self.matrix, self.shift)
         if distance is not None:  # the rest of the way, by the triangle inequality
             transport += Estimate(0.0, distance * (2 * np.sqrt(transport.high) + distance))
@@ -84,12 +96,7 @@ class AffineMap(Plan):
             transport,
             move @ source.cov @ move.T + np.outer(drift, drift),
             self._negentropy(task),
-            [
-                _expectation(field.quadratic, self.matrix, self.shift, source, root)
-                if field.quadratic
-                else self._integral(task, field)
-                for field in fields
-            ],
+            [expectation(field) for field in fields],
             admissible=self._is_admissible(task),
             on_target=distance is not None,
             is_gaussian=source.is_gaussian,
@@ -103,7 +110,7 @@ class AffineMap(Plan):
         sign, log_volume = np.linalg.slogdet(self.matrix)
         if not sign:
             return Estimate(np.inf)
-        if not (task.source.is_gaussian or has_entropy(task)):
+        if not (task.source.is_gaussian or involves_entropy(task)):
             return UNKNOWN
         rounding = 4 * EPSILON * np.abs(np.linalg.inv(self.matrix).T * self.matrix).sum()
         return task.source.negentropy.alone() - Estimate(log_volume, rounding)
@@ -133,6 +140,16 @@ class AffineMap(Plan):
         low, high = ends.min(axis=0).sum(axis=1) + self.shift, ends.max(axis=0).sum(axis=1) + self.shift
         room = 16 * EPSILON * (np.abs(low) + np.abs(high))
         return bool((low >= box.lower - room).all() and (high <= box.upper + room).all())
+
+
+def _key(quadratic: Quadratic) -> bytes:
+    return np.concatenate([quadratic.matrix.ravel(), quadratic.vector, [quadratic.constant]]).tobytes()
+
+
+def _products(fields: Sequence[Field]) -> dict[bytes, tuple[Quadratic, Quadratic]]:
+    """The two factors of each product of the fields that are linear."""
+    lines = [field.quadratic for field in fields if field.quadratic and field.quadratic.degree == 1]
+    return {_key(product): (a, b) for a in lines for b in lines if (product := a.times(b))}
 
 
 def _expectation(quadratic: Quadratic, matrix: Array, shift: Array, source: Measure, root: Array) -> Estimate:

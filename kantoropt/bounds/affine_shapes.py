@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.affine_plan import AffineMap, has_entropy
+from kantoropt.bounds.affine_plan import AffineMap
 from kantoropt.bounds.affine_target import aligned, frozen_first_root, map_of_loadings
 from kantoropt.bounds.evidence import Plan
 from kantoropt.bounds.gaussian_line import NormalScores, needs_scores, normal_overlap
+from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.task import Linear, Spread, Task
 from kantoropt.numerics.arrays import EPSILON, Array
 
@@ -106,7 +107,7 @@ def null_directions(condition: Spread) -> Array:
 def _dead_directions(task: Task) -> tuple[Array, float]:
     """Those of all conditions, and the standard deviation along them that rounding may hide."""
     found, doubt = [np.zeros((0, task.dim))], 0.0
-    for c in () if has_entropy(task) else task.conditions:
+    for c in () if involves_entropy(task) else task.conditions:
         if isinstance(c, Spread):
             rows = null_directions(c)
             found.append(rows @ task.frame.directions[list(c.axes)])

@@ -1,18 +1,19 @@
 """The affine engine: tasks that depend only on the final mean and covariance, in any dimension."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from kantoropt.bounds.affine_dual import TargetMoments
-from kantoropt.bounds.affine_plan import AffineMap, has_entropy
+from kantoropt.bounds.affine_plan import AffineMap
 from kantoropt.bounds.affine_target import distance_to_target, moment_map
+from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread, Task
-from kantoropt.engines.affine_search import Search, proves_infeasible
+from kantoropt.engines.affine_clash import minimal_clash, refuse_impossible_correlations
+from kantoropt.engines.affine_search import Search
 from kantoropt.engines.base import Answer, Rippled, Settings
-from kantoropt.errors import Infeasible, InputError
+from kantoropt.errors import InputError
 
 _PROGRAMS_PER_ANSWER = 100
 
@@ -26,7 +27,9 @@ def applies(task: Task) -> bool:
     if task.target is not None:
         return _map_to_target(task) is not None
     has_information = any(isinstance(c, Information) for c in task.conditions)
-    return _is_quadratic(task) and (task.source.is_gaussian or not (has_information or has_entropy(task)))
+    return _is_quadratic(task) and (
+        task.source.is_gaussian or not (has_information or involves_entropy(task))
+    )
 
 
 def _sees_only_moments(condition: Condition) -> bool:
@@ -56,7 +59,10 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
         yield Answer(_map_to_target(task), TargetMoments(), multipliers, "affine map")
         return
     with np.errstate(all="ignore"):
+        refuse_impossible_correlations(task)
         search = Search(task, settings.rtol)
+        if search.is_rippled:
+            raise Rippled
         search.start()
     unfinished = True
     while unfinished:
@@ -64,16 +70,8 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
             # Branching cannot help where it is a wall that spoils the plan.
             unfinished = (task.box.is_open or search.upper < np.inf) and search.branch(_PROGRAMS_PER_ANSWER)
             if search.is_infeasible:
-                raise _clash(task, settings.rtol, 2 * search.programs - 1)
+                raise minimal_clash(task, 2 * search.programs - 1)
         yield search.answer()
-    if search.upper < np.inf and any(_insists_on_ripples(program, index) for index in search.rippled):
-        raise Rippled
-
-
-def _insists_on_ripples(program: Program, condition: int) -> bool:
-    """Whether the caller has put back the side of this condition that ripples would meet."""
-    cones = [cone for cone in program.cones if cone.condition == condition]
-    return any(cone.kind == "free" or (program.kappas[cone.rows] < 0).any() for cone in cones)
 
 
 def _check_gaussian_family(task: Task) -> None:
@@ -98,20 +96,3 @@ def _check_gaussian_family(task: Task) -> None:
             refusal + "needs quadratic potentials and expectations, and Gaussian references, and "
             f"{others[0]} is none of these. Change it, or leave out final_family."
         )
-
-
-def _clash(task: Task, rtol: float, most_programs: int) -> Infeasible:
-    """Leave out each condition in turn, for good if a ray shows that the rest still clash."""
-    needed = task.conditions
-    for condition in task.conditions:
-        rest = tuple(c for c in needed if c is not condition)
-        if rest and proves_infeasible(replace(task, conditions=rest), rtol, most_programs):
-            needed = rest
-    family = "Gaussian " if task.gaussian_family else ""
-    held = " while the frozen axes stay as they are" if task.frozen.any() else ""
-    labels = "; ".join(c.label for c in needed)
-    if len(needed) == 1:
-        return Infeasible(f"No {family}distribution meets this constraint{held}: {labels}. Loosen it.")
-    return Infeasible(
-        f"No {family}distribution meets these constraints together{held}: {labels}. Loosen or drop one of them."
-    )

@@ -8,7 +8,7 @@ import numpy as np
 from kantoropt.bounds.affine_plan import gaussian_information, size_of
 from kantoropt.bounds.affine_shapes import Shape, Shapes, null_directions
 from kantoropt.canonical.field import Functional
-from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread, Task
+from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.symmetric import packing, unpack
 
@@ -29,8 +29,8 @@ class _Rows:
 class LocalProgram:
     """A point holds the mean along the moving axes, then the slope and the scatter of a shape."""
 
-    def __init__(self, shapes: Shapes, task: Task) -> None:
-        self.shapes, self.task = shapes, task
+    def __init__(self, shapes: Shapes) -> None:
+        self.shapes, self.task = shapes, shapes.task
         self.moving, self.carried = ~self.task.frozen, shapes.base.shape[1]
         self.split = int(self.moving.sum())
         start = np.hstack([shapes.start.slope, shapes.start.scatter])

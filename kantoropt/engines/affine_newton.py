@@ -185,7 +185,8 @@ def ascend(
         step, length = barrier.step(point, weight, old_weight)
         decrement = (point.gradient + weight * point.barrier_gradient) @ step
         gap = weight * (barrier.degree + barrier.give @ multipliers)
-        is_last = gap <= accuracy * (value - lagrangian.shapes.fixed_cost) or weight < _LAST_WEIGHT
+        floor = np.abs(multipliers) @ lagrangian.errors[1:] + _LAST_WEIGHT
+        is_last = gap <= max(accuracy * (value - lagrangian.shapes.fixed_cost), floor)
         moved = barrier.search(point, step, length, weight)
         stalls += decrement > last / 2 and decrement < 1e-12 * abs(value)
         if moved is None or stalls > 5:

@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from kantoropt.engines.base import Answer
 from kantoropt.numerics.arrays import Array
 
 _ROOT_ACCURACY = 1e-12
-_MOST_PROGRAMS = 1500
+_MOST_PROGRAMS = 1200
+_MOST_PROGRAMS_WITH_NO_PLAN = 120
 _RESTARTS = 8
 _MOST_LOCAL_VARIABLES = 150
 
@@ -47,28 +48,26 @@ class Search:
         self.multipliers = [np.zeros(c.bound.shape) for c in task.conditions]
         self.root = self._solve(unknowns(self.shapes), _ROOT_ACCURACY)
         self.leaves = [self.root]
-        self.local = LocalProgram(self.shapes, task)
-        self.rippled = self._rippled_limits()
-        if self.rippled:  # the plan leaves these out, so that the caller sees that it misses them
-            rest = tuple(c for index, c in enumerate(task.conditions) if index not in self.rippled)
-            self.local = LocalProgram(self.shapes, replace(task, conditions=rest))
+        self.local = LocalProgram(self.shapes)
 
-    def _rippled_limits(self) -> list[int]:
-        """Limits that the relaxed optimum misses, and that ripples would meet at no further cost."""
+    @property
+    def is_rippled(self) -> bool:
+        """Whether the relaxed optimum misses a limit that ripples would then meet at no cost."""
         found = self.root.ascent.minimum
-        if self.task.gaussian_family or found is None:
-            return []
-        point, limits = self.local.point(found.shape), []
-        for index, c in enumerate(self.task.conditions):
+        is_exact = all(unknown.kind == "mean" for unknown in self.root.ranges)
+        if self.task.gaussian_family or found is None or not is_exact:
+            return False
+        point = self.local.point(found.shape)
+        for c in self.task.conditions:
             if isinstance(c, Information) and c.bound > 0:
                 sign = -1.0
-            elif isinstance(c, Linear) and c.functionals[0].kappa and found.entropy_share < 1e-7:
+            elif isinstance(c, Linear) and c.functionals and found.entropy_share < 1e-7:
                 sign = -np.sign(c.functionals[0].kappa)
             else:
                 continue
             if sign in senses(c) and sign * self.local.residual(c, point) > 1e-7:
-                limits.append(index)
-        return limits
+                return True
+        return False
 
     @property
     def is_infeasible(self) -> bool:
@@ -90,18 +89,15 @@ class Search:
             return _Node(np.inf, ranges, Ascent(far, None, is_ray=True))
         return _Node(lagrangian.lower(ascent.multipliers), ranges, ascent)
 
-    def _offer(self, point: Array) -> None:
-        point, miss = self.local.repair(point)
+    def _offer(self, point: Array, miss: float = 0.0) -> None:
         if miss > 1e-6 and self.plan is not None:
             return
         try:
             plan, multipliers = self.shapes.plan(self.local.shape(point)), self.local.multipliers(point)
-            upper = appraise(self.local.task, plan, multipliers).upper
+            upper = appraise(self.task, plan, multipliers).upper
         except (np.linalg.LinAlgError, ValueError):  # a descent that ran off to a singular shape
             return
         if upper < self.upper or self.plan is None:
-            for index in self.rippled:
-                multipliers.insert(index, np.array(0.0))
             self.upper, self.plan, self.multipliers = upper, plan, multipliers
 
     def _explore(self, node: _Node, jolt: float) -> None:
@@ -111,14 +107,17 @@ class Search:
         if len(point) <= _MOST_LOCAL_VARIABLES:
             reach = np.sqrt(max(node.lower, 0.0) if node.lower > 1e-20 else 1.0) / np.sqrt(len(point))
             point = self.local.repair(point + jolt * reach * self.generator.standard_normal(len(point)))[0]
-            self._offer(self.local.descend(point))
+            self._offer(*self.local.repair(self.local.descend(point)))
 
     def start(self) -> None:
         """Find a plan at the root, by local descent too if the rows are only a relaxation."""
         if self.root.ascent.is_ray:
             return
         if self.root.ascent.minimum is not None:
-            self._offer(self.local.point(self.root.ascent.minimum.shape))
+            point = self.local.point(self.root.ascent.minimum.shape)
+            self._offer(*self.local.repair(point))
+            if self.root.lower < self._enough:  # on the edge of what is feasible, repair raises the prices
+                self._offer(point)
         is_relaxed = self.task.gaussian_family or bool(self.root.ranges)
         is_relaxed |= any(isinstance(c, Information | Correlated) for c in self.task.conditions)
         is_relaxed |= self.shapes.free.shape[1] > 3
@@ -133,7 +132,8 @@ class Search:
         while self.programs < stop:
             node = self.leaves[0]
             widths = [unknown.high - unknown.low for unknown in node.ranges]
-            if node.lower >= self._enough or max(widths, default=0) < 1e-11 or self.programs > _MOST_PROGRAMS:
+            most = _MOST_PROGRAMS if self.upper < np.inf else _MOST_PROGRAMS_WITH_NO_PLAN
+            if node.lower >= self._enough or max(widths, default=0) < 1e-11 or self.programs > most:
                 return False
             heapq.heappop(self.leaves)
             accuracy = min(self.rtol / 30, 1e-6)
@@ -175,11 +175,3 @@ def _second_opinion(lagrangian: Lagrangian, ascent: Ascent) -> Ascent:
     return max(
         ascent, polished, key=lambda found: np.inf if found.is_ray else lagrangian.lower(found.multipliers)
     )
-
-
-def proves_infeasible(task: Task, rtol: float, most_programs: int) -> bool:
-    search = Search(task, rtol)
-    search.start()
-    if search.upper == np.inf and most_programs > 1:
-        search.branch(most_programs)
-    return search.is_infeasible
