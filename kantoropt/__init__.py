@@ -23,6 +23,7 @@ from kantoropt.model.quantities import (
 )
 from kantoropt.model.samples import Samples
 from kantoropt.model.table import Table
+from kantoropt.simulate import simulate
 from kantoropt.solution import Solution, load_solution
 from kantoropt.solve import solve
 from kantoropt.sweep import sweep
@@ -60,6 +61,7 @@ __all__ = [
     "certify",
     "load",
     "load_solution",
+    "simulate",
     "solve",
     "sweep",
 ]

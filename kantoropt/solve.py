@@ -1,6 +1,5 @@
 """`solve`: from a problem to a solution."""
 
-import contextlib
 import numbers
 import warnings
 from typing import Any
@@ -14,21 +13,20 @@ from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.task import Custom, Task
 from kantoropt.canonical.translate import translate
 from kantoropt.engines.base import Settings, check_grid
-from kantoropt.errors import IllPosed, InaccurateWarning, Infeasible, InputError, suggestion
+from kantoropt.errors import InaccurateWarning, InputError, suggestion
 from kantoropt.files.result_file import Stored
 from kantoropt.model import checks
-from kantoropt.model.bootstrap import resampled
 from kantoropt.model.problem import Problem
 from kantoropt.report.progress import ProgressLine
 from kantoropt.report.summary import in_user_units, summarise
 from kantoropt.report.terminal import interval
+from kantoropt.sampling import sampling_figures
 from kantoropt.search.record import Record
 from kantoropt.search.stages import find
 from kantoropt.search.stopping import Deadline, TimeUp
 from kantoropt.solution import Solution
 
 METHODS = ("auto", "coupling", "coupling-sinkhorn")
-_RESAMPLES = {1: 40, 2: 16}
 
 
 def solve(
@@ -92,8 +90,7 @@ def solve_quietly(
         scope = "gaussian" if task.gaussian_family else "continuous"
         best = record.best
         summary = summarise(problem, task, record.bracket, best.appraisal, best.multipliers, scope, rtol)
-        if not stopped and (error := _sampling_error(problem, rtol, deadline)) is not None:
-            summary["sampling_error"] = error
+        summary |= {} if stopped else sampling_figures(problem, rtol, deadline)
     stored = Stored(problem, (task.frame.centre, task.frame.basis), record.proof, rtol, summary)
     return Solution(stored, task), stopped or ("the grid is fixed" if grid else "")
 
@@ -115,22 +112,6 @@ def _search(task: Task, settings: Settings, deadline: Deadline) -> tuple[Record,
         except KeyboardInterrupt:
             return record, "the solve was interrupted"
     return record, ""
-
-
-def _sampling_error(problem: Problem, rtol: float, deadline: Deadline) -> float | None:
-    """The spread of the optimum over block-bootstrap resamples. Their lower bounds converge fastest."""
-    copies = resampled(problem, _RESAMPLES.get(problem._space.dim, 8), seed=0)
-    values = []
-    with ProgressLine() as line, contextlib.suppress(TimeUp, KeyboardInterrupt), deadline.alarm():
-        for index, copy in enumerate(copies):
-            deadline.check()
-            line(f"sampling error: resample {index + 1} of {len(copies)}")
-            with contextlib.suppress(Infeasible, IllPosed, InputError):
-                task = translate(copy)
-                record = Record(task, max(rtol, 1e-3 if task.dim == 1 else 3e-2))
-                find(record, Settings(record.rtol))
-                values.append(in_user_units(task, record.bracket)[0])
-    return float(np.std(values, ddof=1)) if len(values) >= 6 else None
 
 
 def _on_a_grid(problem: Problem, task: Task, settings: Settings, method: str, deadline: Deadline) -> Solution:

@@ -10,7 +10,7 @@ from kantoropt.bounds.line_potential import SlopePotential
 from kantoropt.bounds.polyline import check_nodes
 from kantoropt.canonical.field import Field, Functional, combine
 from kantoropt.canonical.line_measure import on_line
-from kantoropt.canonical.line_scan import FARTHEST, breaks, bulk_edges
+from kantoropt.canonical.line_scan import FARTHEST, breaks, bulk_edges, resolving
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
 from kantoropt.errors import InputError
@@ -127,10 +127,7 @@ def _search_places(field: Field, task: Task, nodes: Array) -> Array | None:
             return None
         scan = scan[max(first - 2, 0) : last + 3]
     scan = with_points(scan, np.linspace(scan[0], scan[-1], _EVEN_SCAN))
-    if not (field.quadratic or field.is_step):
-        # Quadrature cuts its panels wherever the field has a feature that the scan does not resolve.
-        panels = integrate(lambda line, _: np.arcsinh(np.nan_to_num(field.along(line), posinf=0)), scan, 1e-7)
-        scan = np.union1d(scan, panels.starts)
+    scan = resolving(field, scan, 1e-6)
     scan = np.union1d(scan, breaks([field], scan).ravel())
     return None if (field.along(scan) == -np.inf).any() else scan
 

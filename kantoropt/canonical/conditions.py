@@ -68,6 +68,8 @@ def condition_of(given: q.Constraint | q.Convex, frame: Frame, source: Measure, 
             return linear(0.0, region, Estimate(0.0), 1.0, axes=axes_of(quantity._function), barrier=wall)
         case q.KL():
             reference = measure_of(quantity._reference, frame, kT, "kl.reference")
+            if bound == 0 and given.sense != "at_least":
+                return task.Target(*head, np.zeros(0), _ONE, reference)
             return linear(1.0, reference.energy, reference.log_norm.alone(), 1.0)
         case q.FreeEnergy():
             potential = checked_field(quantity._function, frame, source, "free_energy.potential")

@@ -111,12 +111,15 @@ def escape_limits(task: Task) -> Choice:
     for (index, sign, functional), rise in zip(sided, rises, strict=True):
         others = [other for (i, _, _), other in zip(sided, rises, strict=True) if i != index]
         resistance = np.max(resisting + others, axis=0)
-        # An overflow far out must follow a steep rise nearer in; else it marks a forbidden place.
-        nearer = np.stack(
-            [sign * functional.field(probes * scale / _FAR) for scale in np.geomspace(3, 1e11, 200)]
-        )
-        steep = np.isfinite(rise) | (np.where(np.isfinite(nearer), nearer, 0).min(axis=0) < -1e40)
-        if functional.kappa == 0 and (steep & (resistance < -_SLOWER * rise)).any():
+        runs_away = resistance < -_SLOWER * rise
+        if functional.kappa or not runs_away.any():
+            continue
+        # An overflow far out must follow a steep fall nearer in; else it marks a forbidden place.
+        ray = np.geomspace(3 / _FAR, 0.1, 200)[:, None, None] * probes
+        nearer = sign * functional.field(ray.reshape(-1, task.dim)).reshape(len(ray), -1)
+        if (
+            runs_away & (np.isfinite(rise) | (np.where(np.isfinite(nearer), nearer, 0).min(axis=0) < -1e40))
+        ).any():
             escaping.append((index, sign))
     return _leaving_out(escaping)
 

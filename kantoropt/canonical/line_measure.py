@@ -18,7 +18,7 @@ _TABLE_CELLS = 4096
 _TINY = 1e-300
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MassTable:
     """A density that is exponential within each cell, so that its quantiles have a closed form."""
 

@@ -7,7 +7,8 @@ import numpy as np
 from kantoropt.canonical.field import Field
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array, PointFunction, subdivide, with_points
-from kantoropt.numerics.roots import find_flips, golden_minimum
+from kantoropt.numerics.quadrature import integrate
+from kantoropt.numerics.roots import find_flips, zoom_minimum
 
 FARTHEST = 1e30
 NEGLIGIBLE = 80.0  # ln of the ratio below which a tail is dropped
@@ -33,17 +34,60 @@ def breaks(fields: Sequence[Field], edges: Array) -> Array:
     marks = np.concatenate([np.zeros(0), *(leaf.marks[0] for leaf in leaves if leaf.marks)])
     scan = with_points(edges, marks)
     scan = subdivide(scan, max(2, _SCAN_POINTS // len(scan)))
+    scan = with_points(
+        scan, np.concatenate([scan[:0], *(_near_zeros(s, scan) for leaf in leaves for s in leaf.switches)])
+    )
     tests: list[PointFunction] = []
     for leaf in leaves:
         if leaf.is_step:
-            tests.append(lambda line, leaf=leaf: leaf.along(line) > 0.5)  # type: ignore[misc]
+            tests.append(_above(leaf, 0.5))
         else:
-            tests.append(lambda line, leaf=leaf: np.isfinite(leaf.along(line)))  # type: ignore[misc]
+            tests.append(_above(leaf, np.finfo(float).max))
         for switch in leaf.switches:
-            tests.append(lambda line, switch=switch: switch(line[:, None]) > 0)  # type: ignore[misc]
-            tests.append(lambda line, switch=switch: switch(line[:, None]) < 0)  # type: ignore[misc]
+            tests += [_above(Field(switch), 0.0), _above(Field(switch), -5e-324)]
     pairs = [np.stack(find_flips(test, scan), axis=1) for test in tests]
+    pairs += [_jumps(leaf, scan) for leaf in leaves if leaf.is_opaque and not leaf.is_step]
     return np.unique(np.concatenate(pairs), axis=0)
+
+
+def _near_zeros(switch: PointFunction, scan: Array) -> Array:
+    """Where a switch turns back from zero. It may cross and return between two points of the scan."""
+    values = switch(scan[:, None])
+    sizes, signs = np.abs(values), np.sign(values)
+    dips = (sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]) & (signs[:-2] == signs[2:])
+    at = 1 + np.flatnonzero(dips & (sizes[1:-1] < 4 * np.abs(values[2:] + values[:-2] - 2 * values[1:-1])))
+    if not len(at):
+        return scan[:0]
+    return zoom_minimum(
+        lambda line: (switch(line[:, None]).reshape(len(at), -1) * signs[at, None]).ravel(),
+        scan[at - 1],
+        scan[at + 1],
+        12,
+    )[0]
+
+
+def _jumps(field: Field, scan: Array) -> Array:
+    """The steps of a callable, which only its values betray."""
+    values = field.along(scan)
+    with np.errstate(invalid="ignore"):
+        steps = np.pad(np.nan_to_num(np.abs(np.diff(values) / np.diff(scan)), posinf=0), 1, mode="edge")
+    at = np.flatnonzero(steps[1:-1] > 8 * np.maximum(steps[:-2], steps[2:]))[:_MOST_ANCHORS]
+    found = [find_flips(_above(field, (values[k] + values[k + 1]) / 2), scan[k : k + 2]) for k in at]
+    return np.concatenate([np.zeros((0, 2)), *(np.stack(pair, axis=1) for pair in found)])
+
+
+def _above(field: Field, level: float) -> PointFunction:
+    return lambda line: field.along(line) > level
+
+
+def resolving(field: Field, scan: Array, tolerance: float) -> Array:
+    """The scan, cut wherever quadrature finds a feature of the field that it does not resolve."""
+    if field.quadratic or field.is_step:
+        return scan
+    panels = integrate(
+        lambda line, _: np.arcsinh(np.nan_to_num(field.along(line), posinf=0)), scan, 1e-12, tolerance
+    )
+    return np.union1d(scan, panels.starts)
 
 
 def feature_points(fields: Sequence[Field], edges: Array) -> Array:
@@ -63,7 +107,7 @@ def wells(energy: PointFunction, scan: Array) -> tuple[Array, Array]:
     with np.errstate(invalid="ignore"):
         unresolved = ~(np.maximum(energy(left), energy(right)) - depths < 0.1)
     if unresolved.any():
-        better, lower, _ = golden_minimum(energy, left[unresolved], right[unresolved], 60)
+        better, lower = zoom_minimum(energy, left[unresolved], right[unresolved], 10)
         places[unresolved] = np.where(lower < depths[unresolved], better, places[unresolved])
         depths[unresolved] = np.minimum(lower, depths[unresolved])
     places, depths = (
@@ -106,7 +150,12 @@ def bulk_edges(energy: Field, lower: float, upper: float, key: str) -> Array:
             f"{key} does not confine the particle: its distribution has no finite norm and variance. "
             "Make it rise far out, or set walls in the domain."
         )
-    kept = np.flatnonzero(weight > top - NEGLIGIBLE)
+    # A tail that falls only as a power is cut sooner, and the quadrature charges for the rest.
+    kept = np.flatnonzero(
+        weight
+        > top
+        - np.where(distance < 1e5 * np.ptp(probes[weight > top - 5]) + widths[0], NEGLIGIBLE, _HEAVY_TAIL + 3)
+    )
     first, last = probes[max(kept[0] - 1, 0)], probes[min(kept[-1] + 1, len(probes) - 1)]
     edges = feature_points([energy], with_points(np.linspace(first, last, 65), edges))
     alive = np.flatnonzero(

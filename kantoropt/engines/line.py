@@ -19,7 +19,12 @@ from kantoropt.numerics.arrays import Array
 _COARSE = 200
 _FINEST = 200_000
 _HEAVIEST_CELL = 0.08
+_MOST_FAILURES = 40
 _AIM = 0.05  # of the width that is allowed
+
+
+class _GaveUp(Exception):
+    """Newton's method keeps failing. The arguments are the solver and its last multipliers."""
 
 
 class _Solver:
@@ -33,6 +38,7 @@ class _Solver:
         self.state = self.cells.state(
             np.logaddexp(source.log_density(centres), broad) + self.cells.log_widths, 0.0
         )
+        self.failures = 0
         self.bias = np.zeros(len(program.rows))  # what the map achieves, less what the cells do
 
     def _cells(self, nodes: Array) -> Cells:
@@ -41,10 +47,17 @@ class _Solver:
 
     def remesh(self, multipliers: Array, effort: Array, count: int) -> None:
         cells = self._cells(remesh(self.cells, self.state, self.base, effort, count))
-        self.cells, self.state = cells, minimise(cells, carried(self.cells, self.state, cells), multipliers)
+        self.cells, self.state = cells, carried(self.cells, self.state, cells)
+        self._settle(multipliers)
+
+    def _settle(self, multipliers: Array) -> None:
+        self.state, converged = minimise(self.cells, self.state, multipliers)
+        self.failures += not converged
+        if self.failures > _MOST_FAILURES:
+            raise _GaveUp(self, multipliers)
 
     def respond(self, multipliers: Array) -> Response:
-        self.state = minimise(self.cells, self.state, multipliers)
+        self._settle(multipliers)
         for _ in range(10):
             if self.state.masses.max() < _HEAVIEST_CELL:
                 break
@@ -63,7 +76,7 @@ class _Solver:
 
     def polyline(self) -> Polyline:
         """The map through the nodes, bent inside uneven cells so as to fill each evenly."""
-        line, state, cells = self.through_nodes(), self.state, self.cells
+        line, state, cells = self.through_nodes(self.state.starts), self.state, self.cells
         extra = self.table.edges
         extra = (
             np.sort(line.starts[0] + np.mod(extra - line.starts[0], cells.period))
@@ -80,12 +93,13 @@ class _Solver:
         order = np.argsort(ends)
         return Polyline(np.maximum.accumulate(starts[order]), ends[order])
 
-    def through_nodes(self) -> Polyline:
-        starts = np.maximum.accumulate(self.state.starts)
+    def through_nodes(self, starts: Array) -> Polyline:
+        starts = np.maximum.accumulate(starts)
         if self.cells.period:
             starts = np.minimum(starts, starts[0] + self.cells.period)
             starts[-1] = starts[0] + self.cells.period
         else:
+            starts = np.clip(starts, self.table.edges[0], self.table.edges[-1])
             starts[0], starts[-1] = self.table.edges[0], self.table.edges[-1]
         starts, ends = (
             np.repeat(starts, 2)[1:-1],
@@ -96,7 +110,7 @@ class _Solver:
 
     def dual(self, multipliers: Array) -> SlopeDual:
         """The far tails, where the source was cut off, would only lift the potential."""
-        line = self.through_nodes()
+        line = self.through_nodes(self.cells.dual_starts(self.state, multipliers))
         kept = np.ones(len(line.starts), bool)
         if not self.cells.period:
             below, above = self.table.split(line.starts)
@@ -136,6 +150,16 @@ def _beside(mask: Array) -> Array:
 
 
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
+    try:
+        yield from _levels(program, settings)
+    except _GaveUp as failure:
+        solver, multipliers = failure.args
+        yield Answer(
+            solver.polyline(), solver.dual(multipliers), program.by_condition(multipliers), "stalled"
+        )
+
+
+def _levels(program: Program, settings: Settings) -> Iterator[Answer]:
     def solve(box: LineBox) -> tuple[tuple[_Solver, Found], Array, float]:
         solver = _Solver(program, box)
         found = search(program, solver.respond, first_guess(program, settings.start), 1e-4)

@@ -9,7 +9,7 @@ import numpy as np
 from kantoropt.bounds.line_duals import least_value
 from kantoropt.bounds.line_hull import far_scan, reach
 from kantoropt.canonical.line_measure import on_line
-from kantoropt.canonical.line_scan import FARTHEST, breaks, ladder, wells
+from kantoropt.canonical.line_scan import FARTHEST, breaks, ladder, resolving, wells
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Diverged, Escaped
 from kantoropt.numerics.arrays import Array, with_points
@@ -61,6 +61,9 @@ def line_box(program: Program, interest: Array, stretch: float) -> LineBox:
     inner = np.concatenate([core, first - steps, last + steps, np.linspace(first, last, 41), *marks])
     nodes = with_points(np.array([lower, upper]), inner)
     pairs = breaks(program.fields, nodes)
+    nodes = np.union1d(nodes, pairs)
+    for field in program.fields:
+        nodes = resolving(field, nodes, 1e-3)
     hard = np.array([[end, end] for end, wall in zip((lower, upper), walls, strict=True) if end == wall])
     pairs = np.concatenate([pairs, hard.reshape(-1, 2)])
     return LineBox(spaced(nodes, pairs.ravel(), 1e-7), pairs, (lower > walls[0], upper < walls[1]))

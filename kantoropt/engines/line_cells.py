@@ -44,6 +44,10 @@ class Cells:
         self.points, self.samples = points[kept], samples[:, kept]
         self.shares = weights[0] / weights[0].sum()
         self.averages = self.samples @ self.shares
+        for index, row in enumerate((program.objective, *program.rows)):
+            if row.kappa:  # averaged thus, a KL divergence can fall to zero on any mesh
+                logs = np.log(self.shares) - self.samples[index] / row.kappa
+                self.averages[index] = -row.kappa * log_sum_exp(logs, axis=1)
         self.constants = np.array([row.constant.value for row in program.rows])
         # Each cell is linked to the one before it. The first link closes a circle.
         before, before_width = np.roll(self.right, 1), np.roll(self.widths, 1)
@@ -79,6 +83,10 @@ class Cells:
             if abs(miss) < 1e-13 * self.period**2 or min(high - low, abs(step)) < 1e-15:
                 break
             turn = turn - step if low < turn - step < high and attempt % 4 < 3 else (low + high) / 2
+        # In a void the turn has too few digits to close psi, and a start may slide at no cost in mass.
+        softest = np.argmin(densities[:-1] / self.links)
+        starts[softest] -= miss / self.links[softest]
+        starts[-1] = starts[0] + self.period
         return starts, densities, turn
 
     def weights(self, multipliers: Array) -> tuple[float, Array]:
@@ -115,6 +123,19 @@ class Cells:
         across = springs[0] * (both[0] - both[-1])
         shift = both[:, :-1] - np.outer(both[:, -1], across[:-1] / (1 + across[-1]))
         return (pulls + shift.T) / kappa
+
+    def pull(self, state: State, multipliers: Array) -> Array:
+        """Minus the gradient of the Lagrangian. It is the same in every cell at the minimum."""
+        kappa, energy = self.weights(multipliers)
+        return state.potential - energy - kappa * (state.log_masses - self.log_widths)
+
+    def dual_starts(self, state: State, multipliers: Array) -> Array:
+        """The starts after one more Newton step. In a void, the masses alone place them badly."""
+        kappa, pull = self.weights(multipliers)[0], self.pull(state, multipliers)
+        shifts = kappa * self.log_changes(state, kappa, pull[None])[0] - pull
+        slides = np.nan_to_num((shifts - np.roll(shifts, 1)) / (2 * self.links), posinf=0, neginf=0)
+        slides[0] *= bool(self.period)
+        return state.starts + np.append(slides, slides[0])
 
     def curvature(self, state: State, multipliers: Array) -> Array:
         gradients = self.averages[1:] + np.outer(self.program.kappas, state.log_masses - self.log_widths)

@@ -30,7 +30,7 @@ def uneven(cells: Cells, state: State) -> Array:
 
 def gaps(cells: Cells, state: State, multipliers: Array) -> Array:
     """Each cell's part of the bracket: kappa KL between the map's density and the potential's."""
-    kappa = cells.weights(multipliers)[0]
+    kappa, mean_energy = cells.weights(multipliers)
     source = on_line(cells.program.task.source)
     along = (cells.points - cells.left[:, None]) / cells.widths[:, None]
     runs = np.diff(state.starts)
@@ -42,7 +42,7 @@ def gaps(cells: Cells, state: State, multipliers: Array) -> Array:
         psi = cells.widths[:, None] * (slope[:, None] * (2 * along - 1) + bend[:, None] * (along**2 - 1 / 3))
         psi += (cells.widths * bend / 6)[:, None]
         energy = cells.energies(multipliers)
-        dual = state.log_masses[:, None] + (psi - energy + (energy @ cells.shares)[:, None]) / kappa
+        dual = state.log_masses[:, None] + (psi - energy + mean_energy[:, None]) / kappa
         dual = np.where(state.log_masses[:, None] < -590, plan, np.minimum(dual, plan + 60))
         divergence = (
             0.01 * uneven(cells, state) * state.masses

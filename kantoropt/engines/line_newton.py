@@ -42,14 +42,15 @@ def _rims(heights: Array) -> Array:
     return np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
 
 
-def minimise(cells: Cells, state: State, multipliers: Array) -> State:
+def minimise(cells: Cells, state: State, multipliers: Array) -> tuple[State, bool]:
+    """The minimum, and whether it was reached."""
     state, converged = _newton(cells, cells.table, state, multipliers, _PATIENCE)
     if converged:
-        return state
+        return state, True
     source = on_line(cells.program.task.source)
     tables = [floored_table(source, floor) for floor in _FLOORS]
     if np.abs(tables[2].masses - cells.table.masses).sum() < 1e-9:
-        return _newton(cells, cells.table, state, multipliers, _MOST_STEPS)[0]
+        return _newton(cells, cells.table, state, multipliers, _MOST_STEPS)
     # A void in the source is a kink in the cost. Fill it in, and drain it by degrees.
     for table in tables:
         totals = table.between(state.starts[:-1], state.starts[1:], cells.period)
@@ -57,8 +58,10 @@ def minimise(cells: Cells, state: State, multipliers: Array) -> State:
             state.log_masses if table is tables[0] else _with_totals(cells, state, state.log_masses, totals)
         )
         state = cells.state(logs, state.turn, table)
-        state = _newton(cells, table, state, multipliers, _MOST_STEPS if table is tables[0] else _PATIENCE)[0]
-    return state
+        state, converged = _newton(
+            cells, table, state, multipliers, _MOST_STEPS if table is tables[0] else _PATIENCE
+        )
+    return state, converged
 
 
 def _with_totals(cells: Cells, state: State, log_masses: Array, wanted: Array) -> Array:
@@ -85,21 +88,29 @@ def _newton(
 ) -> tuple[State, bool]:
     kappa, energy = cells.weights(multipliers)
     for _ in range(steps):
-        pull = state.potential - energy - kappa * (state.log_masses - cells.log_widths)
+        pull = cells.pull(state, multipliers)
         change = np.nan_to_num(cells.log_changes(state, kappa, pull[None])[0], posinf=0, neginf=0)
         reached = np.minimum(np.maximum(state.log_masses, state.log_masses + change), 0)
         # Tails count for more than their mass, since the lower bound integrates over them too.
-        unrest = float((np.abs(change) * np.exp(reached / 4)).max())
+        unrest = float((np.abs(change) * np.exp(reached / 3)).max())
         before = state
-        for length in 0.35 ** np.arange(30):
-            state = cells.state(_stepped(cells, before, length * change, kappa), before.turn, table)
+        for length in 0.35 ** np.arange(18):
+            logs = _stepped(cells, before, length * change, kappa)
+            state = cells.state(logs, before.turn, table)
             if _is_lower(cells, before, state, kappa, energy):
                 break
+            if not cells.period and (halted := _halted(table, before, state)) is not None:
+                state = cells.state(halted, before.turn, table)
+                if _is_lower(cells, before, state, kappa, energy):
+                    break
         else:
             return before, False
-        heavy = np.minimum(state.masses[1:], state.masses[:-1]) > 1e-12
-        slip = (np.abs(state.starts - before.starts)[1:-1] * np.minimum(cells.links[1:] / kappa, 1))[heavy]
-        if length == 1 and max(unrest, slip.max(initial=0)) < 1e-4:
+        slides = np.abs(state.starts - before.starts)[1:-1]
+        real = (np.minimum(state.masses[1:], state.masses[:-1]) > 1e-9) & (
+            slides * state.densities[1:-1] > 1e-14
+        )
+        slip = (slides * np.minimum(cells.links[1:] / kappa, 1))[real]
+        if max(unrest, slip.max(initial=0) / length) < 5e-5:
             return state, True
     return state, False
 
@@ -117,6 +128,36 @@ def _stepped(cells: Cells, state: State, step: Array, kappa: float) -> Array:
     )
     logs = np.maximum(state.log_masses + emptied, np.where(step > 1, filled, -np.inf))
     return _with_totals(cells, state, logs, state.masses * (1 + step))
+
+
+@functools.lru_cache(maxsize=2 * len(_FLOORS))
+def _voids(table: MassTable) -> Array:
+    """The cumulative mass in the middle of each deep valley of the source."""
+    densities = table.masses / np.diff(table.edges)
+    deep = np.diff(np.pad(densities < 1e-5 * _rims(densities), 1).astype(int))
+    voids = []
+    for first, stop in zip(np.flatnonzero(deep > 0), np.flatnonzero(deep < 0), strict=True):
+        bottom = first + np.flatnonzero(densities[first:stop] <= 2 * densities[first:stop].min())
+        voids.append((table.below[bottom[0]] + table.below[bottom[-1] + 1]) / 2)
+    return np.array(voids)
+
+
+def _halted(table: MassTable, before: State, after: State) -> Array | None:
+    """The step, but with the last node that it takes across each void stopped inside it."""
+    old, new = np.cumsum(before.masses)[:-1], np.cumsum(after.masses)[:-1]
+    stops = {}
+    for void in _voids(table):
+        crossed = np.flatnonzero((old < void) != (new < void))
+        if len(crossed) and np.abs(old - void).min() > 1e-10:
+            stops[crossed[np.argmin(np.abs(new[crossed] - void))]] = void
+        elif np.abs(new - void).min() < 1e-8:
+            stops[np.argmin(np.abs(new - void))] = new[np.argmin(np.abs(new - void))]
+    nodes = np.array(sorted(stops), int)
+    wanted = np.diff(np.concatenate([[0], [stops[node] for node in nodes], [1]]))
+    if not len(nodes) or (wanted <= 0).any():
+        return None
+    group = np.searchsorted(nodes, np.arange(len(after.masses)))
+    return after.log_masses + np.log(wanted / np.bincount(group, after.masses))[group]
 
 
 def _is_lower(cells: Cells, before: State, after: State, kappa: float, energy: Array) -> bool:

@@ -59,10 +59,14 @@ class Formula(Function):
         return found
 
     def _landmarks(self, axis: int) -> Array:
+        return self._features
+
+    @functools.cached_property
+    def _features(self) -> Array:
         with np.errstate(all="ignore"):
             found = np.array([float(_value(node, {})) for node in _offsets(self.tree)])
-        found = found[np.isfinite(found)]
-        return np.union1d(found, -found)
+            found = np.concatenate([found, -found, list(_roots(self.tree))])
+        return np.unique(found[np.isfinite(found)])
 
 
 def as_function(given: Any, key: str) -> Function:
@@ -103,6 +107,17 @@ def _offsets(tree: Node) -> Iterator[Node]:
             constants = [part for part in node.parts if not _axes_in(part)]
             if len(constants) == 1:
                 yield constants[0]
+
+
+def _roots(tree: Node) -> Iterator[float]:
+    """Where each part that is a line or a parabola in one axis has its zero or its vertex."""
+    for node in _walk(tree):
+        if node.operation in ("+", "-", *COMPARISONS) and len(names := _axes_in(node)) == 1:
+            part = node if node.operation == "+" else Node("-", node.parts)
+            found = _polynomial(part, dict.fromkeys(names, Quadratic.linear(np.ones(1))))
+            if found and found.degree:
+                square, slope = found.matrix[0, 0], found.vector[0]
+                yield float(-slope / (2 * square) if square else -found.constant / slope)
 
 
 def _levels(node: Node) -> list[Node]:

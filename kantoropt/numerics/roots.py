@@ -6,6 +6,7 @@ from kantoropt.numerics.arrays import Array, PointFunction
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _SECTIONS = 32
+_SHARES = np.linspace(0, 1, _SECTIONS + 1)
 
 
 def find_flips(test: PointFunction, scan: Array) -> tuple[Array, Array]:
@@ -21,6 +22,17 @@ def find_flips(test: PointFunction, scan: Array) -> tuple[Array, Array]:
         first = changed.argmax(axis=1)
         left, right = inner[rows, first - 1], inner[rows, first]
     return left, right
+
+
+def zoom_minimum(function: PointFunction, left: Array, right: Array, rounds: int) -> tuple[Array, Array]:
+    """The place and value of the minimum in each bracket, in few calls. Each round gains a factor of 16."""
+    rows = np.arange(len(left))
+    for _ in range(rounds):
+        inner = left[:, None] + (right - left)[:, None] * _SHARES
+        values = function(inner.ravel()).reshape(inner.shape)
+        best = values.argmin(axis=1)
+        left, right = inner[rows, np.maximum(best - 1, 0)], inner[rows, np.minimum(best + 1, _SECTIONS)]
+    return inner[rows, best], values[rows, best]
 
 
 def golden_minimum(function: PointFunction, left: Array, right: Array, steps: int) -> tuple[Array, ...]:

@@ -64,12 +64,9 @@ def describe(summary: dict[str, Any], is_weighted: bool = False) -> str:
         ("proved bracket", f"{interval(summary['lower'], summary['upper'])}, {_SCOPES[summary['scope']]}"),
     ]
     if summary.get("sampling_error") is not None:
-        rows.append(
-            (
-                "sampling error",
-                f"{number(summary['sampling_error'], 2)}{unit} (one standard error; not in the bracket)",
-            )
-        )
+        error = f"{number(summary['sampling_error'], 2)}{unit} (one standard error; not in the bracket)"
+        caveat = ". It may be larger: the trace is short beside its correlation time"
+        rows.append(("sampling error", error + caveat * bool(summary.get("trace_is_short"))))
     if is_work or is_weighted:
         rows.append(("entropy production", f"{number(summary['entropy_production'])} k_B"))
     if len(summary["axes"]) > 1:

@@ -12,10 +12,7 @@ MOST_GRID_AXES = 3
 
 def affine_engine(task: Task) -> Engine | None:
     """The affine engine, if the task's optimal map may be affine."""
-    try:
-        from kantoropt.engines import affine
-    except ImportError:
-        return None
+    from kantoropt.engines import affine
 
     return affine.answers if affine.applies(task) else None
 

@@ -44,7 +44,7 @@ def find(record: Record, settings: Settings) -> None:
         return
     if missed := _unmet(task, ripples, appraisal):
         informative = any(isinstance(task.conditions[index], Information) for index in missed)
-        if informative or not relax(task, convex).has_entropy:
+        if informative or not relax(task, _join(convex, Choice(None, *[frozenset(missed)] * 2))).has_entropy:
             raise refusals.rippled(task, missed)
         try:
             appraisal = _stage(record, escapes, settings)
