@@ -33,7 +33,7 @@ class Drive:
         self.is_conservative = not task.frozen.any() and not np.ptp(physics.weights)
 
     def _beyond_core(self, share: float, trace: Trace) -> tuple[float, Array]:
-        """A fast expansion needs an inverted trap. Beyond all the mass, a spring of this stiffness cancels it."""
+        """A fast expansion needs an inverted trap. Beyond all the mass, this spring cancels it."""
         growth = max(self.flow.outer_stretch - 1, 0.0)
         beyond = (trace.starts - np.clip(trace.starts, *self.flow.core)) * ~self.task.box.periodic
         return self._drag * growth * (1 + share * growth), beyond
@@ -60,6 +60,26 @@ class Drive:
         stiffness, beyond = self._beyond_core(share, trace)
         by_start = self.energy.gradient(trace.starts) + stiffness * beyond
         return trace.moves @ self.friction - self.flow.gradient(share, trace, by_start)
+
+    @cached_property
+    def _offsets(self) -> Array:
+        """V + ln p at the start, at some points."""
+        points = self.task.source.sample(50, np.random.default_rng(0))
+        offsets = self.task.physics.initial_potential(points) + self.task.source.log_pdf(points)
+        return offsets[np.isfinite(offsets)]
+
+    @property
+    def starts_held(self) -> bool:
+        """Whether the source is the equilibrium of the initial potential."""
+        return bool(np.ptp(self._offsets) <= 1e-9 * (1 + np.abs(self._offsets).max()))
+
+    @cached_property
+    def level(self) -> float:
+        """The initial free energy, as canonical coordinates measure it. The user's potential adds this."""
+        if self.starts_held:
+            return float(self._offsets[0])
+        source = self.task.source
+        return (source.expect([self.task.physics.initial_potential])[0] + source.negentropy).value
 
     @cached_property
     def has_free_edge(self) -> bool:

@@ -47,7 +47,7 @@ class Energy:
         return values
 
     def _ramps(self, edges: Array, values: Array) -> Array:
-        """The slope beyond the support along each axis, which goes on like a Gaussian's where that is thin."""
+        """The slope beyond the support, along each axis. A thin tail goes on like a Gaussian's."""
         heights = (values - self._usual)[:, None]
         return np.where(heights < _DENSE, _WALL, 2 * heights / np.abs(edges - self._source.mean).clip(1e-3))
 

@@ -18,7 +18,7 @@ _MOST_NUMBERS = 10**8
 
 
 class Final:
-    """`mean` and `cov` are numbers in one dimension, and arrays otherwise. On a periodic axis they are NaN."""
+    """`mean` and `cov` are numbers in one dimension, else arrays. On a periodic axis they are NaN."""
 
     def __init__(self, task: Task, plan: Plan, mean: Array, cov: Array) -> None:
         self._task, self._plan = task, plan
@@ -33,7 +33,7 @@ class Final:
         """The density, which leaves out `singular_mass`."""
         task = self._task
         points, shape = canonical_points(task, x)
-        if not len(points) or self._flow.task.dim > 1 and self.singular_mass == 1:
+        if not len(points) or self.singular_mass > 1 - 1e-9:
             return np.zeros(shape)[()]
         with np.errstate(all="ignore"):
             return as_shaped(np.exp(self._flow.log_density(1.0, points) - task.frame.log_volume), shape)

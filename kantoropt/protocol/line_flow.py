@@ -10,7 +10,7 @@ import numpy as np
 from kantoropt.bounds.evidence import Plan
 from kantoropt.bounds.polyline import LinePlan, Polyline
 from kantoropt.canonical.line_measure import on_line
-from kantoropt.canonical.task import Task
+from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.flow import LEAST_MASS, STEEPEST, Flow, Trace
 from kantoropt.protocol.line_slopes import SLIVER, LogSlope
@@ -49,7 +49,7 @@ class LineFlow(Flow):
         middles = self.task.box.wrap((starts[:-1] + runs / 2)[:, None])[:, 0]
         thickness = np.exp(self.source.log_density(middles)) * runs / np.maximum(runs + rises, SLIVER)
         at = int(np.argmin(np.where(runs + rises > 10 * SLIVER, thickness, np.inf)))
-        starts, ends = (np.append(side[at:-1], side[: at + 1] + self.period) for side in (starts, ends))
+        starts, ends = (np.append(side[at:], side[: at + 1] + self.period) for side in (starts, ends))
         return np.maximum.accumulate(starts), np.maximum.accumulate(ends)
 
     def trace(self, share: float, points: Array) -> Trace:
@@ -116,8 +116,14 @@ class LineFlow(Flow):
     def has_gap(self) -> bool:
         rises = np.diff(self.ends)
         torn = (np.diff(self.starts) <= np.exp(-STEEPEST) * rises) & (rises > _LEAST_GAP)
-        density = np.exp(self.source.log_density(self.task.box.wrap(self.starts[:-1][torn, None])[:, 0]))
-        return bool((density > LEAST_MASS).any())
+        box, task = self.task.box, self.task
+        holds_mass = self.source.log_pdf(box.wrap(self.starts[:-1][torn, None])) > np.log(LEAST_MASS)
+        if task.equilibrium is None:
+            return bool(holds_mass.any())
+        # Under work, only a forbidden place is quite empty. Elsewhere the barrier is high but finite.
+        walls = [c.barrier for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
+        middles = box.wrap((self.ends[:-1] + rises / 2)[torn][holds_mass, None])
+        return any(np.isinf(wall(middles)).any() for wall in (task.equilibrium.energy, *walls))
 
 
 def _polyline(task: Task, plan: Plan) -> Polyline:

@@ -70,18 +70,7 @@ class Protocol:
         return self._at(lambda *where: self._drive.force(*where) @ scale, t, x, vector=True)
 
     def _in_energy(self, canonical: Array) -> Array:
-        return self._task.physics.kT * (canonical + self._level)
-
-    @cached_property
-    def _level(self) -> float:
-        """The initial free energy in kT, as canonical coordinates measure it."""
-        source, potential = self._task.source, self._task.physics.initial_potential
-        points = source.sample(50, np.random.default_rng(0))
-        offsets = potential(points) + source.log_pdf(points)
-        offsets = offsets[np.isfinite(offsets)]
-        if np.ptp(offsets) <= 1e-9 * (1 + np.abs(offsets).max()):  # it starts in equilibrium
-            return float(offsets[0])
-        return (source.expect([potential])[0] + source.negentropy).value
+        return self._task.physics.kT * (canonical + self._drive.level)
 
     def jumps(self, x: ArrayLike) -> tuple[Array, Array]:
         """V(0, x) less the initial potential, and the final potential less V(duration, x).
@@ -93,12 +82,12 @@ class Protocol:
         physics, drive = self._task.physics, self._drive
 
         def first(share: float, points: Array) -> Array:
-            return drive.potential(share, points) + self._level - physics.initial_potential(points)
+            return drive.potential(share, points) + self._drive.level - physics.initial_potential(points)
 
         def last(share: float, points: Array) -> Array:
             if physics.final_potential is None:
                 return drive.holding_potential(share, points) - drive.potential(share, points)
-            return physics.final_potential(points) - drive.potential(share, points) - self._level
+            return physics.final_potential(points) - drive.potential(share, points) - self._drive.level
 
         return physics.kT * self._at(first, 0.0, x), physics.kT * self._at(last, physics.duration, x)
 
@@ -130,7 +119,8 @@ class Protocol:
         advice = [_SMOOTHER_TASK] * (mass > 0 or has_gap)
         advice += ["Start from a density that falls smoothly to zero."] * has_edge
         found = "; and it ".join(text for text, holds in faults.items() if holds)
-        return f"No finite potential achieves this optimum: it {found}. The values given only approach it. {' '.join(advice)}"
+        verdict = f"No finite potential achieves this optimum: it {found}."
+        return " ".join([verdict, "The values given only approach it.", *advice])
 
     def _warn(self) -> None:
         if self.caveat:

@@ -1,0 +1,29 @@
+"""`kantoropt simulate`."""
+
+import argparse
+from typing import Any
+
+from kantoropt.commands._output import EXIT_OK, add_json_flag, print_json
+from kantoropt.simulate import METHODS, simulate
+from kantoropt.solution import load_solution
+
+
+def add_to(subparsers: Any) -> None:
+    parser = subparsers.add_parser("simulate", help="replay a saved result's protocol, and measure it")
+    parser.add_argument("result", metavar="RESULT", help="a file from `solve --out`")
+    parser.add_argument("--method", default="auto", metavar="M", help=", ".join(METHODS))
+    parser.add_argument("--particles", type=float, metavar="N", help="Langevin particles (100000)")
+    parser.add_argument("--seed", type=int, metavar="S", help="of the particles' noise (0)")
+    parser.add_argument("--steps", type=float, metavar="K", help="time steps (default: as many as needed)")
+    add_json_flag(parser)
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> int:
+    choices = {name: getattr(options, name) for name in ("particles", "seed", "steps", "method")}
+    replay = simulate(load_solution(options.result), **choices)
+    if options.json:
+        print_json(replay._summary)
+    else:
+        print(replay)
+    return EXIT_OK

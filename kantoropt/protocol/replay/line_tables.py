@@ -1,0 +1,72 @@
+"""A potential on equal cells, with any step in it blurred.
+
+What is averaged is the Boltzmann factor, so that a step of any height slides smoothly through a cell. Hopping
+from cell to cell, it would waste work however short the time step.
+"""
+
+import numpy as np
+
+from kantoropt.numerics.arrays import Array, log_sum_exp, subdivide
+from kantoropt.protocol.replay.course import Course
+
+_CELLS = 2000
+_MOST_CELLS = 20_000
+_ROUGH = 0.02  # kT, in the third difference
+_MOST_ROUGH = 60
+_PARTS = 16
+_SAMPLES = (np.arange(32) + 0.5) / 32 - 0.5
+_STEEPEST = 60.0  # kT from one cell to the next
+
+
+class LineTables:
+    def __init__(self, course: Course, cloud_width: float) -> None:
+        self._course, self.is_circle = course, bool(course.box.periodic[0])
+        spread = float(np.ptp(course.windows[0])) / cloud_width
+        self.cells = int(np.clip(_CELLS * spread / 2, _CELLS, _MOST_CELLS))
+        self._ends = [self._in_cells(share) for share in (0.0, 1.0)] if course.blends else None
+
+    def edges(self, share: float) -> Array:
+        lower, upper = self._course.window(share)[:, 0]
+        return np.linspace(lower, upper, self.cells + 1)
+
+    def _padded(self, values: Array, count: int) -> Array:
+        if self.is_circle:
+            return np.concatenate([values[-count:], values, values[:count]])
+        return np.concatenate(
+            [2 * values[0] - values[count:0:-1], values, 2 * values[-1] - values[-2 : -count - 2 : -1]]
+        )
+
+    def _in_cells(self, share: float) -> Array:
+        edges = self.edges(share)
+        centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+        values = self._course.potential(share, centres[:, None])
+        thirds = np.abs(np.diff(self._padded(values, 2), 3))
+        rough = np.flatnonzero(np.maximum(thirds[1:], thirds[:-1]) > _ROUGH)
+        if len(rough):
+            rough = rough[np.argsort(values[rough])[:_MOST_ROUGH]]
+            finer = self._course.potential(share, (centres[rough, None] + width * _SAMPLES).reshape(-1, 1))
+            values[rough] = np.log(len(_SAMPLES)) - log_sum_exp(-finer.reshape(len(rough), -1), axis=1)
+        return values
+
+    def settled(self, masses: Array) -> tuple[Array, Array]:
+        """Finer edges and masses at the end. In a cell that holds a step, the mass is in local equilibrium."""
+        edges = subdivide(self.edges(1.0), _PARTS)
+        values = self._course.potential(1.0, (edges[1:] + edges[:-1])[:, None] / 2).reshape(-1, _PARTS)
+        values *= np.abs(np.diff(values, 2)).max(axis=1, keepdims=True) > _ROUGH
+        return edges, (masses[:, None] * np.exp(-values - log_sum_exp(-values, axis=1)[:, None])).ravel()
+
+    def rises(self, share: float, blur: float = 0.0) -> Array:
+        """From each cell to the next, and on a circle from the last to the first. `blur` is in cells."""
+        ends = self._ends
+        values = self._in_cells(share) if ends is None else (1 - share) * ends[0] + share * ends[1]
+        if reach := int(3.5 * blur):
+            neighbours = np.lib.stride_tricks.sliding_window_view(self._padded(values, reach), self.cells)
+            values = -log_sum_exp(
+                -neighbours - (np.arange(-reach, reach + 1)[:, None] / blur) ** 2 / 2, axis=0
+            )
+        rises = np.diff(np.append(values, values[0]) if self.is_circle else values).clip(
+            -_STEEPEST, _STEEPEST
+        )
+        if self.is_circle:
+            rises[np.abs(rises).argmax()] -= rises.sum()
+        return rises

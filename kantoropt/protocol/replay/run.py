@@ -1,0 +1,106 @@
+"""Replay the optimal protocol and the naive one, and measure what each did."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from kantoropt.canonical.line_measure import on_line
+from kantoropt.numerics.arrays import Array
+from kantoropt.protocol.drive import Drive
+from kantoropt.protocol.measured import Measured
+from kantoropt.protocol.replay.course import Course, Progress, final_potential, naive_course, optimal_course
+from kantoropt.protocol.replay.figures import Cloud, achieved, fields_that_count, standard_error
+from kantoropt.protocol.replay.line_tables import LineTables
+
+
+def _courses(drive: Drive) -> list[Course]:
+    optimal = optimal_course(drive)
+    return [course for course in (optimal, naive_course(drive, optimal)) if course is not None]
+
+
+def _line_tables(courses: Sequence[Course]) -> list[LineTables]:
+    cloud_width = float(np.ptp(courses[0].windows, axis=1).max())
+    return [LineTables(course, cloud_width) for course in courses]
+
+
+def by_fokker_planck(drive: Drive, steps: int, progress: Progress) -> list[Measured]:
+    from kantoropt.protocol.replay.fokker_planck import evolve
+
+    courses, last, found = _courses(drive), final_potential(drive), []
+    for index, (course, tables) in enumerate(zip(courses, _line_tables(courses), strict=True)):
+
+        def report(share: float, done: int = index) -> None:
+            progress((done + share) / len(courses))
+
+        edges, masses, produced = evolve(course, tables, on_line(drive.task.source), steps, report)
+        points, logs = (edges[1:] + edges[:-1])[:, None] / 2, np.log(masses / np.diff(edges))
+        cloud = Cloud(points, masses, partial(lambda known, _: known, logs)).part(masses > 1e-30)
+        works = None if last is None else produced + last(cloud.points) + cloud.logs - drive.level
+        found.append(_measure(drive, cloud, works, np.full(len(cloud.points), produced), is_random=False))
+    return found
+
+
+def by_langevin(drive: Drive, particles: int, steps: int, seed: int, progress: Progress) -> list[Measured]:
+    """Both protocols are given the same starts and the same noise."""
+    from kantoropt.protocol.replay.line_particles import LineParticles
+    from kantoropt.protocol.replay.space_particles import SpaceParticles
+
+    task, generator, courses = drive.task, np.random.default_rng(seed), _courses(drive)
+    starts = task.box.wrap(task.source.sample(particles, generator))
+    swarms: Sequence[LineParticles | SpaceParticles]
+    if task.dim == 1:
+        swarms = [
+            LineParticles(*pair, starts, steps) for pair in zip(courses, _line_tables(courses), strict=True)
+        ]
+    else:
+        swarms = [SpaceParticles(course, starts, steps) for course in courses]
+    noise, chances = np.empty(starts.shape), np.empty(particles if task.dim == 1 else 0)
+    for step in range(steps):
+        generator.standard_normal(out=noise)
+        generator.standard_exponential(out=chances)
+        for swarm in swarms:
+            swarm.advance(step, noise, chances)
+        progress((step + 1) / steps)
+
+    first, last = Cloud.of_particles(starts, task.box), final_potential(drive)
+    found = []
+    for swarm in swarms:
+        cloud = Cloud.of_particles(swarm.points, task.box)
+        works = (
+            None if last is None else swarm.heat + last(swarm.points) - task.physics.initial_potential(starts)
+        )
+        found.append(_measure(drive, cloud, works, swarm.heat + first.logs - cloud.logs, is_random=True))
+    return found
+
+
+def _measure(drive: Drive, cloud: Cloud, works: Array | None, produced: Array, is_random: bool) -> Measured:
+    task = drive.task
+    allowed = np.ones(len(produced), bool) if works is None else np.isfinite(works)
+    for field in fields_that_count(task):
+        allowed &= np.isfinite(field(cloud.points))
+    kept, works = cloud.part(allowed), None if works is None else task.physics.kT * works[allowed]
+    figures = [partial(achieved, task, condition) for condition in task.conditions]
+
+    def error_of(values: Array | None) -> float | None:
+        return float(np.std(values) / np.sqrt(len(values) - 1)) if is_random and values is not None else None
+
+    places = task.frame.to_domain(cloud.points)
+    has_mean = np.where(task.box.periodic, np.nan, 1.0)
+    return Measured(
+        None if works is None else float(kept.mean(works)),
+        error_of(works),
+        float(cloud.mean(produced)),
+        error_of(produced),
+        tuple(_plain(figure(kept)) for figure in figures),
+        tuple(_plain(standard_error(figure, kept)) if is_random else None for figure in figures),
+        _plain(cloud.mean(places) * has_mean),
+        _plain(cloud.cov(places) * np.outer(has_mean, has_mean)),
+        float(cloud.mean(~allowed)),
+        works if is_random else None,
+        (places[:, 0] if task.dim == 1 else places) if is_random else None,
+    )
+
+
+def _plain(value: Array) -> float | Array:
+    return np.asarray(value).item() if np.size(value) == 1 else value
