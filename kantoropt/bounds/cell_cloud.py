@@ -15,7 +15,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.even_grid import Grid
 
-_FEWEST_CELLS = {2: 64, 3: 16}  # on each axis of a quadrature
+_FEWEST_CELLS = {2: 40, 3: 16}  # on each axis of a quadrature
 _MOST_CELLS = {2: 190**2, 3: 30**3}
 _LIGHTEST = 38.0
 _MOST_UNSEEN = 1e-3
@@ -54,7 +54,7 @@ class Cloud:
 
 
 def quadrature_grid(grid: Grid) -> Grid:
-    """Cells that follow a spline's knots, or halve them, unless that would be too many."""
+    """As many cells as a spline has, or a multiple, unless that would be too many."""
     halved = np.array(grid.shape) * np.ceil(_FEWEST_CELLS[grid.dim] / np.array(grid.shape))
     return grid.resized(halved).limited(_FEWEST_CELLS[grid.dim], _MOST_CELLS[grid.dim])
 
@@ -83,7 +83,8 @@ def _cloud(measure: Measure, corners: bytes, shape: tuple[int, ...], marked: byt
     edges, core = extended_edges(Grid(lower, upper, shape, measure.box.period), *measure.support)
     rough, used = survey(measure, edges)
     if marked:
-        rough[core] |= np.frombuffer(marked, bool).reshape(shape)
+        beyond = [(own.start, count - own.stop) for own, count in zip(core, rough.shape, strict=True)]
+        rough |= np.pad(np.frombuffer(marked, bool).reshape(shape), beyond, "edge")
     nodes = _nodes(edges, rough, used)
     logs = np.minimum(-measure.energy(nodes.points) - measure.log_norm.value, 600)
     nodes = replace(nodes, log_pdf=logs, weights=nodes.weights * np.exp(logs))

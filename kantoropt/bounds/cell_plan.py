@@ -16,7 +16,7 @@ import numpy as np
 from kantoropt.bounds.cell_moments import ORDERS, Moments, Portions, cell_moments, portions
 from kantoropt.bounds.cell_rules import checked_grid, curved_leaves, deviations, rough_cells
 from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
-from kantoropt.bounds.gradient_map import barriers, continued, pushed, no_reading, stated_fields
+from kantoropt.bounds.gradient_map import barriers, continued, no_reading, pushed, stated_fields
 from kantoropt.canonical.field import Field, combine
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array

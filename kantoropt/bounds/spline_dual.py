@@ -21,12 +21,13 @@ from kantoropt.bounds.spline_minimum import InnerMinimum, least_outside, outer_l
 from kantoropt.canonical.field import Field, Functional
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.program import Program
+from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.tensor_spline import Spline
 
 SOURCE_TAIL = 1e-7
-_DECAY = 0.1  # the length over which q falls, as a share of the box
+_DECAY = 0.05  # the length over which q falls, as a share of the box
 _RESOLVED = 6.0  # the change of an exponent across a cell that a Gauss rule still follows
 
 
@@ -100,8 +101,9 @@ def _log_partition(spline: Spline, field: Field, kappa: float) -> Estimate:
                 spread[cells] = np.nan_to_num(exponents.max(axis=1) - lowest, posinf=0)
     total = float(log_sum_exp(logs[0]))
     fine, check = np.exp(logs - total)
-    # Where the rule cannot follow the exponent, a peak between its points may be higher by as much again.
-    hidden = float(log_sum_exp(logs[0] + np.maximum(spread - _RESOLVED, 0))) - total
+    # Where the rule cannot follow the exponent, a peak between its points may be higher still.
+    overshoot = np.where(fine > 1e-6 / grid.size, np.maximum(spread - _RESOLVED, 0) / 4, 0.0)
+    hidden = float(log_sum_exp(logs[0] + overshoot)) - total
     slack = hidden + 1e-14 * (abs(total) + np.abs(spline.coefficients).max() / kappa)
     doubt = float(np.abs(deviations(np.arange(grid.size), fine - check)).sum())
     if not np.isfinite(doubt):
@@ -119,8 +121,13 @@ def _fixed(program: Program, target: Measure, spline: Spline, source: Cloud, xs:
     beyond = points - nearest
     rise = np.where(grid.period > 0, grid.period * np.abs(beyond), 2 * (farthest - nearest) * beyond)
     potential = cloud.mean(spline(nearest) + rise.sum(axis=1))
-    bound = source.mean(InnerMinimum(spline, xs).values(source.points)).alone() - potential.alone()
-    objective = program.task.objective
-    if objective.kappa:
-        bound += objective.of(target.negentropy.alone(), target.expect([objective.field])[0].alone())
-    return bound
+    least = source.mean(InnerMinimum(spline, xs).values(source.points))
+    return least.alone() - potential.alone() + fixed_objective(program.task)
+
+
+def fixed_objective(task: Task) -> Estimate:
+    """The part of the cost that a fixed target settles."""
+    target, objective = task.target, task.objective
+    if target is None or not objective.kappa:
+        return Estimate(0.0)
+    return objective.of(target.negentropy.alone(), target.expect([objective.field])[0].alone())

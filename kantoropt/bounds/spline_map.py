@@ -49,7 +49,11 @@ def _spline(plan: SplineMap, task: Task) -> Spline:
 @lru_cache(maxsize=1)
 def _image(plan: SplineMap, task: Task) -> Image | None:
     spline = _spline(plan, task)
-    grid, cells = spline.grid, quadrature_grid(spline.grid)
+    grid = spline.grid
+    # The Jacobian kinks at the knots, so they should be the edges of the cells.
+    ends = grid.upper + np.where(grid.closed, grid.step, -grid.step) / 2
+    pieces = tuple(np.array(grid.shape) - ~grid.closed)
+    cells = quadrature_grid(Grid(grid.lower + grid.step / 2, ends, pieces, grid.period))
     cloud = cloud_of(task.source, cells, rough_cells(cells.edges, task_leaves(task), partial(plan.map, task)))
     faintest, starts = cloud.log_pdf.max(initial=-np.inf) - _FAINTEST, grid.near(cloud.points)
     inside = np.flatnonzero(grid.contains(starts) & (cloud.log_pdf > faintest))

@@ -11,10 +11,11 @@ from kantoropt.numerics.even_grid import Grid, along_axes
 from kantoropt.numerics.threads import in_threads, slices
 
 FEWEST_NODES = 5
-CHUNK = 8192
+CHUNK = 12_000
 
 # Row m holds the coefficients of t^m in the four B-splines that overlap a piece.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+_SLOPES = [np.pad(np.polynomial.polynomial.polyder(_POWERS, m), ((0, m), (0, 0))).T for m in range(3)]
 
 
 @lru_cache(maxsize=8)
@@ -85,14 +86,11 @@ class Spline:
         terms: dict[tuple[int, ...], Array] = {(): self.coefficients.take(self._offsets[..., None] + first)}
         for axis, (_, t) in enumerate(located):
             step, before, terms = self.grid.step[axis], terms, {}
+            powers = np.array([np.ones_like(t), t, t * t, t * t * t])
+            bases = [_SLOPES[more] @ powers / step**more for more in range(order + 1)]
             for taken, block in before.items():
-                a, b, c, d = np.tensordot(_POWERS, block, axes=1)
-                cubic = d * t
-                terms[taken] = a + t * (b + t * (c + cubic))
-                if len(taken) < order:
-                    terms[*taken, axis] = (b + t * (2 * c + 3 * cubic)) / step
-                if len(taken) + 1 < order:
-                    terms[*taken, axis, axis] = (2 * c + 6 * cubic) / step**2
+                for more in range(order + 1 - len(taken)):
+                    terms[taken + (axis,) * more] = np.einsum("a...n,an->...n", block, bases[more])
         return terms
 
 

@@ -16,11 +16,9 @@ import numpy as np
 
 from kantoropt.engines.entropic.coarse import Smoother
 from kantoropt.engines.entropic.level import Landscape, Level
-from kantoropt.engines.multipliers import Response
 from kantoropt.numerics.arrays import Array, log_sum_exp
 from kantoropt.numerics.grid_transform import Kernel
 
-_MOST_NEWTON_STEPS = 40
 _KRYLOV = 40
 _DEEPEST = 40.0
 
@@ -46,6 +44,7 @@ class Balance:
         self.residual = -self.backward.least - potential
         self.error = float(np.vdot(self.final, np.abs(self.residual))) / blur
         self.converged = False
+        self.damping = 0.0  # Levenberg's, for kernels so sharp that some cells are barely connected
 
     def release(self) -> None:
         """Free the kernels, which are most of the memory."""
@@ -69,15 +68,15 @@ class Balance:
         """The change of h that lowers the residual by `right`, to first order and up to a constant."""
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        weights, final, damping = self.weights, self.final, 1 - self.stiffness
+        weights, final, echo = self.weights, self.final, 1 - self.stiffness
 
         def unfold(vector: Array) -> Array:
             values = vector.reshape(weights.shape) / weights
-            return values + damping * self._smoother(values) if self.stiffness < 0.3 else values
+            return values + echo * self._smoother(values) if self.stiffness < 0.3 else values
 
         def apply(vector: Array) -> Array:
             values = unfold(vector)
-            values += damping * (np.vdot(final, values) - self.round_trip(values))
+            values += self.damping * values + echo * (np.vdot(final, values) - self.round_trip(values))
             return (values * weights).ravel()
 
         operator = LinearOperator((weights.size,) * 2, apply, dtype=float)
@@ -115,25 +114,28 @@ class Balance:
         return (1 - self.stiffness) * self.sensitivity + self.stiffness * self._row_densities
 
     @cached_property
-    def response(self) -> Response:
+    def curvature(self) -> Array:
+        """Minus the derivative of the rows by the multipliers."""
         land, final = self.landscape, self.final.ravel()
         assert land is not None
         rows = self._row_densities.reshape(-1, final.size)
         curvature = rows * final @ (rows - self.sensitivity.reshape(rows.shape)).T
         curvature *= self.stiffness / self.level.blur
         curvature += land.scatter[1:, 1:] @ final[land.cut] / land.kappa
-        return Response(self.functionals[1:], (curvature + curvature.T) / 2)
+        return (curvature + curvature.T) / 2
 
     @property
     def sharp_target_potential(self) -> Array:
         """psi, with the first-order effect of the blur taken off."""
-        return self.potential - self.level.blur / 2 * _tamed(self.log_final)
+        land, half = self.landscape, self.level.blur / 2
+        smooth = land is not None and not len(land.cut) and land.kappa < 20 * half
+        return self.potential - half * _tamed(self.log_final, 1e6 / half if smooth else _DEEPEST)
 
     @cached_property
     def sharp_source_potential(self) -> Array:
         return self.source_potential + self.level.blur / 2 * _tamed(self.level.log_source)
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """A rough figure for the optimum."""
         slopes = np.gradient(self.sharp_source_potential, *self.level.xs.step)
@@ -141,13 +143,13 @@ class Balance:
         return transport + (0.0 if self.landscape is None else max(float(self.functionals[0]), 0.0))
 
 
-def _tamed(logs: Array) -> Array:
+def _tamed(logs: Array, depth: float = _DEEPEST) -> Array:
     """ln of masses, level in the far tails, and carried from the nearest cell into empty ones."""
     if (empty := logs == -np.inf).any():
         from scipy.ndimage import distance_transform_edt
 
         logs = logs[tuple(distance_transform_edt(empty, return_distances=False, return_indices=True))]
-    return np.logaddexp(logs - logs.max(), -_DEEPEST)
+    return np.logaddexp(logs - logs.max(), -depth)
 
 
 def transform_back(level: Level, sharp_source_potential: Array) -> Array:
@@ -156,36 +158,45 @@ def transform_back(level: Level, sharp_source_potential: Array) -> Array:
     return -Kernel(values, level.xs, level.ys, level.blur).least
 
 
-def settle(level: Level, landscape: Landscape | None, guess: Array, tolerance: float) -> Balance:
+def settle(
+    level: Level, landscape: Landscape | None, guess: Array, tolerance: float, most_steps: int = 40
+) -> Balance:
     """Drive the share of mass that arrives in the wrong cell below the tolerance.
 
     The line search is on the norm of the residual, since one on the dual value stalls.
     """
-    state = _sweep(Balance(level, landscape, guess))
-    failures, length = 0, 1.0
-    for _ in range(_MOST_NEWTON_STEPS):
+    state = Balance(level, landscape, guess)
+    state = _sweep(state) if state.error > 0.03 else state
+    failures = 0
+    state.damping = damping = 0.0 if state.error < 0.2 else 0.03 * state.error
+    for _ in range(most_steps):
         weights = state.weights
         norm = _norm(state.residual, weights)
         settled = state.error < tolerance and norm < 1e3 * tolerance * level.blur * np.linalg.norm(weights)
         if settled or failures > 3:
             break
-        step = state.solve(
-            state.residual, float(np.clip(max(state.error, 0.2 * tolerance / state.error), 1e-3, 0.03))
-        )
-        start = state.potential
-        length = min(1.0, 3 * length)
-        for _ in range(7):
+        accuracy = float(np.clip(max(state.error, 0.2 * tolerance / (state.error + 1e-300)), 3e-3, 0.05))
+        step, start = state.solve(state.residual, accuracy), state.potential
+        for length in 3.0 ** -np.arange(5):
             state.release()
             state = Balance(level, landscape, start + length * step)
             wanted = (1 - 0.1 * length) * norm
-            if _norm(state.residual, weights) > wanted or length < 1:
+            if _norm(state.residual, weights) > 0.7 * wanted:
                 state = _sweep(state)
             if _norm(state.residual, weights) <= wanted:
                 break
-            length /= 3
         else:
-            failures, length = failures + 1, 1.0
+            failures += 1
+        gain = _norm(state.residual, weights) / norm
+        if length < 1:
+            damping = max(3 * damping / np.sqrt(length), 3e-3)
+        else:
+            damping *= 0.1 if gain < 0.4 else 0.35
+        state.damping = damping
     state.converged = state.error < max(30 * tolerance, 1e-3)
+    if state.damping:
+        state.damping = 0.0
+        state.__dict__.pop("_smoother", None)
     return state
 
 

@@ -52,7 +52,7 @@ def narrowed(state: Balance, tail: float) -> Grid | None:
     tight = trimmed(grid, state.final, tail / 4)
     tight = within(grid, tight.lower - grid.step, tight.upper + grid.step, state.level.program.task.box)
     lower, upper = np.where(grid.closed, tight.corners, np.clip(tight.corners, grid.lower, grid.upper))
-    return replace(grid, lower=lower, upper=upper) if (upper - lower < 0.88 * grid.width).any() else None
+    return replace(grid, lower=lower, upper=upper) if (upper - lower < 0.92 * grid.width).any() else None
 
 
 def reaching(state: Balance, multipliers: Array, tail: float) -> Grid | None:

@@ -36,7 +36,7 @@ class Smoother:
         scale = self._scale(state, conductivity, slopes)
         masses = self._gather(state.final).ravel()
         matrix = sparse.diags(
-            (state.stiffness + 1e-9) * masses + 1e-12 * conductivity.sum(axis=(1, 2)) + 1e-200
+            (state.stiffness + state.damping + 1e-9) * masses + 1e-12 * conductivity.sum(axis=(1, 2)) + 1e-200
         )
         for k, m in np.ndindex(fine.dim, fine.dim):
             matrix += slopes[k].T @ sparse.diags(conductivity[:, k, m] * scale[k] * scale[m]) @ slopes[m]

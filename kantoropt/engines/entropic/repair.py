@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,6 @@ import numpy as np
 from kantoropt.bounds.cell_plan import CellPlan
 from kantoropt.bounds.evidence import Plan
 from kantoropt.bounds.spline_dual import SplineDual
-from kantoropt.bounds.gradient_map import stated_fields
 from kantoropt.bounds.spline_map import SplineMap
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Linear
@@ -23,6 +23,7 @@ from kantoropt.numerics.even_grid import Grid
 
 _MOST_READINGS = 14
 _EXACT = 2e-10
+_VAGUE = 2.5e-3
 
 Family = Callable[[Array], Plan]  # from a change of the multipliers
 
@@ -38,10 +39,10 @@ class _Stop(Exception):
     pass
 
 
-def dual_of(state: Balance, multipliers: Array, allowance: float) -> SplineDual:
-    """`allowance` is how much of the bound may go on covering the tails."""
+def dual_of(state: Balance, multipliers: Array, allowance: float, tail: float) -> SplineDual:
+    """The density that covers the tails should be above the true one at the faces of the box."""
     kappa = 1.0 if state.landscape is None else state.landscape.kappa
-    outer_mass = np.clip(0.01 * allowance / kappa, 1e-14, 1e-2)
+    outer_mass = np.clip(0.01 * allowance / kappa, 60 * 4 ** (state.level.ys.dim - 2) * tail, 1e-2)
     return SplineDual(
         *_faces(state.level.ys), state.sharp_target_potential, multipliers, np.array(outer_mass)
     )
@@ -66,59 +67,62 @@ def cell_plans_of(state: Balance, multipliers: Array) -> Family:
     if land is not None:
         program, slopes = level.program, state.price_sensitivity
         price = np.where(state.log_final > state.log_final.max() - 45, price, np.inf)
-        smooth = [w * leaf(level.ys.points) for w, leaf in _leaves(program, multipliers) if leaf.quadratic]
-        weight = land.kappa + level.blur / 2
-        tilt = (state.potential - np.sum(smooth, axis=0).reshape(price.shape)) / weight
-        weights = _stated_weights(program, multipliers) / max(land.kappa, weight / 2)
-        tilt *= weight / max(land.kappa, weight / 2)
+        terms = program.lagrangian(multipliers).field.leaves()
+        quadratic = sum(weight * leaf(level.ys.points) for weight, leaf in terms if leaf.quadratic)
+        kappa = max(land.kappa, level.blur / 2)  # a sharper shape would slip through the quadrature
+        tilt = (state.potential.ravel() - quadratic).reshape(price.shape) / kappa
+        weights = _stated_weights(program, multipliers) / kappa
     head, blur = (level.xs.corners, np.array(level.xs.shape), *_faces(level.ys)), np.array(level.blur)
     return lambda change: CellPlan(*head, price + np.tensordot(change, slopes, 1), blur, tilt, weights)
 
 
-def _leaves(program: Program, multipliers: Array) -> list:
-    return program.lagrangian(multipliers).field.leaves()
-
-
 def _stated_weights(program: Program, multipliers: Array) -> Array:
     pairs = zip(program.task.conditions, program.by_condition(multipliers), strict=True)
-    weights = np.concatenate([[1.0], *(np.ravel(each) for c, each in pairs if isinstance(c, Linear))])
-    assert len(weights) == len(stated_fields(program.task))
-    return weights
+    return np.concatenate([[1.0], *(np.ravel(each) for c, each in pairs if isinstance(c, Linear))])
 
 
-def repaired(
-    program: Program, family: Family, start: Array, curvature: Array, allowance: float, to_beat: float
-) -> Candidate:
-    """The member of a family that meets the rows. Give up early if it could not cost below `to_beat`."""
-    functionals = (program.objective, *program.rows)
-    tried: list[Candidate] = []
+@dataclass(frozen=True)
+class Repair:
+    program: Program
+    start: Array
+    curvature: Array
+    allowance: float  # the gap that was asked for
+    lower: float
 
-    def respond(multipliers: Array) -> Response:
-        plan = family(multipliers - start)
+    def __call__(self, family: Family, to_beat: float = np.inf) -> Candidate:
+        """The member of a family that meets the rows. Give up early if it cannot cost below `to_beat`."""
+        tried: list[Candidate] = []
+
+        def respond(multipliers: Array) -> Response:
+            candidate, residuals, best_hope = self._judge(family(multipliers - self.start), multipliers)
+            tried.append(candidate)
+            good_enough = candidate.upper - best_hope < 0.02 * max(self.allowance, best_hope - self.lower)
+            hopeless = not (np.isfinite(residuals).all() and best_hope < to_beat)
+            if good_enough or hopeless or len(tried) >= _MOST_READINGS:
+                raise _Stop
+            return Response(residuals)
+
+        with suppress(_Stop, Diverged, Rippled):
+            search(self.program, respond, self.start, 0.0, self.curvature)
+        return min(reversed(tried), key=lambda candidate: candidate.upper)
+
+    def _judge(self, plan: Plan, multipliers: Array) -> tuple[Candidate, Array, float]:
+        """Also gives the rows, and what the plan would cost if they were met at no further loss."""
+        program = self.program
         reading = plan.read(program.task, program.fields)
-        objective, *rows = (
-            each.of(reading.negentropy, mean)
-            for each, mean in zip(functionals, reading.expectations, strict=True)
-        )
+        pairs = zip((program.objective, *program.rows), reading.expectations, strict=True)
+        objective, *rows = (functional.of(reading.negentropy, mean) for functional, mean in pairs)
         cost = reading.transport + objective
         lagrangian = cost + total([row * float(price) for row, price in zip(rows, multipliers, strict=True)])
         residuals, doubts = np.array([row.value for row in rows]), np.array([row.error for row in rows])
-        tried.append(Candidate(plan, np.inf, multipliers))
-        if not (np.isfinite(residuals).all() and lagrangian.high < to_beat):
-            raise _Stop
-        # With no multiplier, a row misses only if it is broken: room to spare is no miss.
-        broken = misses(program, 0 * multipliers, residuals)
-        if (broken <= _EXACT + 0.4 * np.where(doubts < 3e-3, doubts, 0.0)).all():
-            upper = cost.value + lagrangian.error + 4 * float(np.abs(multipliers) @ broken)
-            tried[-1] = Candidate(plan, upper, multipliers)
-            if upper - lagrangian.high < 0.02 * max(allowance, lagrangian.error):
-                raise _Stop
-        if len(tried) >= _MOST_READINGS:
-            raise _Stop
-        return Response(residuals)
-
-    try:
-        search(program, respond, start, 0.0, curvature)
-    except (_Stop, Diverged, Rippled):
-        pass
-    return min(reversed(tried), key=lambda candidate: candidate.upper)
+        vague = doubts > _VAGUE  # such a row must be met with its doubt to spare
+        residuals += np.where(vague, 1.5 * doubts, 0.0)
+        upper = np.inf
+        if np.isfinite([lagrangian.high, *residuals]).all():
+            # With no multiplier, a row misses only if it is broken: room to spare is no miss.
+            broken = misses(program, 0 * multipliers, residuals)
+            inequalities = [cone.rows for cone in program.cones if cone.kind == "positive"]
+            only_inequalities = vague.sum() == sum(vague[span].sum() for span in inequalities)
+            if only_inequalities and (broken <= _EXACT + 0.4 * doubts).all():
+                upper = cost.value + lagrangian.error + 4 * float(np.abs(multipliers) @ broken)
+        return Candidate(plan, upper, multipliers), residuals, lagrangian.high

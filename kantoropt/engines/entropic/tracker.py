@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from kantoropt.bounds.cell_cloud import bulk
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Escaped
+from kantoropt.engines.cone_step import newton_step
 from kantoropt.engines.entropic.balance import Balance, settle, transform_back
 from kantoropt.engines.entropic.boxes import narrowed, reaching, shaped, widened
 from kantoropt.engines.entropic.level import Level
@@ -19,6 +22,10 @@ FIRST_TAIL = 1e-7
 _MOST_REFITS = 40
 _WIDEST = 1e6  # beside the source's box
 _MOST_ESCAPES = 12
+
+
+class _Met(Exception):
+    pass
 
 
 class Tracker:
@@ -34,30 +41,41 @@ class Tracker:
         if task.target is None:
             self._refit()
 
-    def refine(self, count: int, tail: float | None = None) -> None:
-        """Go to finer grids, and if a tail is given, to boxes that leave out only that much."""
-        task, xs, ys = self.program.task, self.state.level.xs, self.state.level.ys
-        if tail is not None:
-            self.tail, xs = tail, bulk(task.source, tail)
-            ys = bulk(task.target, tail) if task.target else ys
-        elif task.target is None:
-            ys = widened(self.state, 30 * self.tail) or narrowed(self.state, self.tail) or ys
+    def refine(self, count: int) -> None:
+        """Go to grids of about count^d cells, in boxes that fit the present tail."""
+        task, ys = self.program.task, self.state.level.ys
+        if task.target is None:
+            ys = widened(self.state, 10 * self.tail) or narrowed(self.state, self.tail) or ys
         self.count = count
-        self._move(xs, ys)
-        if tail is not None and task.target is None:
+        self._move(bulk(task.source, self.tail), bulk(task.target, self.tail) if task.target else ys)
+
+    def rescope(self, tail: float) -> None:
+        """Leave out a different mass beyond each face."""
+        self.tail = tail
+        if self.program.task.target is None:
+            self.refine(self.count)
             self._refit()
 
-    def meet(self, tolerance: float, scouting: bool) -> None:
-        """Search for the multipliers. While scouting, the box follows the mass at every step."""
+    def meet(self, rtol: float, scouting: bool) -> None:
+        """Search until better multipliers would add under `rtol` of the cost to the dual.
+
+        While scouting, the box follows the mass at every step.
+        """
 
         def respond(multipliers: Array) -> Response:
             if not np.array_equal(multipliers, self.multipliers):
                 self._reweigh(multipliers)
                 if scouting:
                     self._refit()
-            return self.state.response
+            residuals, curvature = self.state.functionals[1:], self.state.curvature
+            step = newton_step(self.program, multipliers, residuals, curvature)
+            if abs(residuals @ step) <= rtol * self.state.cost + 1e-15 and not self.escaping:
+                raise _Met
+            return Response(residuals, curvature)
 
-        search(self.program, respond, self.multipliers, tolerance, most_steps=60 if scouting else 6)
+        if self.program.rows:
+            with suppress(_Met):
+                search(self.program, respond, self.multipliers, 0.0, most_steps=60 if scouting else 6)
         if self.escaping:
             raise Escaped
 

@@ -1,0 +1,149 @@
+"""Which levels to solve, and which evidence is worth building at each.
+
+The blur is `softness` times the product of the two grids' steps. A map needs enough to hide the grid, and
+more as the grid gets finer, since ripples do not shrink with it. A cell plan pays for its blur in full.
+"""
+
+import numpy as np
+
+from kantoropt.bounds.spline_dual import SplineDual, fixed_objective
+from kantoropt.canonical.program import Program
+from kantoropt.engines.base import Answer, Settings
+from kantoropt.engines.entropic.repair import Candidate, Repair, cell_plans_of, dual_of, maps_of
+from kantoropt.engines.entropic.tracker import Tracker
+from kantoropt.engines.multipliers import first_guess
+
+_SCOUT = {2: 32, 3: 16}  # points per axis
+_FAIR_TRIAL = {2: 90, 3: 30}  # a map that loses on such a grid is not just unresolved
+_AFFORDABLE = {2: 500, 3: 72}
+_LONGEST_STRIDE = {2: 3.3, 3: 1.6}
+_SOFTEST = {2: 3.5, 3: 2.0}
+_SHARP = 0.5
+_LATTICE = 0.1  # what the grid adds to the softness, in the cost of a cell plan
+
+
+class Course:
+    def __init__(self, program: Program, settings: Settings, last: int) -> None:
+        task = program.task
+        self.program, self.rtol, self.last, self.dim = program, settings.rtol, last, task.dim
+        self.fixed, self.finished = task.target is not None, False
+        start = np.zeros(len(program.rows)) if self.fixed else first_guess(program, settings.start)
+        self.tracker = Tracker(program, start, min(_SCOUT[task.dim], last), even=settings.grid is not None)
+        self._meet(scouting=True)
+        self.tracker.rescope(self._tail(1e-4 * self.allowance, 3.0))
+        self.count = min(round(1.5 * self.tracker.count), last)
+        self.tracker.softness = 1.0 if self.fixed else 1.5
+        self.cells_only, self.map_losses, self.sharpest = self.fixed, 0, _SHARP
+        self.dual: SplineDual | None = None
+        self.lower, self.upper, self.last_rise = -np.inf, np.inf, np.inf
+
+    @property
+    def allowance(self) -> float:
+        return self.rtol * self.tracker.state.cost + 1e-14
+
+    def waste(self, softness: float) -> float:
+        """What a cell plan costs above the optimum: the blur, and the spread within cells at both ends."""
+        xs, ys = self.tracker.state.level.xs, self.tracker.state.level.ys
+        blur = (softness + _LATTICE) * (xs.step * ys.step).max()
+        return float(blur * self.dim / 2 + (xs.step**2 + ys.step**2).sum() / 12)
+
+    def advance(self) -> Answer:
+        """Solve the next level."""
+        program, tracker = self.program, self.tracker
+        if self.fixed:  # misplaced mass is carried across the whole box
+            waste = self.waste(self.sharpest) * (tracker.count / self.count) ** 2
+            tracker.tolerance = float(np.clip(1e-3 * waste, 1e-8, 1e-4))
+        else:  # it costs kappa times its square
+            tracker.tolerance = float(np.clip(0.03 * np.sqrt(self.allowance / (1 + self._kappa)), 1e-7, 1e-3))
+        tracker.refine(self.count)
+        if not tracker.state.converged and tracker.softness < 2:
+            self.sharpest = tracker.softness = 2 * tracker.softness
+            tracker.refine(self.count)
+        self._meet(scouting=False)
+        self.finished = self.count == self.last
+        best = self._evidence()
+        name = " x ".join(map(str, tracker.state.level.ys.shape))
+        self._choose_next(best)
+        return Answer(best.plan, self.dual, program.by_condition(best.multipliers), name, best.multipliers)
+
+    def _evidence(self) -> Candidate:
+        state, multipliers = self.tracker.state, self.tracker.multipliers
+        cell_plans, waste = cell_plans_of(state, multipliers), self.waste(self.tracker.softness)
+        maps = None if self.cells_only else maps_of(state)
+        curvature = np.zeros((0, 0)) if self.fixed else state.curvature
+        state.release()
+        dual_is_fresh = self.dual is None or maps is not None or self.finished
+        if dual_is_fresh:
+            self._raise_lower()
+        floor = max(self.lower, 0.0)
+        if self.fixed:
+            plan = cell_plans(0 * multipliers)
+            transport = plan.read(self.program.task, []).transport
+            best = Candidate(plan, transport.high + fixed_objective(self.program.task).high, multipliers)
+        else:
+            repair = Repair(self.program, multipliers, curvature, self.allowance, floor)
+            best = repair(maps, max(floor, state.cost) + 2 * waste) if maps else repair(cell_plans)
+        if maps is not None:
+            self.map_losses += not best.upper - floor < self.waste(self.sharpest)
+            # A soft cell plan is only a stand-by. The sharp one of a later level will do better.
+            if (self.finished or self.upper == np.inf) and not best.upper - floor < 0.7 * waste:
+                best = min(best, repair(cell_plans), key=lambda candidate: candidate.upper)
+        # The dual converges far sooner than a cell plan, and then need not be built again.
+        gap = best.upper - floor
+        if not dual_is_fresh and gap > self.allowance and (self.last_rise > gap / 4 or gap > 1.25 * waste):
+            self._raise_lower()
+        self.upper = min(self.upper, best.upper)
+        return best
+
+    def _raise_lower(self) -> None:
+        tracker = self.tracker
+        dual = dual_of(tracker.state, tracker.multipliers, self.allowance, tracker.tail)
+        lower = dual.lower(self.program)
+        self.last_rise = abs(lower - self.lower)
+        if lower >= self.lower:
+            self.dual, self.lower = dual, lower
+
+    def _choose_next(self, best: Candidate) -> None:
+        """The gap of a cell plan falls as the square of the cell, and that of a map faster."""
+        tracker, gap = self.tracker, max(best.upper - max(self.lower, 0.0), 0.0)
+        sharp = self.waste(self.sharpest)
+        if best.plan.kind == "cell_plan":  # the rest of its gap is the dual's, or the task's roughness
+            sharp = gap if tracker.softness == self.sharpest and gap < 5 * sharp else 1.05 * sharp
+        needed = 1.05 * np.sqrt(sharp / self.allowance)
+        if not self.cells_only and gap > self.waste(self.sharpest):
+            land = tracker.state.landscape
+            jumps = land is not None and tracker.state.final.ravel()[land.cut].sum() > 1e-3
+            tried = self.count >= _FAIR_TRIAL[self.dim] and gap > 2 * self.waste(self.sharpest)
+            reachable = self.count * needed < _AFFORDABLE[self.dim]
+            self.cells_only = (tried and reachable) or self.map_losses >= (2 if jumps else 3)
+        if self.cells_only and self.count >= 0.75 * _FAIR_TRIAL[self.dim]:
+            finest = self.waste(self.sharpest) * (self.count / self.last) ** 2
+            tracker.softness, tracker.tail = (
+                self.sharpest,
+                self._tail(5e-4 * max(self.allowance, finest), 10.0),
+            )
+            needed = max(min(needed, self.last / self.count), 1.3)
+            stride = needed ** (1 / np.ceil(np.log(needed) / np.log(_LONGEST_STRIDE[self.dim])))
+        else:
+            stride = np.clip(1.1 * np.sqrt(gap / self.allowance), 1.4, 2.0 if self.dim == 2 else 1.4)
+            stride = min(2.0, _LONGEST_STRIDE[self.dim]) if self.cells_only else stride
+        self.count = self.last if self.count * stride > 0.87 * self.last else round(self.count * stride)
+        if not self.cells_only:
+            roomy = self.count**self.dim < 400_000
+            tracker.softness = min(tracker.softness * stride**0.75, _SOFTEST[self.dim] if roomy else 1.5)
+
+    @property
+    def _kappa(self) -> float:
+        landscape = self.tracker.state.landscape
+        return 0.0 if landscape is None else landscape.kappa
+
+    def _tail(self, mass: float, kappa_scale: float) -> float:
+        """The mass to leave beyond each face. Leaving it out costs entropy as well as distance."""
+        level = self.tracker.state.level
+        spread = max(1.0, float(max(level.xs.width.max(), level.ys.width.max()) / 15) ** 2)
+        return float(np.clip(mass / (spread + self._kappa / kappa_scale), 1e-11, 1e-5))
+
+    def _meet(self, scouting: bool) -> None:
+        """Come so near the multipliers that the dual loses little. Repair does the rest."""
+        if not self.fixed:
+            self.tracker.meet(0.1 * self.rtol, scouting)
