@@ -6,8 +6,9 @@ import numpy as np
 
 from kantoropt.bounds.affine_dual import TargetMoments
 from kantoropt.bounds.affine_plan import AffineMap
+from kantoropt.bounds.affine_shapes import null_directions
 from kantoropt.bounds.affine_target import distance_to_target, moment_map
-from kantoropt.canonical.diagnosis import involves_entropy
+from kantoropt.canonical.diagnosis import clash, involves_entropy
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread, Task
 from kantoropt.engines.affine_clash import minimal_clash, refuse_impossible_correlations
@@ -15,7 +16,7 @@ from kantoropt.engines.affine_search import Search
 from kantoropt.engines.base import Answer, Rippled, Settings
 from kantoropt.errors import InputError
 
-_PROGRAMS_PER_ANSWER = 100
+_FIRST_PROGRAMS = 40
 
 
 def applies(task: Task) -> bool:
@@ -58,20 +59,27 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
         multipliers = [np.zeros(c.bound.shape) for c in task.conditions]
         yield Answer(_map_to_target(task), TargetMoments(), multipliers, "affine map")
         return
+    for c in task.conditions if task.objective.kappa else ():
+        if isinstance(c, Spread) and len(null_directions(c)):
+            raise clash([c.label, "a finite work, which needs some spread in every direction"], task)
     with np.errstate(all="ignore"):
         refuse_impossible_correlations(task)
         search = Search(task, settings.rtol)
         if search.is_rippled:
             raise Rippled
         search.start()
-    unfinished = True
-    while unfinished:
-        with np.errstate(all="ignore"):
-            # Branching cannot help where it is a wall that spoils the plan.
-            unfinished = (task.box.is_open or search.upper < np.inf) and search.branch(_PROGRAMS_PER_ANSWER)
-            if search.is_infeasible:
-                raise minimal_clash(task, 2 * search.programs - 1)
+    # Branching cannot help where it is a wall that spoils the plan.
+    unfinished, count = task.box.is_open or search.upper < np.inf, _FIRST_PROGRAMS
+    while True:
+        if search.is_infeasible:
+            raise minimal_clash(task, 2 * search.programs - 1)
         yield search.answer()
+        before = search.programs
+        with np.errstate(all="ignore"):
+            unfinished = unfinished and search.branch(count)
+        if search.programs == before:
+            return
+        count *= 2
 
 
 def _check_gaussian_family(task: Task) -> None:

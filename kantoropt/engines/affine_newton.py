@@ -10,6 +10,7 @@ from kantoropt.numerics.symmetric import pack, packing, unpack
 
 _MOST_STEPS = 250
 _MOST_GROWTH = 30.0
+_FINE = 1e-11
 _FIRST_WEIGHT, _LAST_WEIGHT = 0.1, 1e-28
 
 
@@ -175,6 +176,8 @@ def ascend(
     if point is None:
         return Ascent(np.zeros(lagrangian.count), lagrangian.minimum(np.zeros(lagrangian.count)))
     weight = old_weight = _FIRST_WEIGHT if start is None else 1e-7 * max(abs(point.minimum.value), 1e-9)
+    if start is None and 0 < enough < np.inf:
+        weight = old_weight = min(0.01 * enough, weight)
     steps, stalls, last = 0, 0, np.inf
     for _ in range(_MOST_STEPS):
         multipliers, value = point.multipliers, point.minimum.value
@@ -187,6 +190,9 @@ def ascend(
         gap = weight * (barrier.degree + barrier.give @ multipliers)
         floor = np.abs(multipliers) @ lagrangian.errors[1:] + _LAST_WEIGHT
         is_last = gap <= max(accuracy * (value - lagrangian.shapes.fixed_cost), floor)
+        hopeless = 5 * gap < enough - value < np.inf  # the caller will split this branch in any case
+        if hopeless and decrement <= weight and 5 * gap < value and accuracy > _FINE:
+            return Ascent(multipliers, point.minimum, converged=True)
         moved = barrier.search(point, step, length, weight)
         stalls += decrement > last / 2 and decrement < 1e-12 * abs(value)
         if moved is None or stalls > 5:

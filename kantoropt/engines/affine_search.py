@@ -136,22 +136,30 @@ class Search:
             if node.lower >= self._enough or max(widths, default=0) < 1e-11 or self.programs > most:
                 return False
             heapq.heappop(self.leaves)
-            accuracy = min(self.rtol / 30, 1e-6)
-            options = [
-                [self._solve(ranges, accuracy) for ranges in halves(node.ranges, which)]
-                for which in range(len(widths))
-            ]
-            # Halve whichever unknown raises the bound most, or the widest if none does.
-            top = self.upper if self.upper < np.inf else 2 * abs(node.lower) + 1
-            gains = [sum(min(child.lower, top) - node.lower for child in pair) for pair in options]
-            node.split = int(np.argmax(gains if max(gains) > 0.02 * (top - node.lower) else widths))
-            node.children = options[node.split]
+            self._split(node)
             for child in node.children:
                 heapq.heappush(self.leaves, child)
             best, depth = self.leaves[0], len(self.leaves)
             if best.lower < self._enough and (depth < 8 or depth & (depth - 1) == 0):
                 self._explore(best, 0.02)
         return True
+
+    def _split(self, node: _Node) -> None:
+        """Halve the widest unknown, unless that gains little and another gains more."""
+        order = np.argsort([unknown.low - unknown.high for unknown in node.ranges], kind="stable")
+        order = sorted(order, key=lambda which: node.ranges[which].kind == "mean")
+        top = self.upper if self.upper < np.inf else 2 * abs(node.lower) + 1
+        options = []
+        for which in order:
+            pair = [self._solve(ranges, min(self.rtol / 30, 1e-5)) for ranges in halves(node.ranges, which)]
+            gain = sum(np.clip(child.lower, node.lower, top) - node.lower for child in pair) / (
+                top - node.lower
+            )
+            width = node.ranges[which].high - node.ranges[which].low
+            options.append((gain if gain > 0.02 else 0.0, width, int(which), pair))
+            if gain > 0.4:
+                break
+        _, _, node.split, node.children = max(options)
 
     def answer(self) -> Answer:
         nodes = list(self.root.walk())
