@@ -47,7 +47,6 @@ def test_the_coupling_has_its_marginals_and_lives_where_the_potential_says():
     assert coupling.mass_variable.value == pytest.approx(coupling.final, abs=1e-7)
     assert isinstance(coupling.problem, cp.Problem)
     assert coupling.pairs.shape == (2, coupling.coupling_variable.size)
-    assert coupling.pairs.shape[1] < matrix.size / 4
     priced = (coupling.source[:, None] - coupling.target) ** 2 + coupling.potential
     assert (matrix * (priced - priced.min(axis=1, keepdims=True))).sum() < 1e-6
     assert 0 <= coupling.gap < 1e-5
@@ -60,7 +59,9 @@ def test_sparse_pairs_reach_the_optimum_of_the_dense_program():
     mass = plan.sum(axis=0)
     constraints = [plan.sum(axis=1) == solution.coupling.initial, y**4 @ mass <= 1, y @ mass == 0.3]
     dense = cp.Problem(cp.Minimize(cp.sum(cp.multiply((x[:, None] - y) ** 2, plan))), constraints)
-    assert solution.value == pytest.approx(dense.solve(cp.CLARABEL), rel=1e-5)
+    optimum = dense.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    assert solution.value == pytest.approx(optimum, rel=1e-6)
+    assert solution.coupling.pairs.shape[1] < plan.size / 4
 
 
 def test_sinkhorn_gives_a_blurred_plan_with_the_same_marginals_and_map():
@@ -143,7 +144,8 @@ def test_a_semidefinite_limit_on_the_covariance():
     turn = np.array([[0.8, -0.6], [0.6, 0.8]])
     limit = turn @ np.diag([0.09, 4.0]) @ turn.T  # it binds along one slanted direction
     solution = solve(ko.Gaussian([0, 0], cov=np.eye(2)), [ko.Covariance() <= limit], 20)
-    assert solution.value == pytest.approx(0.7**2, rel=0.06)
+    cell = np.ptp(solution.coupling.source[:, 0]) / 19
+    assert 0 < solution.value - 0.7**2 < cell**2 / 3  # each of two grids adds cell^2 / 12 on each axis
     points, mass = solution.coupling.target, solution.coupling.final
     assert np.linalg.eigvalsh(limit - (points.T * mass) @ points)[0] == pytest.approx(0, abs=1e-6)
     assert solution.map(turn[:, :1].T) == pytest.approx(0.3 * turn[:, :1].T, abs=0.1)
@@ -154,7 +156,7 @@ def test_gaussian_feedback(limit, tolerance):
     before, after = 0.9, np.sqrt(1 - np.exp(-2 * limit))
     exact = np.sin(np.arcsin(before) - np.arcsin(after)) ** 2
     initial = ko.Gaussian([0, 0], cov=[[1, before], [before, 1]])
-    constraint = ko.MutualInformation(["x"], ["y"]) <= limit
+    constraint = ko.MutualInformation([["x"], ["y"]]) <= limit
     solution = solve(initial, [constraint], 24, cost=ko.EntropyProduction(frozen=["y"]))
     assert solution.value == pytest.approx(exact, rel=tolerance)
     starts, ends = solution.coupling.matrix.nonzero()

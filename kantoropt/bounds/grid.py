@@ -56,7 +56,7 @@ class Grid:
     def volumes(self) -> Array:
         return tensor_points(list(np.diff(self.edges))).prod(axis=1)
 
-    def groups(self, axes: Array | tuple[int, ...]) -> Array:
+    def groups(self, axes: Array | tuple[int | np.integer, ...]) -> Array:
         """For each cell, its number in the grid of these axes alone."""
         places = np.indices(self.shape).reshape(len(self.nodes), -1)[list(axes)]
         return self.count ** np.arange(len(places))[::-1] @ places

@@ -65,7 +65,7 @@ def barycentric_images(problem: GridProblem, pairs: Array, weights: Array, is_sm
 
 
 def _within_cells(problem: GridProblem, pairs: Array, weights: Array) -> Array:
-    """On a line, the sources that share a target cell fill it in order. This is how far off centre each lands."""
+    """How far off centre each pair lands: on a line, the sources that share a cell fill it in order."""
     axis = int(np.argmin(problem.task.frozen))
     order = np.lexsort((-problem.moves(*pairs)[:, axis], pairs[1]))
     ends, masses = pairs[1, order], weights[order]

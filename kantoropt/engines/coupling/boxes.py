@@ -161,7 +161,7 @@ def lay(program: Program, start: Array, box: Array, count: int) -> GridProblem:
     both = hull(start, box)
     shared = np.ptp(both, axis=0) <= _SHARED * np.minimum(np.ptp(start, axis=0), np.ptp(box, axis=0))
     box = np.where(task.frozen, start, np.where(shared, both, box))
-    edges = np.linspace(*box, count + 1, axis=1)
+    edges = np.linspace(box[0], box[1], count + 1, axis=1)
     jumps = [_breaks_along(program, k, edges[k], box.mean(axis=0)) for k in range(task.dim)]
     floating = ~task.frozen & (not needs_cells(program))
     for k in np.flatnonzero(~floating):
@@ -181,6 +181,6 @@ def lay(program: Program, start: Array, box: Array, count: int) -> GridProblem:
         after = np.clip(np.searchsorted(nodes[k], jumps[k][:, 0]), 1, count - 1)
         nodes[k, after - 1], nodes[k, after] = jumps[k].T
         nodes[k].sort()
-    own = np.linspace(*start, count + 1, axis=1)
+    own = np.linspace(start[0], start[1], count + 1, axis=1)
     source = Grid.centred(np.where((shared | task.frozen)[:, None], edges, own))
     return GridProblem(program, source, Grid(edges, nodes))

@@ -52,8 +52,8 @@ def _built(condition: Custom, mass: cp.Variable, cells: Cells) -> list[Constrain
             constraints = list(given) if hasattr(given, "__next__") else given
     except Exception as error:
         raise BadConvex(
-            f"Convex: the function raised {type(error).__name__}: {error}. It was given mass, a CVXPY variable "
-            f"of shape {mass.shape}, and grid.points of shape {cells.points.shape}. {_EXAMPLE}"
+            f"Convex: the function raised {type(error).__name__}: {error}. It was given mass, a CVXPY "
+            f"variable of shape {mass.shape}, and grid.points of shape {cells.points.shape}. {_EXAMPLE}"
         ) from error
     constraints = [constraints] if isinstance(constraints, Constraint) else constraints
     if not isinstance(constraints, list | tuple):
@@ -80,7 +80,8 @@ def _fault(constraint: Any) -> str | None:
     if any(parameter.value is None for parameter in constraint.parameters()):
         return "has a CVXPY parameter with no value. Give it one."
     for constant in constraint.constants():
-        numbers = getattr(constant.value, "data", None) if hasattr(constant.value, "nnz") else constant.value
+        numbers: Any = constant.value
+        numbers = numbers.data if hasattr(numbers, "nnz") else numbers
         if np.iscomplexobj(numbers) or not np.isfinite(numbers).all():
             return "holds a number that is NaN, infinite or complex. Check it at every one of grid.points."
     return None

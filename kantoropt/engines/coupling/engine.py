@@ -93,9 +93,9 @@ def _points_per_axis(task: Task, grid: int | None) -> int:
     count, most = default if grid is None else grid, _MOST_POINTS[task.dim]
     if not _FEWEST_POINTS <= count <= most:
         raise InputError(
-            f"grid: in {task.dim}-D the coupling engine takes from {_FEWEST_POINTS} to {most} points per axis, "
-            f"not {count}. Its memory and time grow with the square of the number of cells. Choose a grid "
-            "in that range; for a finer one use method='auto', without ko.Convex."
+            f"grid: in {task.dim}-D the coupling engine takes from {_FEWEST_POINTS} to {most} points per "
+            f"axis, not {count}. Its memory and time grow with the square of the number of cells. Choose a "
+            "grid in that range; for a finer one use method='auto', without ko.Convex."
         )
     return count
 
@@ -109,13 +109,13 @@ def _require_convex(task: Task) -> None:
     for c in task.conditions:
         if isinstance(c, Information) and c.sense != "at_least" and frozen_side(task, c) is None:
             raise InputError(
-                f"{c.label}: the coupling engine needs a convex task, and this limit is convex only if one of "
-                "its sides is frozen. Freeze one, or use method='auto' without ko.Convex."
+                f"{c.label}: the coupling engine needs a convex task, and this limit is convex only if "
+                "one of its sides is frozen. Freeze one, or use method='auto' without ko.Convex."
             )
 
 
 def _require_tight(task: Task, outcomes: list[Outcome]) -> None:
-    """The concave side of a condition is relaxed in the program, which is exact only if the answer meets it."""
+    """The program relaxes the concave side of a condition, which is exact only if the answer meets it."""
     for c, outcome in zip(task.conditions, outcomes, strict=True):
         if outcome.met or not isinstance(c, Linear | Information | Correlated):
             continue
@@ -123,8 +123,8 @@ def _require_tight(task: Task, outcomes: list[Outcome]) -> None:
         concave = isinstance(c, Correlated) or (kappa and kappa * outcome.residual.item() < 0)
         if concave and outcome.miss > 1e-4:
             raise InputError(
-                f"{c.label}: this is not convex, and the optimum of the convex rest misses it, so the coupling "
-                "engine cannot solve the task. Leave it out, or use method='auto' without ko.Convex."
+                f"{c.label}: this is not convex, and the optimum of the convex rest misses it, so the "
+                "coupling engine cannot solve the task. Leave it out, or use method='auto' without ko.Convex."
             )
 
 

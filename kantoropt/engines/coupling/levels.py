@@ -70,7 +70,7 @@ def _carried(before: Solved, problem: GridProblem) -> tuple[Array, Array]:
 
 
 def solve_near(problem: GridProblem, before: Solved | None, rtol: float) -> Solved | Nearest:
-    """The optimum over all pairs, starting from that of a similar problem; or how near the task can be met."""
+    """The optimum over all pairs, starting from a similar one; or else how nearly the task can be met."""
     closest = nearest(problem)
     if not closest.feasible:
         return closest
@@ -155,8 +155,8 @@ def _require_way_back(closest: Nearest | None, problem: GridProblem, box: Array,
     """The finest grid failed in this box. Going back to the one that could meet the task must make sense."""
     if box is proven:
         raise InputError(
-            f"Clarabel found no optimum on {problem.target.count} points per axis, although masses on that grid "
-            "can meet the task. It may leave almost no room: loosen a constraint a little, or try another grid."
+            f"Clarabel found no optimum on {problem.target.count} points per axis, although masses on that "
+            "grid can meet the task. It may leave almost no room: loosen a constraint, or try another grid."
         )
     if closest and not closest.feasible and (np.ptp(proven, axis=0) > 8 * np.ptp(box, axis=0)).any():
         raise infeasible(closest, problem)  # it was met only by cells too large to see the task
@@ -167,8 +167,9 @@ def _refuse_flight(solved: Solved, rim_masses: list[float]) -> None:
     if len(recent) == _FLIGHT and recent[-1] < 0.01 and (recent[1:] < recent[:-1] / 3).all():
         labels = program.labels(np.where(np.abs(solved.prices.rows) > 1e-12, solved.prices.rows, 0.0))
         raise IllPosed(
-            f"The task '{'; '.join(labels) or 'ko.Convex'}' has no optimum that a grid can hold: however wide "
-            "the box, ever less mass goes to its edge. Set walls in the domain, or limit a moment that grows faster."
+            f"The task '{'; '.join(labels) or 'ko.Convex'}' has no optimum that a grid can hold: however "
+            "wide the box, ever less mass goes to its edge. Set walls in the domain, or limit a moment that "
+            "grows faster."
         )
 
 
@@ -180,7 +181,7 @@ def infeasible(closest: Nearest, problem: GridProblem) -> Infeasible:
     is_turned = not np.array_equal(task.frame.directions, np.eye(task.dim))
     return Infeasible(
         f"No masses on the grid of {problem.target.count} points per axis{'' if is_turned else where} meet "
-        f"{'all of: ' * (len(labels) > 1)}{'; '.join(labels) or 'the task'}. This is the grid's verdict, and no "
-        "proof about the continuous task. Loosen a constraint or move the walls; if the task only just can be "
-        "met, try a finer grid."
+        f"{'all of: ' * (len(labels) > 1)}{'; '.join(labels) or 'the task'}. This is the grid's verdict, "
+        "and no proof about the continuous task. Loosen a constraint or move the walls; if the task only "
+        "just can be met, try a finer grid."
     )

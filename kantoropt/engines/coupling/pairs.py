@@ -20,7 +20,7 @@ def _merged(problem: GridProblem, *groups: Array) -> Array:
 
 
 def _near(problem: GridProblem, images: Array) -> Array:
-    """Each source with the targets nearest to its image, and each target with the sources that land nearest."""
+    """Each source with the targets near its image, and each target with the sources that land near it."""
     starts, ends = np.flatnonzero(problem.initial), np.flatnonzero(problem.allowed)
     box, grid = problem.task.box, problem.target
     units = grid.steps * np.where(problem.task.frozen, 1e-6, 1.0)

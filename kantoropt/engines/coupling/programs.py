@@ -59,6 +59,11 @@ class FinalMasses:
     def constraints(self) -> list[Constraint]:
         return self.definitions + [constraint for _, constraint in self.named]
 
+    @property
+    def masses(self) -> Array:
+        """The solver's masses, without the specks that POT would take for an infeasible problem."""
+        return np.where(self.problem.allowed, np.maximum(np.asarray(self.mass.value), 0), 0.0)
+
     def _add(self, index: int | None, constraint: Constraint) -> Constraint:
         self.named.append((index, constraint))
         return constraint
@@ -168,7 +173,7 @@ def nearest(problem: GridProblem) -> Nearest:
     pulls = [(index, np.abs(constraint.dual_value).sum()) for index, constraint in soft]
     clashing = {index for index, pull in pulls if pull > 1e-5}
     clashing |= {k for k, c in enumerate(problem.task.conditions) if getattr(c, "barrier", None) is not None}
-    masses = np.where(problem.allowed, np.maximum(final.mass.value, 0), 0.0)
+    masses = final.masses
     ray = final.prices(np.zeros(size))
     return Nearest(float(program.value), masses / masses.sum(), sorted(clashing) or everything, ray)
 
@@ -197,7 +202,7 @@ def solve_on(problem: GridProblem, pairs: Array, guess: Array, rtol: float) -> S
     program = cp.Problem(cp.Minimize(cost), [leaves, arrives, *final.constraints])
     if not run(program, rtol / 1000).usable:
         return None
-    masses = np.where(problem.allowed, np.maximum(final.mass.value, 0), 0.0)
+    masses = final.masses
     prices = final.prices(np.asarray(arrives.dual_value))
     return Solved(problem, pairs, program, coupling, final, masses, prices)
 
@@ -222,5 +227,7 @@ def _custom_floor(problem: GridProblem, kappa: float, prices: Array) -> float:
     result, without = run(program, 1e-10), problem.floor(kappa, prices)
     if not result.error < TOLERANCE:
         return without
-    doubt = result.gap + SURCHARGE * result.error * (1 + np.abs(prices - level) @ np.abs(mass.value))
+    doubt = result.gap + SURCHARGE * result.error * (
+        1 + np.abs(prices - level) @ np.abs(np.asarray(mass.value))
+    )
     return max(without, float(program.solution.opt_val) + level - doubt)

@@ -18,7 +18,7 @@ _SINKHORN_ERROR = 1e-5
 
 
 def _slices(problem: GridProblem, masses: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """The cells of each slice that hold mass at the start and at the end, and those masses, with equal sums."""
+    """The cells of each slice that hold mass at the start and at the end, and those masses, balanced."""
     for index in np.flatnonzero(problem.slice_masses):
         inside = problem.slices == index
         starts, ends = (
@@ -41,6 +41,10 @@ def _reduced_costs(problem: GridProblem, starts: Array, ends: Array) -> tuple[Ar
 
 
 def exact_plan(problem: GridProblem, masses: Array) -> Sparse:
+    if np.array_equal(masses, problem.initial) and np.array_equal(problem.source.nodes, problem.target.nodes):
+        cells = np.flatnonzero(masses)
+        if problem.allowed[cells].all():
+            return np.stack([cells, cells]), masses[cells]
     moving = np.flatnonzero(~problem.task.frozen)
     on_a_line = len(moving) == 1 and not problem.task.box.periodic[moving[0]]
     pairs, weights = [], []
