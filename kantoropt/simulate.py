@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from kantoropt.canonical.task import Linear, Task
 from kantoropt.errors import InputError, suggestion
 from kantoropt.protocol.arguments import whole_number
 from kantoropt.protocol.measured import Measured
@@ -70,7 +71,7 @@ def simulate(
             steps = steps or _STEPS
             optimal, *naive = by_fokker_planck(protocol._drive, steps, progress)
         else:
-            steps = _langevin_steps(steps, relaxation_rate(protocol._drive), dim)
+            steps = _langevin_steps(steps, relaxation_rate(protocol._drive), solution._task)
             particles = particles or min(_PARTICLES, max(2 * _PARTICLES * _STEPS // steps, 1000))
             optimal, *naive = by_langevin(protocol._drive, particles, steps, seed, progress)
     run = {"method": method, "particles": particles, "seed": seed, "steps": steps, "caveat": protocol.caveat}
@@ -93,10 +94,13 @@ def _chosen(method: str, dim: int, is_random: bool) -> str:
     return method
 
 
-def _langevin_steps(given: int | None, relaxations: float, dim: int) -> int:
-    steps = given or int(np.clip(_STEPS_TO_RELAX * relaxations, _STEPS, _MOST_UNASKED_STEPS))
+def _langevin_steps(given: int | None, relaxations: float, task: Task) -> int:
+    entries = [entry for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
+    has_step = task.dim == 1 and any(entry.field.is_step for entry in entries)
+    fewest = 4 * _STEPS if has_step else _STEPS  # a moving step is followed less closely
+    steps = given or int(np.clip(_STEPS_TO_RELAX * relaxations, fewest, _MOST_UNASKED_STEPS))
     if steps < _FEWEST_STEPS_TO_RELAX * relaxations:
-        other = ', or use the method "fokker-planck"' if dim == 1 else ""
+        other = ', or use the method "fokker-planck"' if task.dim == 1 else ""
         raise InputError(
             f"steps: the particles relax about {relaxations:.3g} times within the duration, which {steps} steps "
             f"cannot follow. Ask for {math.ceil(_STEPS_TO_RELAX * relaxations):,} steps{other}."

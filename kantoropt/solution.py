@@ -136,9 +136,10 @@ class Solution:
     @cached_property
     def protocol(self) -> Protocol:
         """The densities, potentials and forces along the way."""
+        from kantoropt.files.protocol_file import write_protocol
         from kantoropt.protocol.protocol import Protocol
 
-        return Protocol(self._task, self._proof.plan, self._summary)
+        return Protocol(self._task, self._proof.plan, self._summary, write_protocol)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem, the plan and the proof to one file."""

@@ -21,12 +21,12 @@ def whole_number(given: Any, key: str, least: int, most: float = np.inf) -> int:
     return int(given)
 
 
-def share_of(task: Task, t: Any) -> float:
+def share_of(task: Task, t: Any, key: str = "t") -> float:
     """A time as a share of the duration. One that rounding has taken past an end counts as that end."""
     duration = task.physics.duration
     t = t.item() if isinstance(t, np.ndarray) and t.ndim == 0 else t
     if not isinstance(t, Real) or not -1e-9 <= float(t) / duration <= 1 + 1e-9:
-        raise InputError(f"t must be one number between 0 and the duration {duration:g}, not {t!r:.60}.")
+        raise InputError(f"{key} must be one number between 0 and the duration {duration:g}, not {t!r:.60}.")
     return min(max(float(t) / duration, 0.0), 1.0)
 
 

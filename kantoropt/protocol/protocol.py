@@ -1,5 +1,6 @@
 """The protocol that achieves the optimum, in the user's units."""
 
+import os
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -12,9 +13,12 @@ from kantoropt.bounds.evidence import Plan
 from kantoropt.canonical.points import as_shaped
 from kantoropt.canonical.task import Task
 from kantoropt.errors import InaccurateWarning, InputError
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, tensor_points
 from kantoropt.protocol.arguments import canonical_points, share_of
 from kantoropt.protocol.drive import Drive
+from kantoropt.protocol.export import Sheet, capped, checked_cap, checked_grid
+
+Writer = Callable[[str | os.PathLike[str], Callable[[], Sheet]], None]
 
 _CHUNK = 50_000
 _SMOOTHER_TASK = (
@@ -29,8 +33,8 @@ class Protocol:
     `t` is one time from 0 to the duration. At either end, the values are those between the two jumps.
     """
 
-    def __init__(self, task: Task, plan: Plan, summary: dict[str, Any]) -> None:
-        self._task, self._summary = task, summary
+    def __init__(self, task: Task, plan: Plan, summary: dict[str, Any], write: Writer | None = None) -> None:
+        self._task, self._summary, self._write = task, summary, write
         self._drive = Drive(task, plan, summary["entropy_production"] or 0.0)
 
     def _at(
@@ -91,6 +95,44 @@ class Protocol:
 
         return physics.kT * self._at(first, 0.0, x), physics.kT * self._at(last, physics.duration, x)
 
+    def export(
+        self, path: str | os.PathLike[str], *, times: Any = None, points: Any = None, cap: float | None = None
+    ) -> None:
+        """Write the potential and the force on a grid, to a .csv or an .npz file.
+
+        `times` is a count or a list of times. So is `points` in one dimension; otherwise it has one such entry
+        for each axis, or is one count for all. `cap` levels the potential off that far above its minimum.
+        """
+        task = self._task
+        if cap is not None:
+            self._require_potential("Leave out `cap`, and the force alone is written.")
+            cap = checked_cap(cap)
+        moments, lines = checked_grid(task, times, points, self._extent())
+
+        def tabulate() -> Sheet:
+            places, shape = tensor_points(lines), (len(moments), *map(len, lines))
+            force, potential = np.reshape([self._force(t, places) for t in moments], (*shape, task.dim)), None
+            if self._drive.is_conservative:
+                potential = np.reshape([self._potential(t, places) for t in moments], shape)
+                potential, force = capped(potential, force, np.inf if cap is None else cap)
+            return Sheet(task.frame.space.axes, self._summary["units"], moments, lines, potential, force)
+
+        assert self._write is not None, "only a solution's own protocol can be exported"
+        self._write(path, tabulate)
+        self._warn()
+
+    def _extent(self) -> Array:
+        """The corners of a box that holds nearly all the mass throughout."""
+        task, space = self._task, self._task.frame.space
+        starts = task.source.sample(5000, np.random.default_rng(0))
+        with np.errstate(all="ignore"):
+            places = task.frame.to_user(np.vstack([starts, self._drive.plan.map(task, starts)]))
+        margin = 0.15 * np.ptp(places, axis=0)
+        corners = np.clip(
+            [places.min(axis=0) - margin, places.max(axis=0) + margin], space.lower, space.upper
+        )
+        return np.where(space.periodic, [space.lower, space.upper], corners)
+
     @property
     def dissipation(self) -> float:
         """kT times the entropy production."""
@@ -126,10 +168,10 @@ class Protocol:
         if self.caveat:
             warnings.warn(self.caveat, InaccurateWarning, stacklevel=3)
 
-    def _require_potential(self) -> None:
+    def _require_potential(self, advice: str = "Use `force`, which includes it.") -> None:
         if not self._drive.is_conservative:
             cause = "frozen axes" if self._task.frozen.any() else "unequal weights"
             raise InputError(
                 f"This protocol has no potential: with {cause} the optimal force has a non-conservative "
-                "part. Use `force`, which includes it."
+                f"part. {advice}"
             )

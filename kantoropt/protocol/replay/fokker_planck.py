@@ -12,6 +12,8 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.replay.course import Course, Progress
 from kantoropt.protocol.replay.line_tables import LineTables
 
+_BLUR = 2.0  # cells
+
 
 def evolve(
     course: Course, tables: LineTables, source: LineMeasure, steps: int, progress: Progress
@@ -28,7 +30,7 @@ def evolve(
         share = (step + 1) / steps
         width = float(np.ptp(course.window(share))) / tables.cells
         # Seen from the cells, their own motion is one more force.
-        rises = tables.rises(share) + at_faces * width / diffusion
+        rises = tables.rises(share, _BLUR) + at_faces * width / diffusion
         rate = diffusion / width**2 / steps
         forward, backward = rate / exprel(rises.clip(max=600)), rate / exprel((-rises).clip(max=600))
         after = _implicit_step(masses, forward, backward, tables.is_circle)

@@ -11,7 +11,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.replay.course import Course
 from kantoropt.protocol.replay.line_tables import LineTables
 
-_BLUR = 0.25  # of the distance that a particle diffuses in one step
+_BLUR = 0.2  # of the distance that a particle diffuses in one step
 _FADE = 0.05  # of the duration
 _MOST_TABLES = 2000
 
@@ -59,11 +59,11 @@ class LineParticles:
 
 @numba.njit(cache=True, inline="always")
 def _look_up(table: Array, place: float) -> tuple[float, float]:
-    cell = np.uint64(min(max(place, 0.0), len(table) - 1.0))
+    cell = np.uint32(min(max(place, 0.0), len(table) - 1.0))
     return table[cell, 0] + table[cell, 1] * (place - cell), table[cell, 2]
 
 
-@numba.njit(cache=True, error_model="numpy")
+@numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 def _advance(
     line: Array,
     heat: Array,

@@ -14,6 +14,7 @@ _MOST_CELLS = 20_000
 _ROUGH = 0.02  # kT, in the third difference
 _MOST_ROUGH = 60
 _PARTS = 16
+_STEP = 0.2  # kT, in the second difference over parts of a cell
 _SAMPLES = (np.arange(32) + 0.5) / 32 - 0.5
 _STEEPEST = 60.0  # kT from one cell to the next
 
@@ -49,17 +50,25 @@ class LineTables:
         return values
 
     def settled(self, masses: Array) -> tuple[Array, Array]:
-        """Finer edges and masses at the end. In a cell that holds a step, the mass is in local equilibrium."""
+        """Finer edges and masses at the end, with the blur taken off: round a step, mass is in equilibrium."""
         edges = subdivide(self.edges(1.0), _PARTS)
-        values = self._course.potential(1.0, (edges[1:] + edges[:-1])[:, None] / 2).reshape(-1, _PARTS)
-        values *= np.abs(np.diff(values, 2)).max(axis=1, keepdims=True) > _ROUGH
-        return edges, (masses[:, None] * np.exp(-values - log_sum_exp(-values, axis=1)[:, None])).ravel()
+        values = self._course.potential(1.0, (edges[1:] + edges[:-1])[:, None] / 2)
+        rough = np.pad(np.abs(np.diff(values, 2)) > _STEP, 1).reshape(-1, _PARTS).any(axis=1)
+        rough = np.convolve(rough, np.ones(9), "same") > 0
+        rough &= np.convolve(rough, np.ones(21), "same") < 21  # a long stretch is steep, and holds no step
+        values *= np.repeat(rough, _PARTS)
+        firsts = np.flatnonzero(np.append(True, ~(rough[1:] & rough[:-1])))
+        sizes = _PARTS * np.diff(np.append(firsts, self.cells))
+        norms = np.logaddexp.reduceat(-values, firsts * _PARTS)
+        return edges, np.repeat(np.add.reduceat(masses, firsts), sizes) * np.exp(
+            -values - np.repeat(norms, sizes)
+        )
 
-    def rises(self, share: float, blur: float = 0.0) -> Array:
+    def rises(self, share: float, blur: float) -> Array:
         """From each cell to the next, and on a circle from the last to the first. `blur` is in cells."""
         ends = self._ends
         values = self._in_cells(share) if ends is None else (1 - share) * ends[0] + share * ends[1]
-        if reach := int(3.5 * blur):
+        if ends is None and (reach := int(3.5 * blur)):  # the steps of a blend stay where they are
             neighbours = np.lib.stride_tricks.sliding_window_view(self._padded(values, reach), self.cells)
             values = -log_sum_exp(
                 -neighbours - (np.arange(-reach, reach + 1)[:, None] / blur) ** 2 / 2, axis=0

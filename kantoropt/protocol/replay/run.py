@@ -13,6 +13,8 @@ from kantoropt.protocol.replay.course import Course, Progress, final_potential, 
 from kantoropt.protocol.replay.figures import Cloud, achieved, fields_that_count, standard_error
 from kantoropt.protocol.replay.line_tables import LineTables
 
+_POOL = 10**6
+
 
 def _courses(drive: Drive) -> list[Course]:
     optimal = optimal_course(drive)
@@ -55,10 +57,11 @@ def by_langevin(drive: Drive, particles: int, steps: int, seed: int, progress: P
         ]
     else:
         swarms = [SpaceParticles(course, starts, steps) for course in courses]
-    noise, chances = np.empty(starts.shape), np.empty(particles if task.dim == 1 else 0)
+    # Each step takes its Metropolis thresholds from a random place in one pool, which saves drawing them.
+    noise, pool = np.empty(starts.shape), generator.standard_exponential(particles + _POOL)
     for step in range(steps):
         generator.standard_normal(out=noise)
-        generator.standard_exponential(out=chances)
+        chances = pool[generator.integers(_POOL) :]
         for swarm in swarms:
             swarm.advance(step, noise, chances)
         progress((step + 1) / steps)
