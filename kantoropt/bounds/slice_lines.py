@@ -76,7 +76,7 @@ class Lines:
         return values
 
     def breaks(self, fields: Sequence[Field], knots: Array) -> Array:
-        """Where the fields jump, kink or turn infinite between the knots: a row for each line, padded by NaN."""
+        """Where the fields jump, kink or turn infinite: a row for each line, padded by NaN."""
         leaves = dict.fromkeys(leaf for part in fields for _, leaf in part.leaves() if not leaf.quadratic)
         for leaf in leaves:
             if (leaf, knots.tobytes()) not in self._breaks:

@@ -173,7 +173,7 @@ class SliceResponse(SlicePlan):
 
 @dataclass(frozen=True, eq=False)
 class SliceDensity(SlicePlan):
-    """The final density on a slice is proportional to exp(logs - weights . fields), log-linear in each cell."""
+    """Each slice ends in a density like exp(logs - weights . fields), log-linear in each cell."""
 
     kind = "slice_density"
 

@@ -78,7 +78,7 @@ class Table:
 
     @classmethod
     def log_linear(cls, edges: Array, logs: Array) -> Table:
-        """From ln p, up to a constant, at the edges. Thin cells, and those with an infinite end, stay empty."""
+        """From ln p at the edges, less any constant. Cells that are thin or forbidden stay empty."""
         with np.errstate(invalid="ignore"):
             tilts = np.diff(logs)
             is_open = np.isfinite(tilts) & ~is_thin(edges)

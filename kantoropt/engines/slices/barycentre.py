@@ -11,7 +11,8 @@ from kantoropt.bounds.slice_response import best_response, score_logits, with_gu
 from kantoropt.bounds.slice_rule import stated_fields
 from kantoropt.bounds.slice_tables import Table, sigmoid
 from kantoropt.canonical.field import Field
-from kantoropt.engines.base import Answer
+from kantoropt.canonical.program import Program
+from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.slices.entropic import Entropic, onward_rates
 from kantoropt.engines.slices.level import Level
 from kantoropt.engines.slices.linear import Repair
@@ -46,8 +47,8 @@ def _common_plan(level: Level, final: Table) -> SliceCommon:
 
 
 class CommonPointwise:
-    def __init__(self, start: Array | None, limit: int) -> None:
-        self.repair, self.limit = Repair(start), limit
+    def __init__(self, start: Array | None) -> None:
+        self.repair = Repair(start)
 
     def solve(self, level: Level) -> Answer:
         source, lines = barycentre(level), level.rule.lines
@@ -68,24 +69,29 @@ class CommonPointwise:
         knots = final.quantile(logits[None])[0]
         kept = np.diff(knots, prepend=-np.inf) > 1e-11
         dual = SliceLevels(*level.head(knots[kept]), multipliers, logits[kept], np.full(2, 0.1))
-        return level.answer(plan, dual, multipliers, {self.limit: np.inf})
+        return level.answer(plan, dual, multipliers, {})
 
 
 class CommonEntropic(Entropic):
+    def __init__(self, program: Program, settings: Settings, limit: int) -> None:
+        super().__init__(program, settings, None)
+        self.met = limit
+
+    def priced(self) -> int | None:
+        return self.met
+
     def slices(self, level: Level) -> tuple[Lines, Table, Array]:
         return level.rule.lines[:1], barycentre(level), np.ones(1)
 
     def sample(self, level: Level, lines: Lines, field: Field, knots: Array) -> Array:
-        return _averaged(level, field, knots)[:, None]
+        return _averaged(level, field, knots)[None]
 
     def plan(self, level: Level) -> SlicePlan:
-        assert self.masses is not None
         state = self.masses.state
         logs = np.where(self.masses.forbidden, -np.inf, state.logs - state.mesh.log_widths).T
         return _common_plan(level, Table.log_linear(state.mesh.knots[None], logs))
 
     def dual(self, level: Level) -> Dual:
-        assert self.masses is not None
         state = self.masses.state
         head = level.head(state.mesh.middles[:, 0])
         return SliceLevels(*head, self.multipliers, state.logits[:, 0], onward_rates(state))
@@ -95,7 +101,6 @@ class CommonOnCircle(Entropic):
     """Quantiles on a circle have no mean. So nearly all information is removed, and the marginal is taken."""
 
     def plan(self, level: Level) -> SlicePlan:
-        assert self.masses is not None
         state = self.masses.state
         logs = (state.log_marginal - state.mesh.log_widths).T
         logs[:, self.masses.forbidden.any(axis=1)] = -np.inf

@@ -4,22 +4,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kantoropt.bounds.slice_duals import SliceQuantiles, SliceRefutation
+from kantoropt.bounds.slice_duals import SliceQuantiles
 from kantoropt.bounds.slice_information import across
 from kantoropt.bounds.slice_lines import span
 from kantoropt.bounds.slice_plans import SlicePlan, SliceTarget, marginal_distance
-from kantoropt.canonical.diagnosis import clash
 from kantoropt.canonical.program import Program
-from kantoropt.canonical.task import Correlated, Information, Linear, Task
+from kantoropt.canonical.task import Information, Task
 from kantoropt.engines.base import Answer, Diverged, Settings
 from kantoropt.engines.slices.barycentre import CommonEntropic, CommonOnCircle, CommonPointwise
 from kantoropt.engines.slices.entropic import Entropic
 from kantoropt.engines.slices.level import Level, levels
 from kantoropt.engines.slices.linear import Pointwise
+from kantoropt.engines.slices.refutation import Refuted, try_to_refute
 from kantoropt.errors import Infeasible, InputError
-from kantoropt.numerics.arrays import Array
 
 _CLEARLY_APART = 1e-6
+_MOST_ASLANT = 512  # with information and slanted edges, finer levels gain little and take long
+
+Solver = Pointwise | Entropic | CommonPointwise
 
 
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
@@ -34,8 +36,8 @@ def _moving_axis(task: Task) -> int:
     moving = np.flatnonzero(~task.frozen)
     if len(moving) != 1:
         raise InputError(
-            "cost.frozen: with two moving axes and a frozen one, only means, covariances and other quadratics "
-            "are solved, with no walls. Freeze a second axis, or give the frozen axis a large weight instead."
+            "cost.frozen: with two moving axes and a frozen one, only means, covariances and other "
+            "quadratics are solved, with no walls. Freeze a second axis, or use a large weight instead."
         )
     for index, condition in enumerate(task.conditions):
         if isinstance(condition, Information) and index not in across(task, int(moving[0])):
@@ -51,66 +53,51 @@ def _tightest_limit(task: Task, axis: int) -> int | None:
     return min(caps, key=lambda index: caps[index], default=None)
 
 
+def _first_solver(program: Program, settings: Settings, independent: int | None) -> Solver:
+    """`independent` is the index of a condition that allows no information."""
+    task = program.task
+    if independent is None:
+        return Entropic(program, settings, None) if program.has_entropy else Pointwise(settings.start)
+    if task.box.periodic[~task.frozen].any():
+        return CommonOnCircle(program, settings, independent)
+    if program.has_entropy:
+        return CommonEntropic(program, settings, independent)
+    return CommonPointwise(settings.start)
+
+
 def _follow(
     stages: Iterator[Level], program: Program, settings: Settings, limit: int | None
 ) -> Iterator[Answer]:
-    """Leave the limit on information out for as long as the plans meet it anyway."""
+    """A limit on information above zero is left out for as long as the plans meet it anyway."""
     task = program.task
     bound = np.inf if limit is None else float(task.conditions[limit].bound)
-    solver: Pointwise | Entropic | CommonPointwise
-    if limit is not None and bound <= 0 and task.box.periodic[~task.frozen].any():
-        solver = CommonOnCircle(program, settings, limit)
-    elif limit is not None and bound <= 0:
-        solver = (
-            CommonEntropic(program, settings, None)
-            if program.has_entropy
-            else CommonPointwise(settings.start, limit)
-        )
-    else:
-        solver = Entropic(program, settings, None) if program.has_entropy else Pointwise(settings.start)
-    waiting = limit is not None and bound > 0
-    for level in stages:
-        try:
-            answer = solver.solve(level)
+    binding = limit if bound <= 0 else None
+    solver = _first_solver(program, settings, binding)
+    try:
+        for level in stages:
+            if binding is not None and level.aslant and level.cells > _MOST_ASLANT and not settings.grid:
+                return
+            answer = _solved(solver, level, binding)
             if (
-                waiting
-                and isinstance(answer.plan, SlicePlan)
-                and not answer.plan.information(task).high <= bound
+                binding != limit
+                and isinstance(plan := answer.plan, SlicePlan)
+                and plan.information(task).high > bound
             ):
-                solver, waiting = Entropic(program, settings, limit), False
-                answer = solver.solve(level)
-        except Diverged as runaway:
-            yield _refuted(level, runaway.multipliers, None if waiting else limit, solver)
-            return
-        if limit is not None and bound <= 0:
-            answer.multipliers[limit] = np.array(np.inf)
-        yield answer
+                solver, binding = Entropic(program, settings, limit), limit
+                answer = _solved(solver, level, binding)
+            if limit is not None and bound <= 0:
+                answer.multipliers[limit] = np.array(np.inf)
+            yield answer
+    except Refuted as refuted:
+        yield refuted.answer
 
 
-def _refuted(level: Level, runaway: Array, limit: int | None, solver: object) -> Answer:
-    """Prove that frozen axes, or the limit on information, make the program infeasible."""
-    program, task, count = level.program, level.task, len(level.program.rows)
-    ray = runaway / (np.abs(runaway).max(initial=0) or 1)
-    knots, log_masses = level.scan, np.zeros(len(level.scan))
-    if isinstance(solver, Entropic) and solver.masses is not None:
-        knots, log_masses = solver.masses.mesh.knots, solver.masses.state.log_marginal[:, 0]
-    starts = np.zeros((np.prod([len(line) for line in level.grid]), len(knots)))
-    for direction in (np.where(np.abs(ray) < 1e-6, 0, ray), ray.round(6), ray):
-        price = 0.0 if limit is None else direction[count] if len(ray) > count else 1.0
-        dual = SliceRefutation(
-            *level.head(knots), direction[:count], starts, np.ones(2), np.array(price), log_masses
-        )
-        if dual.lower(program) < np.inf:
-            continue
-        kinds = [
-            None if cone.condition is None else task.conditions[cone.condition] for cone in program.cones
-        ]
-        if any(kind is None or isinstance(kind, Correlated) for kind in kinds):  # only this branch is refuted
-            return level.answer(None, dual, np.zeros(count), {})
-        walls = [c.label for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
-        informed = [task.conditions[limit].label] if limit is not None and price else []
-        raise clash(program.labels(direction[:count]) + informed + walls, task)
-    raise Diverged(runaway[:count])
+def _solved(solver: Solver, level: Level, binding: int | None) -> Answer:
+    try:
+        return solver.solve(level)
+    except Diverged as runaway:
+        try_to_refute(level, runaway.multipliers, binding)
+        raise Diverged(runaway.multipliers[: len(level.program.rows)]) from None
 
 
 def _to_target(level: Level) -> Answer:
@@ -123,7 +110,8 @@ def _to_target(level: Level) -> Answer:
         )
         raise Infeasible(
             f"The frozen {names} cannot change, yet the fixed final distribution gives it another marginal "
-            f"(they differ by a mass of about {min(distance.value, 1):.2g}). Match the marginals, or unfreeze it."
+            f"(they differ by a mass of about {min(distance.value, 1):.2g}). "
+            "Match the marginals, or unfreeze it."
         )
     head = level.head(np.linspace(*span(task.target, level.axis), 2 * level.cells))
     return level.answer(SliceTarget(*head), SliceQuantiles(*head), np.zeros(len(level.program.rows)), {})

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual
+from kantoropt.bounds.slice_bound import whole_line
 from kantoropt.bounds.slice_crossings import runs_aslant
-from kantoropt.bounds.slice_duals import whole_line
 from kantoropt.bounds.slice_lines import span
 from kantoropt.bounds.slice_plans import SlicePlan
 from kantoropt.bounds.slice_rule import FEWEST_PANELS, Rule, frozen_knots, rule_for, stated_fields

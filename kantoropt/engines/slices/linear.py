@@ -21,7 +21,6 @@ class Repair:
     def __init__(self, start: Array | None) -> None:
         self.multipliers = start
         self.curvature: Array | None = None
-        self.converged = False
 
     def run(self, level: Level, plan_for: Callable[[Array], SlicePlan]) -> tuple[SlicePlan, Array]:
         start = first_guess(level.program, self.multipliers)
@@ -36,7 +35,7 @@ class Repair:
             return Response(residuals)
 
         found = seek(level.program, respond, start, precisions.min(initial=1.0), self.curvature, 25)
-        self.multipliers, self.converged = found.multipliers, found.converged
+        self.multipliers = found.multipliers
         self.curvature = found.curvature if found.converged and found.curvature.size else None
         return plan, found.multipliers
 

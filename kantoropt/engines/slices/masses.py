@@ -16,7 +16,7 @@ from kantoropt.numerics.arrays import Array
 
 _LEAST_KAPPA = 1e-9
 _NO_MASS = 1e-13
-_MOST_NEWTON_STEPS = 400
+_MOST_NEWTON_STEPS = 250
 
 
 class Exhausted(Exception):

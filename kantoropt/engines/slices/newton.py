@@ -16,7 +16,7 @@ from kantoropt.engines.slices.quantiles import Quantiles
 from kantoropt.numerics.arrays import Array, log_sum_exp
 
 _MOST_STEPS = 40
-_SMALL_LOG = -10.0  # a mass may leap to this size in one step; above it, it grows as the linear model says
+_SMALL_LOG = -10.0  # ln mass may leap halfway to this; past that, mass grows as the linear model says
 
 
 @dataclass(frozen=True)
@@ -72,49 +72,63 @@ class Terms:
             chemical += self.price * (state.logs - state.log_marginal)
         return np.diff(chemical, axis=0) - state.pulls
 
-    def linearised(self, state: State) -> Linearised:
+    def linearised(self, state: State, caution: float) -> Linearised:
         rates = 2 * state.mesh.gaps * state.rates
         stiffness, turning = (
             (rates * np.exp(state.log_spreads), rates) if state.mesh.quantiles.period else (rates, None)
         )
-        system = Linearised(state.logs, state.log_spreads, stiffness, self.kappa + self.price, turning)
+        system = Linearised(
+            state.logs, state.log_spreads, stiffness, self.kappa + self.price + caution, turning
+        )
         if self.price:
             system.couple(state.posterior, self.price)
         return system
 
 
 def minimise(terms: Terms, state: State, tolerance: float) -> tuple[State, Linearised, int, bool]:
-    """Damped Newton steps. Returns also the last linear system, the number of steps, and success."""
-    forces = terms.forces(state)
+    """Damped Newton steps. Returns also the last linear system, the number of steps, and success.
+
+    After a short step, the linear system gets more entropy weight, as in Levenberg's method.
+    """
+    forces, caution = terms.forces(state), 0.0
     for count in range(1, _MOST_STEPS + 1):
-        system = terms.linearised(state)
+        system = terms.linearised(state, caution)
         change, turn = system.step(forces, state.pulls.sum(axis=0))
         if not np.isfinite(change).all():
             break
         full = _moved(terms, state, change, turn)
         shifts = np.abs(np.exp(full.logs) - np.exp(state.logs)).sum(axis=0)
-        if shifts @ state.mesh.weights <= tolerance and shifts @ np.sqrt(state.mesh.weights) <= 1e-3:
+        settled = shifts @ state.mesh.weights <= tolerance and shifts @ np.sqrt(state.mesh.weights) <= 1e-3
+        if settled and not caution:
             return full, system, count, True
-        state, forces = _damped(terms, state, forces, change, turn, full)
+        state, forces, length = _damped(terms, state, forces, change, turn, full)
+        if length < 0.1:
+            caution = 4 * max(caution, terms.kappa)
+        elif length > 0.9:
+            caution = caution / 4 if caution > terms.kappa / 2 else 0.0
     return state, system, count, False
 
 
 def _grown(logs: Array, change: Array) -> Array:
-    room = np.maximum(_SMALL_LOG - logs, 0)
+    room = np.maximum(_SMALL_LOG - logs, 0) / 2
     return np.minimum(change, room) + np.log1p(np.maximum(change - room, 0))
 
 
 def _moved(terms: Terms, state: State, change: Array, turn: Array) -> State:
-    logs = state.logs
-    if terms.price:  # a change that all slices share costs no information, so it must stay shared
-        shared = (state.posterior * change).sum(axis=1, keepdims=True)
-        logs, change = logs + _grown(state.log_marginal, shared), change - shared
-    return State(state.mesh, logs + _grown(logs, change), state.offsets + turn)
+    if not terms.price:
+        return State(state.mesh, state.logs + _grown(state.logs, change), state.offsets + turn)
+    # The marginal and the posterior move apart: a change that all slices share costs no information.
+    shared = (state.posterior * change).sum(axis=1, keepdims=True)
+    marginal = state.log_marginal + _grown(state.log_marginal, shared)
+    ratios = state.logs - state.log_marginal
+    ratios = ratios + _grown(ratios + marginal, change - shared)
+    ratios -= log_sum_exp(ratios + np.log(state.mesh.weights), axis=1)[:, None]
+    return State(state.mesh, marginal + ratios, state.offsets + turn)
 
 
 def _damped(
     terms: Terms, state: State, forces: Array, change: Array, turn: Array, trial: State
-) -> tuple[State, Array]:
+) -> tuple[State, Array, float]:
     """Shorten the step until the objective falls, as the slopes at its two ends tell."""
     weights, lengths = state.mesh.weights, np.ones(len(turn))
     for _ in range(14):
@@ -126,7 +140,7 @@ def _damped(
         noise = 1e-15 * (1 + np.abs(slope).sum(axis=0))
         too_long = ~(weights @ rise <= weights @ noise) if terms.price else ~(rise <= noise)
         if not too_long.any():
-            return trial, after
+            return trial, after, weights @ lengths
         lengths = np.where(too_long, 0.4 * lengths, lengths)
         trial = _moved(terms, state, change * lengths, turn * lengths)
-    return trial, terms.forces(trial)
+    return trial, terms.forces(trial), weights @ lengths

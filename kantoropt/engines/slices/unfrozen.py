@@ -32,8 +32,8 @@ def unfrozen_answers(program: Program, settings: Settings) -> Iterator[Answer]:
     axes = [axis for axis in range(task.dim) if len(across(task, axis)) == count]
     if not axes:
         raise InputError(
-            "mutual_information: unless all is Gaussian, it is solved only between one axis and all the others. "
-            "Regroup the sides."
+            "mutual_information: unless all is Gaussian, it is solved only between one axis and all the "
+            "others. Regroup the sides."
         )
     return _search(program, settings, axes)
 
@@ -80,7 +80,7 @@ def _trials(program: Program, settings: Settings, axis: int) -> Iterator[tuple[f
 
 
 def _towards_independence(task: Task, axis: int) -> Array:
-    """A shear of unit cost, against the part of `axis` that the other does not predict. Zero if none helps."""
+    """A shear of unit cost, against what the other axis does not predict of `axis`; or else zero."""
     cov = task.source.cov
     if task.dim != 2 or not task.box.is_open or cov[0, 1] ** 2 < 1e-4 * cov[0, 0] * cov[1, 1]:
         return np.zeros(2)

@@ -1,0 +1,70 @@
+"""The slices and knots on which final masses are found, and the fields' values there."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from kantoropt.bounds.slice_lines import Lines, round_breaks, shared_breaks, span, tabulate
+from kantoropt.bounds.slice_rule import lines_through, stated_fields
+from kantoropt.bounds.slice_tables import Table
+from kantoropt.canonical.field import Field
+from kantoropt.engines.slices.level import Level
+from kantoropt.numerics.arrays import Array, with_points
+
+_SMEARS = 96
+_FIRST_REACH = 12  # in widths of the source
+
+
+def grid_slices(level: Level) -> tuple[Lines, Table, Array]:
+    """The slices through the level's grid, the source on them, and their weights."""
+    lines = lines_through(level.task, level.axis, level.grid)
+    source, logs, _ = tabulate(level.task.source, lines, 2 * level.source_cells)
+    lengths = [np.gradient(np.pad(line, 1, mode="edge"))[1:-1] for line in level.grid]
+    weights = np.exp(logs - logs.max()) * np.prod(np.meshgrid(*lengths, indexing="ij"), axis=0).ravel()
+    live, empty = np.flatnonzero(weights > 0), np.flatnonzero(weights == 0)
+    nearest = np.arange(len(lines))  # an empty slice follows its neighbour
+    nearest[empty] = live[
+        ((lines.through[empty, None] - lines.through[live]) ** 2).sum(axis=2).argmin(axis=1)
+    ]
+    return lines[nearest], source[nearest], np.maximum(weights / weights.sum(), 1e-30)
+
+
+def first_knots(level: Level, walls: tuple[float, float]) -> Array:
+    """Knots across the source, and sparse ones far beyond it and out to the fields' features."""
+    low, high = span(level.task.source, level.axis)
+    marks = [field.marks[level.axis] for field in level.program.fields if field.marks]
+    farthest = max([_FIRST_REACH * (high - low), *(np.abs(line).max(initial=0) for line in marks)])
+    return level.scan[(level.scan >= max(walls[0], -farthest)) & (level.scan <= min(walls[1], farthest))]
+
+
+def with_straight_edges(level: Level, knots: Array) -> Array:
+    """A pair of knots at each break that the slices share, in place of any that lie close by."""
+    breaks = shared_breaks(level.rule.lines.breaks(stated_fields(level.task), knots))
+    near = np.abs(knots[:, None] - breaks).min(axis=1, initial=np.inf) < 0.3 * np.gradient(knots)
+    near[[0, -1]] = False
+    knots = with_points(knots[~near], round_breaks(breaks))
+    return knots[np.diff(knots, prepend=-np.inf) > 1e-10]
+
+
+def smeared(level: Level, lines: Lines, field: Field, knots: Array) -> Array:
+    """A field averaged over neighbouring slices. Else the marginal would gather where one meets an edge."""
+    sharp, box = lines.at(field, knots[None]), lines.box
+    steps = np.meshgrid(*(np.gradient(line) for line in level.grid), indexing="ij")
+    spacing = np.insert(np.stack([step.ravel() for step in steps], axis=1), level.axis, 0.0, axis=1)
+    ranks = np.mod(np.arange(_SMEARS)[:, None] * [1, 37, 59][: level.task.dim], _SMEARS)
+    total = np.zeros(sharp.shape)
+    for scores in ndtri((ranks + 0.5) / _SMEARS):
+        through = lines.through + 0.6 * spacing * scores
+        through = np.where(box.periodic, through, np.clip(through, box.lower, box.upper))
+        values = Lines(box, lines.axis, through).at(field, knots[None])
+        total += np.where(np.isfinite(values), values, sharp)
+    return np.where(np.isfinite(sharp), total / _SMEARS, sharp)
+
+
+def fill_forbidden(fields: Array, knots: Array) -> Array:
+    """Bridge the places where any of the fields (m, knots, slices) is infinite, and say which they were."""
+    forbidden = ~(np.abs(fields) < 1e200).all(axis=0)
+    for column in np.flatnonzero(forbidden.any(axis=0)):
+        free = ~forbidden[:, column]
+        for values in fields[:, :, column]:
+            values[:] = np.interp(knots, knots[free], values[free]) if free.any() else 0.0
+    return forbidden
