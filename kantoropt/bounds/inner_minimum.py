@@ -14,6 +14,7 @@ from kantoropt.bounds.inner_minimum_sites import find_edges
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import EPSILON, Array
+from kantoropt.numerics.quadratic import Quadratic
 
 DEFAULT_GRID = {1: 1024, 2: 192, 3: 40}
 _SCOUT_GRID = {1: 256, 2: 40, 3: 12}
@@ -52,7 +53,13 @@ class InnerMinimum:
             few = np.concatenate([few, cloud[cloud.argmin(axis=0)], cloud[cloud.argmax(axis=0)]])
             images = few
             if not np.isfinite(box.upper - box.lower).all():
-                images = _Search(land, few, few, _SCOUT_GRID[land.dim], _FAR_RUNGS).at(few).places
+                scout = _Search(land, few, few, _SCOUT_GRID[land.dim], _FAR_RUNGS)
+                images, room = scout.at(few).places, 0.25 * np.ptp(few, axis=0)
+                stay_near = (images >= few.min(axis=0) - room).all() and (
+                    images <= few.max(axis=0) + room
+                ).all()
+                if scout.grid is None and stay_near:  # then the edges need not be traced anew
+                    images = few
             self._search = _Search(land, few, images, grid or DEFAULT_GRID[land.dim], _NEAR_RUNGS)
 
     def at(self, points: Array) -> Minimum:
@@ -75,10 +82,19 @@ class InnerMinimum:
         )
 
 
+def _is_convex(quadratic: Quadratic) -> bool:
+    """Whether it is strictly convex once |y|^2 is added."""
+    return bool(np.linalg.eigvalsh(quadratic.matrix)[0] > 1e-12 - 1)
+
+
+def _quadratic_moves(quadratic: Quadratic, points: Array) -> Array:
+    inverse = np.linalg.inv(np.eye(points.shape[1]) + quadratic.matrix)
+    return -(points @ quadratic.matrix + quadratic.vector / 2) @ inverse
+
+
 def _quadratic_minimum(field: Field, points: Array) -> Minimum:
     assert field.quadratic is not None
-    matrix, vector = field.quadratic.matrix, field.quadratic.vector
-    moves = -(points @ matrix + vector / 2) @ np.linalg.inv(np.eye(len(vector)) + matrix)
+    moves = _quadratic_moves(field.quadratic, points)
     moved, heights = squares(moves), field(points + moves)
     return Minimum(points + moves, moved + heights, 16 * EPSILON * (moved + np.abs(heights)))
 
@@ -88,7 +104,7 @@ def _is_bounded(land: Landscape, cloud: Array) -> bool:
     if np.isfinite(land.box.upper - land.box.lower).all():
         return True
     if land.field.quadratic and land.box.is_open:
-        return bool(np.linalg.eigvalsh(land.field.quadratic.matrix)[0] > 1e-12 - 1)
+        return _is_convex(land.field.quadratic)
     distances, heights = far_probes(land, cloud.mean(axis=0))
     costs = distances * (1 - 1e-12) + heights
     # The last finite cost on each ray tells where it is heading; beyond that the field overflowed.
@@ -169,7 +185,9 @@ class _Search:
         self.lines = site_lines(land, cloud, images, count, rungs)
         self.edges = find_edges(land, self.lines)
         self.grid = None
-        if not land.field.is_step or land.field.is_opaque:
+        # Off the edges, a quadratic with steps has no minimum but the quadratic's own.
+        is_simple = land.field.is_step or (land.gradual.quadratic and land.box.is_open)
+        if land.field.is_opaque or not is_simple:
             queries = [_line(land, k, [cloud[:, k]], count, _NEAR_RUNGS) for k in axes]
             self.grid = GridMinimum(on_grid(land, self.lines), self.lines, queries)
 
@@ -211,6 +229,8 @@ class _Search:
     def _in_space(self, points: Array) -> tuple[Array, Array, Array]:
         land = self.land
         own = land.clip(points).copy()
+        if self.grid is None and land.gradual.quadratic and _is_convex(land.gradual.quadratic):
+            own = land.clip(points + _quadratic_moves(land.gradual.quadratic, points))
         staying = squares(own - points) + land(own)
         if self.grid is None:
             return own, staying, np.zeros(len(points))

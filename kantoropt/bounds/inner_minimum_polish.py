@@ -28,13 +28,19 @@ class Landscape:
         self.lower = np.where(box.periodic, -np.inf, box.lower)
         self.upper = np.where(box.periodic, np.inf, box.upper)
         self.has_walls = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        self.turns = [(k, box.lower[k], box.period[k]) for k in np.flatnonzero(box.periodic)]
         leaves = field.leaves()
         gradual = [(weight, leaf) for weight, leaf in leaves if not leaf.is_step]
         self.gradual = field if len(gradual) == len(leaves) else combine(gradual, self.dim)
         self.stepped = combine([(weight, leaf) for weight, leaf in leaves if leaf.is_step], self.dim)
 
     def wrap(self, points: Array) -> Array:
-        return self.box.wrap(points) if self.box.periodic.any() else points
+        if not self.turns:
+            return points
+        wrapped = points.copy()
+        for axis, start, period in self.turns:
+            wrapped[:, axis] -= period * np.floor((points[:, axis] - start) / period)
+        return wrapped
 
     def clip(self, points: Array) -> Array:
         return np.clip(points, self.lower, self.upper) if self.has_walls else points

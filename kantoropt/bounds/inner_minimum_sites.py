@@ -3,13 +3,59 @@
 import collections
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from kantoropt.bounds.inner_minimum_edges import Edge, Side, Sites, seams, trace, walls
+from kantoropt.bounds.inner_minimum_edges import Edge, Side, Sites, Traced, seams, trace, walls
 from kantoropt.bounds.inner_minimum_grid import cell_sizes
 from kantoropt.bounds.inner_minimum_polish import Landscape, descend, squares
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, PointFunction
+
+
+_FEW_SITES = 2500
+_MOST_TRACES = 6
+_traced: dict[tuple[object, ...], list[Traced]] = {}
+
+
+def _finder(places: Array, heights: Array) -> PointFunction:
+    """For points x, the index of the site with the least |x - place|^2 + height."""
+    from scipy.spatial import cKDTree
+
+    if len(places) > _FEW_SITES:
+        # With one more coordinate, that is the nearest site. The tree's boxes fit a slanted edge well
+        # only along its principal axes.
+        axes = np.linalg.eigh(np.cov(places.T))[1]
+        tree = cKDTree(np.column_stack([places @ axes, np.sqrt(heights)]), 32, balanced_tree=False)
+        return lambda x: tree.query(np.column_stack([x @ axes, np.zeros(len(x))]))[1].clip(
+            max=len(places) - 1
+        )
+    planes, step = np.vstack([-2 * places.T, squares(places) + heights]), (1 << 16) // len(places)
+
+    def compare_all(x: Array) -> Array:
+        rows = np.column_stack([x, np.ones(len(x))])
+        return np.concatenate(
+            [(rows[at : at + step] @ planes).argmin(axis=1) for at in range(0, len(x) + 1, step)]
+        )
+
+    return compare_all
+
+
+def _remembered_trace(
+    land: Landscape, lines: Sequence[Array], switches: list[PointFunction], own: int
+) -> list[Traced]:
+    """The edges stay where they are while the multipliers change."""
+    shape = (land.box.lower, land.box.upper, land.box.periodic, *lines)
+    key = (
+        land.field.switches,
+        tuple(map(repr, switches[len(land.field.switches) :])),
+        *(part.tobytes() for part in shape),
+    )
+    found = _traced.pop(key, None) or list(trace(land, lines, switches, own))
+    _traced[key] = found
+    for old in list(_traced)[:-_MOST_TRACES]:
+        _traced.pop(old, None)
+    return [(indices, replace(edge, land=land), places) for indices, edge, places in found]
 
 
 class EdgeSearch:
@@ -20,11 +66,7 @@ class EdgeSearch:
 
         self.edge, self.sites, self.freedom = edge, sites, edge.land.dim - len(edge.switches)
         places, self.floor = sites.places, sites.heights.min()
-        # With one more coordinate, the nearest site is the one with the least cost.
-        lift = np.sqrt(np.minimum(sites.heights - self.floor, 1e200))
-        # The tree's boxes fit a slanted edge well only along its principal axes.
-        self.axes = np.linalg.eigh(np.cov(places.T, bias=True).reshape(places.shape[1], -1))[1]
-        self.tree = cKDTree(np.column_stack([places @ self.axes, lift]), balanced_tree=False)
+        self.nearest = _finder(places, np.minimum(sites.heights - self.floor, 1e200))
         self.spacing = np.sqrt(squares(cell_sizes(lines, places))) * bool(self.freedom)
         self.margins = self.spacing**2 + sites.slack
         if self.freedom and not edge.land.field.is_step:  # the field varies between the sites
@@ -35,15 +77,17 @@ class EdgeSearch:
             )
             gradual = edge.land.without_steps(places)
             self.margins = self.margins + np.abs(gradual[others] - gradual[:, None]).max(axis=1)
+        reach = 2 * self.spacing[:, None]
+        self.corners = (places - reach).min(axis=0), (places + reach).max(axis=0)
         self.floor_between = float((sites.heights - self.margins + self.spacing**2).min())
 
     def minimum(self, points: Array, to_beat: Array) -> tuple[Array, ...]:
         """The indices of the points for which this edge is in the running, and their minima on it."""
         sites = self.sites
-        rows = np.flatnonzero(~(to_beat <= self.floor_between))
+        gaps = squares(points - np.clip(points, *self.corners))
+        rows = np.flatnonzero(~(to_beat <= self.floor_between + gaps))
         x = points[rows]
-        nearest = self.tree.query(np.column_stack([x @ self.axes, np.zeros(len(x))]))[1]
-        nearest = np.minimum(nearest, len(sites.places) - 1)
+        nearest = self.nearest(x)
         moved = squares(sites.places[nearest] - x)
         values = moved + sites.heights[nearest]
         hopeful = values - self.margins[nearest] - self.spacing[nearest] * np.sqrt(moved) <= to_beat[rows]
@@ -71,11 +115,13 @@ class EdgeSearch:
 def find_edges(land: Landscape, lines: Sequence[Array]) -> list[EdgeSearch]:
     """Every edge, and every meeting of edges, where a minimum may lie. Lone walls are left to the grid."""
     own = [*land.field.switches, *seams(land, lines)]
+    if not own:
+        return []
     switches = own + walls(land)
     # Where a region's formula has a switch but the region has no edge, there is nothing to search.
     may_idle = [switch in land.field.switches and switch not in land.gradual.switches for switch in switches]
     edges, groups = {}, collections.defaultdict(list)
-    for indices, edge, places in trace(land, lines, switches, len(own)):
+    for indices, edge, places in _remembered_trace(land, lines, switches, len(own)):
         sites, jumps = edge.best_side(places)
         idle = np.array([may_idle[index] for index in indices])
         kept = np.isfinite(sites.heights) & (jumps.any(axis=1) | ~idle.any())

@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-6  # mass
 
 
 class CandidateMap(Plan):
-    """z -> function(z), in canonical coordinates. It holds a callable, so it has no kind and is never saved."""
+    """z -> function(z), in canonical coordinates. It holds a callable, so it is never saved."""
 
     def __init__(self, function: PointFunction) -> None:
         self.function = function

@@ -31,6 +31,7 @@ class _Stop(Exception):
 class _Trial:
     multipliers: Array
     residuals: Array
+    miss: float
     badness: float  # at most 1 if every row is met as closely as is useful
     cost: float
     error: float  # of the Lagrangian
@@ -66,20 +67,23 @@ class _Level:
         # What closeness is worth having, and what the steps of the lattice allow.
         worth = self.rtol * cost / (40 * np.abs(multipliers).sum() + 1e-300)
         tolerances = (
-            np.minimum(0.4 * doubts, max(worth, 0.7 * lattice.weights.max())) + min(3e-10, worth) + 1e-14
+            np.minimum(0.4 * doubts, max(worth, 1.5 * lattice.weights.max())) + min(3e-10, worth) + 1e-14
         )
         # A limit is met with room to spare where the lattice can hardly tell whether it is.
-        unclear = (doubts > _LARGEST_DOUBT) | (np.abs(multipliers) * doubts >= 0.5 * cost)
-        residuals += np.where(self.is_limit & unclear, 1.5 * doubts, 0.0)
-        badness = (_misses(program, multipliers, residuals) / tolerances).max(initial=0)
+        at_stake = np.abs(multipliers) * doubts / cost if cost else np.ones(len(rows))
+        unclear = np.maximum(4 * doubts / _LARGEST_DOUBT - 3, 2 * at_stake - 1).clip(0, 1)
+        residuals += 1.5 * doubts * unclear * (self.is_limit & (self.size > _ROUGH_SIZE))
+        misses = _misses(program, multipliers, residuals)
         error = lattice.mean(outcome.minimum.values).error
-        return _Trial(multipliers, residuals, float(badness), cost, error)
+        return _Trial(
+            multipliers, residuals, misses.max(initial=0), (misses / tolerances).max(initial=0), cost, error
+        )
 
     def settle(self, start: Array, curvature: Array | None, most_trials: int) -> _Trial:
-        trials, inside = 0, np.zeros(len(start))
+        trials, idle, inside = 0, 0, np.zeros(len(start))
 
         def respond(multipliers: Array) -> Response:
-            nonlocal trials, inside
+            nonlocal trials, idle, inside
             trial = self.measure(multipliers)
             trials += 1 if trial else 0
             if trial is None:  # the dual is -inf here, so it falls steeply on the way
@@ -89,9 +93,11 @@ class _Level:
                 way = multipliers - inside
                 return Response(-1e6 * way / (np.abs(way).max(initial=0) or 1))
             inside = multipliers
-            if self.best is None or _is_better(self.program, trial, self.best):
+            idle = 0 if self.best is None or trial.miss < 0.8 * self.best.miss else idle + 1
+            if self.best is None or trial.badness <= 1 or trial.miss < self.best.miss:
                 self.best = trial
-            if self.best.badness <= 1 or trials >= most_trials:
+            is_grainy = self.best.badness < 10 and idle > 2 + len(start) // 2
+            if self.best.badness <= 1 or is_grainy or trials >= most_trials:
                 raise _Stop
             return Response(trial.residuals)
 
@@ -122,11 +128,6 @@ def _misses(program: Program, multipliers: Array, residuals: Array) -> Array:
     """How far each row is from being met, or from being tight if its multiplier is not negligible."""
     scale = np.abs(multipliers).max(initial=0) or 1.0
     return np.abs(program.project(multipliers / scale + residuals) - multipliers / scale)
-
-
-def _is_better(program: Program, trial: _Trial, best: _Trial) -> bool:
-    worst = [_misses(program, one.multipliers, one.residuals).max(initial=0) for one in (trial, best)]
-    return trial.badness <= 1 or worst[0] < worst[1]
 
 
 def _refuse_beyond_limits(program: Program, settings: Settings) -> None:
