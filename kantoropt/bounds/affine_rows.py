@@ -226,7 +226,9 @@ class Rows:
             # With t = tan(angle) of the sign of the correlation, (sd_y - |t1| sd_x)(sd_y - |t2| sd_x) <= 0.
             cross = -np.sin(low + high) / (2 * rho)
             form = np.array([[np.sin(low) * np.sin(high), cross], [cross, _cos(low) * _cos(high)]])
-            self._add([self._form(axes, form)], 1)
+            lines = self.task.frame.directions[list(axes)]
+            spreads = np.sqrt(np.diag(lines @ self.task.source.cov @ lines.T))  # each sd is in its own unit
+            self._add([self._form(axes, form / np.outer(spreads, spreads))], 1)
         elif high <= 0:
             self._add([self._form(axes, np.array([[0.0, np.sign(rho)], [0.0, 0.0]]))], 1)
         else:

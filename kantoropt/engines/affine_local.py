@@ -192,7 +192,8 @@ class LocalProgram:
         from scipy.optimize import minimize
 
         scale = max(abs(self.cost(point)[0]), 1e-12)
-        reach, memory = np.sqrt(scale), {}
+        reach = np.sqrt(scale)
+        memory: dict[bytes, list[_Rows]] = {}
 
         def stacked(step: Array, equality: bool) -> tuple[Array, Array]:
             if (key := step.tobytes()) not in memory:

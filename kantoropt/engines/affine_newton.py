@@ -86,7 +86,7 @@ class _Barrier:
 
     def at(self, multipliers: Array) -> _Point | None:
         lagrangian = self.lagrangian
-        barrier, push = -self.give @ multipliers, -self.give
+        barrier, push = -float(self.give @ multipliers), -self.give
         for block in self.cones:
             values, vectors = np.linalg.eigh(unpack(multipliers[block.rows]))
             if not values[0] > 0:
@@ -186,8 +186,8 @@ def ascend(
         if value > enough and lagrangian.lower(multipliers) > enough:
             return Ascent(multipliers, point.minimum, converged=True)
         step, length = barrier.step(point, weight, old_weight)
-        decrement = (point.gradient + weight * point.barrier_gradient) @ step
-        gap = weight * (barrier.degree + barrier.give @ multipliers)
+        decrement = float((point.gradient + weight * point.barrier_gradient) @ step)
+        gap = weight * (barrier.degree + float(barrier.give @ multipliers))
         floor = np.abs(multipliers) @ lagrangian.errors[1:] + _LAST_WEIGHT
         is_last = gap <= max(accuracy * (value - lagrangian.shapes.fixed_cost), floor)
         hopeless = 5 * gap < enough - value < np.inf  # the caller will split this branch in any case

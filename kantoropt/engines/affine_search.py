@@ -22,6 +22,7 @@ _ROOT_ACCURACY = 1e-12
 _MOST_PROGRAMS = 1200
 _MOST_PROGRAMS_WITH_NO_PLAN = 120
 _RESTARTS = 8
+_FLAT = 30.0
 _MOST_LOCAL_VARIABLES = 150
 
 
@@ -146,8 +147,13 @@ class Search:
 
     def _split(self, node: _Node) -> None:
         """Halve the widest unknown, unless that gains little and another gains more."""
-        order = np.argsort([unknown.low - unknown.high for unknown in node.ranges], kind="stable")
-        order = sorted(order, key=lambda which: node.ranges[which].kind == "mean")
+        ranges, found = node.ranges, node.ascent.minimum
+        order = sorted(
+            range(len(ranges)), key=lambda k: (ranges[k].kind == "mean", ranges[k].low - ranges[k].high)
+        )
+        # The mean adds to the gap only where the Lagrangian is nearly flat in it.
+        if found is not None and np.sum(found.whiteners[0] ** 2) < _FLAT:
+            order = [k for k in order if ranges[k].kind != "mean"] or order
         top = self.upper if self.upper < np.inf else 2 * abs(node.lower) + 1
         options = []
         for which in order:
@@ -156,7 +162,7 @@ class Search:
                 top - node.lower
             )
             width = node.ranges[which].high - node.ranges[which].low
-            options.append((gain if gain > 0.02 else 0.0, width, int(which), pair))
+            options.append((gain if gain > 0.02 else 0.0, width, which, pair))
             if gain > 0.4:
                 break
         _, _, node.split, node.children = max(options)
