@@ -28,7 +28,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
     task = program.task
     axis = _moving_axis(task)
     if task.target is not None:
-        return map(_to_target, levels(program, axis, settings))
+        return (_to_target(level) for level in levels(program, axis, settings))
     return _follow(levels(program, axis, settings), program, settings, _tightest_limit(task, axis))
 
 
