@@ -194,9 +194,7 @@ class _Search:
     def at(self, points: Array) -> Minimum:
         places, values, doubt = self._in_space(points)
         for edge in self.edges:
-            rows, there, found, unsure = edge.minimum(
-                points, values + np.minimum(doubt, _tie(values, places - points))
-            )
+            rows, there, found, unsure = edge.minimum(points, values + doubt.clip(max=1e-3))
             # A search that stalled at an edge ends up level with the edge's own, which knows that it is done.
             excess = found - values[rows]
             margin = _tie(found, there - points[rows]) + np.minimum(unsure, doubt[rows]).clip(max=1e-3)

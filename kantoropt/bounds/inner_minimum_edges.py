@@ -151,7 +151,7 @@ class Sites:
 def seams(land: Landscape, lines: Sequence[Array]) -> list[PointFunction]:
     """Switches just to each side of those seams of periodic axes where the field is not smooth."""
     found: list[PointFunction] = []
-    for axis in np.flatnonzero(land.box.periodic):
+    for axis in np.flatnonzero(land.box.periodic).tolist():
         seam, period = land.box.lower[axis], land.box.period[axis]
         across = seam + period * 1e-7 * np.array([-3, -1, 1, 3])
         plane = [across if k == axis else line[:: len(line) // 64 + 1] for k, line in enumerate(lines)]
@@ -217,7 +217,7 @@ def trace(
         starts = _starts(switch, land, lines)
         tries = [Edge(land, (switch,), hair) for hair in _HAIRS]
         counts = [len(edge.reach(_thinned(starts, 64), 30)[0]) for edge in tries]
-        edge = next(edge for edge, count in zip(tries, counts, strict=True) if count >= 0.9 * counts[-1])
+        edge = next(edge for edge, count in zip(tries, counts, strict=True) if count >= 0.6 * counts[-1])
         pending.append(((index,), edge, edge.reach(starts, 50)[1]))
     hairs = [edge.hair for _, edge, _ in pending] + [0.0] * (len(switches) - own)
     while pending:

@@ -64,7 +64,8 @@ class GridMinimum:
 
     def __init__(self, heights: Array, sites: Sequence[Array], queries: Sequence[Array]) -> None:
         self.heights, self.sites, self.queries = heights, sites, queries
-        values, nodes = heights, np.arange(heights.size, dtype=np.int32).reshape(heights.shape)
+        values = heights
+        nodes: Array = np.arange(heights.size, dtype=np.int32).reshape(heights.shape)
         for site, query in zip(sites[::-1], queries[::-1], strict=True):
             shape = (*values.shape[:-1], len(query))
             values, nodes = values.reshape(-1, len(site)), nodes.reshape(-1, len(site))

@@ -67,7 +67,8 @@ class Chart:
 
 
 class Surface(Protocol):
-    freedom: int
+    @property
+    def freedom(self) -> int: ...
 
     def chart(self, places: Array, rows: Array) -> Chart: ...
 

@@ -104,11 +104,34 @@ class EdgeSearch:
         places, values, doubt = descend(
             self.edge.land, x, places, values, Side(self.edge, sides, self.freedom)
         )
-        return (
-            rows,
-            places,
-            values,
-            doubt + sites.slack[nearest] + 8 * self.edge.hair * np.sqrt(squares(places - x)),
+        if len(self.edge.switches) == 1:
+            self._try_facing_edge(x, places, values, doubt, sides, self.spacing[nearest])
+        hair = sites.slack[nearest] + 8 * self.edge.hair * np.sqrt(squares(places - x))
+        return rows, places, values, doubt + hair
+
+    def _try_facing_edge(
+        self, x: Array, places: Array, values: Array, doubt: Array, sides: Array, spacing: Array
+    ) -> None:
+        """The two faces of a thin sheet are too close for the sites to rank. Improves the results in place."""
+        edge, land = self.edge, self.edge.land
+        normals = edge.normals(places, edge.levels(places))[0][:, 0]
+        across = land.clip(
+            places + np.nan_to_num(normals / np.sqrt(squares(normals))[:, None]) * sides * spacing[:, None]
+        )
+        thin = np.flatnonzero(land.steps(across) > land.steps(places))
+        if not len(thin):
+            return
+        reached, feet = edge.reach(across[thin], 8)
+        at, (seeds, _) = thin[reached], edge.best_side(feet)
+        costs = squares(seeds.places - x[at]) + seeds.heights
+        there, found, unsure = descend(
+            land, x[at], seeds.places, costs, Side(edge, seeds.sides, self.freedom)
+        )
+        better = found < values[at] - edge.hair
+        places[at[better]], values[at[better]], doubt[at[better]] = (
+            there[better],
+            found[better],
+            unsure[better],
         )
 
 
@@ -120,7 +143,8 @@ def find_edges(land: Landscape, lines: Sequence[Array]) -> list[EdgeSearch]:
     switches = own + walls(land)
     # Where a region's formula has a switch but the region has no edge, there is nothing to search.
     may_idle = [switch in land.field.switches and switch not in land.gradual.switches for switch in switches]
-    edges, groups = {}, collections.defaultdict(list)
+    edges = {}
+    groups: dict[tuple[int, ...], list[tuple[Array, ...]]] = collections.defaultdict(list)
     for indices, edge, places in _remembered_trace(land, lines, switches, len(own)):
         sites, jumps = edge.best_side(places)
         idle = np.array([may_idle[index] for index in indices])

@@ -102,7 +102,7 @@ def _generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
     kernel = 1 + 2 * np.pi**2 * (share**2 - share + 1 / 6)
 
     def worst_error(vector: tuple[int, ...]) -> float:
-        return float(math.prod(kernel[steps * entry % count] for entry in vector).sum())  # type: ignore[attr-defined]
+        return float(np.prod([kernel[steps * entry % count] for entry in vector], axis=0).sum())
 
     bases = np.random.default_rng(count).integers(2, count - 1, 48)
     return count, min((tuple(pow(int(a), k, count) for k in range(dim)) for a in bases), key=worst_error)
@@ -152,7 +152,7 @@ def _over_density(measure: Measure, size: int, seed: int) -> Lattice:
         with np.errstate(all="ignore"):
             weights = volumes * np.exp(measure.log_pdf(points)) / len(points)
         # A thin ring fills little of any product of axes, so more points are drawn, and most are dropped.
-        matter = np.count_nonzero(weights > 1e-6 / size)
+        matter = int(np.count_nonzero(weights > 1e-6 / size))
         if matter > size / 3 or drawn > size:
             break
         drawn = int(min(0.6 * size * size / max(matter, 1), max(_MOST_DRAWN, size + 1)))

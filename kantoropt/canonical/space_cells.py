@@ -140,7 +140,7 @@ def _measure(integrand: Integrand, lower: Array, upper: Array) -> tuple[Cells, i
     dips = _dips(energies.reshape(shape), floors, 30)
     for switch in integrand.switches:  # an edge may bulge into a cell between its nodes
         levels = switch(points).reshape(count, -1)
-        unseen = (levels > 0).all(axis=1) | (levels < 0).all(axis=1)
+        unseen = np.abs(np.sign(levels).sum(axis=1)) == levels.shape[1]
         bulges = _dips(np.abs(levels).reshape(shape), np.zeros(count), 0) > 0
         dips = np.maximum(dips, 3.0 * (bulges & unseen[:, None]))
     roughness = np.where(dips.max(axis=1, keepdims=True) > 2, dips, roughness)

@@ -83,8 +83,8 @@ def first_cells(region: Region, spots: Components, box: Box) -> tuple[Array, Arr
         lines.append(np.unique(np.clip(edges, region.lower[k], region.upper[k])))
     lower, upper = tensor_points([line[:-1] for line in lines]), tensor_points([line[1:] for line in lines])
     for _ in range(100):
-        overlaps = ((lower[:, None] < far) & (upper[:, None] > near)).all(axis=2)
-        blind = (overlaps[:, :, None] & ((upper - lower)[:, None] > far - near)).any(axis=1)
+        overlaps = np.asarray(((lower[:, None] < far) & (upper[:, None] > near)).all(axis=2))
+        blind = np.asarray((overlaps[:, :, None] & ((upper - lower)[:, None] > far - near)).any(axis=1))
         if not blind.any() or len(lower) > _BUDGET[dim] / 11**dim:
             break
         lower, upper = _halved(region, lower, upper, blind)

@@ -130,7 +130,7 @@ class SpaceMeasure(Measure):
     @cached_property
     def negentropy(self) -> Estimate:
         if self.is_gaussian or self.dim > MOST_GRID_AXES:
-            return Measure.negentropy.func(self)
+            return super().negentropy
         return (_means(self.survey)[0] + self._level + self.log_norm) * -1.0
 
     def integrate(self, fields: Sequence[Field]) -> list[Estimate]:

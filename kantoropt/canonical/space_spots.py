@@ -76,7 +76,7 @@ def _lines(box: Box, wanted: list[Array]) -> list[Array]:
     most = round(_MOST_NODES ** (1 / len(wanted)))
     lines = []
     for line, lower, upper in zip(wanted, box.lower, box.upper, strict=True):
-        even = np.linspace(lower, upper, most // 5 | 1) if np.isfinite(upper - lower) else []
+        even = np.linspace(lower, upper, most // 5 | 1) if np.isfinite(upper - lower) else np.zeros(0)
         line = np.unique(np.clip(np.append(line, even), max(lower, -FARTHEST), min(upper, FARTHEST)))
         lines.append(
             line[np.unique(np.linspace(0, len(line) - 1, 2 * most if len(wanted) == 2 else most).astype(int))]

@@ -34,7 +34,8 @@ class _Trial:
     miss: float
     badness: float  # at most 1 if every row is met as closely as is useful
     cost: float
-    error: float  # of the Lagrangian
+    error: float  # of the Lagrangian, by quadrature
+    doubt: float  # of the Lagrangian, by minima that could not be polished
 
 
 class _Level:
@@ -76,7 +77,13 @@ class _Level:
         misses = _misses(program, multipliers, residuals)
         error = lattice.mean(outcome.minimum.values).error
         return _Trial(
-            multipliers, residuals, misses.max(initial=0), (misses / tolerances).max(initial=0), cost, error
+            multipliers,
+            residuals,
+            misses.max(initial=0),
+            (misses / tolerances).max(initial=0),
+            cost,
+            error,
+            float(lattice.weights @ outcome.minimum.doubt),
         )
 
     def settle(self, start: Array, curvature: Array | None, most_trials: int) -> _Trial:
@@ -145,6 +152,16 @@ def _refuse_beyond_limits(program: Program, settings: Settings) -> None:
         )
 
 
+def _is_last(size: int, trial: _Trial, settings: Settings) -> bool:
+    """Whether a larger lattice is either not needed, or of no use."""
+    wanted = settings.rtol * trial.cost
+    if size == _SIZES[-1] or 10 * trial.error < trial.doubt > wanted:
+        return True
+    if size == _SIZES[-2] and trial.error > 3 * wanted:
+        return True
+    return 4 * trial.error <= wanted if settings.grid else 100 * trial.error <= wanted and trial.badness <= 1
+
+
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
     _refuse_beyond_limits(program, settings)
     dim = program.task.dim
@@ -162,7 +179,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
             guide = _Level(program, settings.rtol, size, _ROUGH_GRID[dim])
             curvature = guide.curvature(guide.measure(trial.multipliers) or trial)
         trial = level.settle(trial.multipliers, curvature, (30 if size < 1 << 17 else 6) + 2 * len(start))
-        is_enough = size == _SIZES[-1] or (settings.grid and 4 * trial.error <= settings.rtol * trial.cost)
+        is_enough = _is_last(size, trial, settings)
         if settings.grid is not None and is_enough:
             level = _Level(program, settings.rtol, size, max(settings.grid, 2))
             trial = level.settle(trial.multipliers, curvature, 4)
