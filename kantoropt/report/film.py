@@ -21,7 +21,7 @@ Panel = dict[str, Any]
 Limits = Sequence[float] | Array
 
 _INK = "#3d3a8c"
-_DENSITY_CELLS, _POTENTIAL_CELLS, _ARROW_CELLS = 112, 75, 15
+_DENSITY_CELLS, _DRIVE_CELLS, _ARROW_CELLS = 112, 75, 15
 
 
 def film(scene: Scene) -> dict[str, Any]:
@@ -68,7 +68,7 @@ def _settled(scene: Scene, frames: list[Any]) -> list[Any]:
 
 
 def _potential(scene: Scene, share: float, points: Array) -> Array:
-    return scene.solution.protocol._potential(scene.time(share), points) / scene.task.physics.kT
+    return scene.protocol._potential(scene.time(share), points) / scene.task.physics.kT
 
 
 def _line_panels(scene: Scene, shares: list[float]) -> list[Panel]:
@@ -115,57 +115,59 @@ def _line_panels(scene: Scene, shares: list[float]) -> list[Panel]:
 
 
 def _plane_panels(scene: Scene, shares: list[float]) -> list[Panel]:
+    densities = [scene.plane(share, _DENSITY_CELLS if scene.dim == 2 else _DRIVE_CELLS) for share in shares]
+    peaks = [_limits([frame], [frame])[1] for frame in _settled(scene, densities)]
+    top = min(1.05 * max(peaks), 2 * float(np.median(peaks)))
+    density = _field(scene, "Density", scene.density_title(2), densities, (0, top), "Blues", 0.5)
+    masses = [scene.marginal(share, scene.pair, _DRIVE_CELLS) for share in shares]
+    drive = (_potential_field if has_potential(scene) else _force_field)(scene, shares, masses)
+    places = [_scaled(scene.edge_points[:, k], scene.window[k]) for k in (0, 1)]
+    for panel in (density, drive):
+        panel["frames"][-1]["dots"] = list(zip(*places, strict=True))
+    return [density, drive]
+
+
+def _field(
+    scene: Scene, name: str, title: str, frames: list[Array], limits: Limits, colours: str, power: float = 1
+) -> Panel:
     across, up = scene.window[scene.pair]
-    ratio = np.ptp(up) / np.ptp(across)
+    return {
+        "name": name,
+        "across": _ruler(scene.title(scene.pair[0]), across),
+        "up": _ruler(scene.title(scene.pair[1]), up),
+        "ratio": scene.true_ratio or 1,
+        "bar": _ruler(title, limits, power),
+        "colours": _colours(colours),
+        "colour": FINAL,
+        "cells": len(frames[0]),
+        "frames": [{"picture": _picture(frame, limits, power)} for frame in frames],
+    }
 
-    def panel(
-        name: str, title: str, frames: list[Array], limits: Limits, colours: str, power: float
-    ) -> Panel:
-        return {
-            "name": name,
-            "across": _ruler(scene.title(scene.pair[0]), across),
-            "up": _ruler(scene.title(scene.pair[1]), up),
-            "ratio": ratio if 0.4 < ratio < 2.5 else 1,
-            "bar": _ruler(title, limits, power),
-            "colours": _colours(colours),
-            "cells": len(frames[0]),
-            "frames": [{"picture": _picture(frame, limits, power)} for frame in frames],
-        }
 
-    densities = [
-        scene.plane(share, _DENSITY_CELLS if scene.dim == 2 else _POTENTIAL_CELLS) for share in shares
-    ]
-    top = 1.05 * _limits(_settled(scene, densities), _settled(scene, densities))[1]
-    density = panel("Density", scene.density_title(2), densities, (0, top), "Blues", 0.5)
-    dots = scene.edge_points
-    density["frames"][-1]["dots"] = list(
-        zip(_scaled(dots[:, 0], across), _scaled(dots[:, 1], up), strict=True)
-    )
-    density["colour"] = FINAL
+def _potential_field(scene: Scene, shares: list[float], masses: list[Array]) -> Panel:
+    frames = np.full((len(shares), _DRIVE_CELLS, _DRIVE_CELLS), np.inf)
+    for share, frame in zip(shares, frames, strict=True):
+        shown = scene.occupied(share, _DRIVE_CELLS) if scene.is_torn else np.full(frame.shape, True)
+        frame[shown] = _potential(scene, share, scene.plane_points(share, _DRIVE_CELLS)[shown.ravel()])
+    low, high = _limits(_settled(scene, list(frames)), _settled(scene, masses))
+    room = max(high - low, 2)
+    limits = (low - 0.05 * room, high + 0.5 * room)
+    return {**_field(scene, "Potential", "potential (kT)", list(frames), limits, "YlGnBu_r"), "bands": 20}
 
-    count = _POTENTIAL_CELLS
-    masses = [scene.marginal(share, scene.pair, count) for share in shares]
-    grids = [(share, scene.plane_points(share, count)) for share in shares]
-    if has_potential(scene):
-        potentials = [_potential(scene, *where).reshape(count, count) for where in grids]
-        low, high = _limits(_settled(scene, potentials), _settled(scene, masses))
-        room = max(high - low, 2)
-        limits = (low - 0.05 * room, high + 0.5 * room)
-        return [
-            density,
-            {**panel("Potential", "potential (kT)", potentials, limits, "YlGnBu_r", 1), "bands": 20},
-        ]
-    kT, protocol = scene.task.physics.kT, scene.solution.protocol
-    forces = [
-        protocol._force(scene.time(s), x)[:, scene.pair].reshape(count, count, 2) / kT for s, x in grids
-    ]
+
+def _force_field(scene: Scene, shares: list[float], masses: list[Array]) -> Panel:
+    count, kT = _DRIVE_CELLS, scene.task.physics.kT
+    forces = [scene.protocol._force(scene.time(share), scene.plane_points(share, count)) for share in shares]
+    forces = [force[:, scene.pair].reshape(count, count, 2) / kT for force in forces]
     sizes = [np.linalg.norm(force, axis=2) for force in forces]
     strongest = _limits(_settled(scene, sizes), _settled(scene, masses))[1] or 1.0
-    title = f"force (kT/{scene.length or 'length'})"
-    drive = panel("Force", title, sizes, (0, 2 * strongest), "YlGn", 1)
-    for frame, force in zip(drive["frames"], forces, strict=True):
-        frame["arrows"] = _arrows(force / strongest, np.ptp([across, up], axis=1) / [1, drive["ratio"]])
-    return [density, drive]
+    panel = _field(
+        scene, "Force", f"force (kT/{scene.length or 'length'})", sizes, (0, 3 * strongest), "YlGn"
+    )
+    spans = np.ptp(scene.window[scene.pair], axis=1) / [1, panel["ratio"]]
+    for frame, force in zip(panel["frames"], forces, strict=True):
+        frame["arrows"] = _arrows(force / strongest, spans)
+    return panel
 
 
 def _arrows(force: Array, spans: Array) -> list[list[float]]:

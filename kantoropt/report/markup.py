@@ -12,7 +12,7 @@ CONSTRAINT_HEADINGS = ("Constraint", "Achieved", "d(cost)/d(bound)", "What tight
 def text(words: str) -> str:
     escaped = html.escape(printable(words))
     escaped = escaped.replace("$", "<span>$</span>")  # or a notebook typesets what lies between two of them
-    return re.sub(r"(?<=[\d\]] )k_B\b", "k<sub>B</sub>", escaped)
+    return re.sub(r"(?<=[\d\]]) k_B\b", "&nbsp;k<sub>B</sub>", escaped)
 
 
 def element(tag: str, words: str, kind: str = "") -> str:

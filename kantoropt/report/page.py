@@ -88,7 +88,7 @@ def _pictures(scene: Scene) -> str:
         count = f"the {plots.MOST_RIDGES} costliest axes" if scene.dim > plots.MOST_RIDGES else "each axis"
         distributions = f"The initial and final distributions along {count}, from sampled particles."
         mapping += f" It is projected onto {first} and {second}, the two axes that cost the most."
-    if scene.is_gaussian_sketch:
+    if scene.has_stand_in:
         distributions += " Only the mean and covariance of the samples count, so Gaussians stand in for them."
     if scene.space.periodic.any():
         mapping += " What leaves at one end of a periodic axis comes in at the other."
@@ -122,6 +122,8 @@ def _protocol_words(scene: Scene) -> str:
             " The density is the marginal over the two axes shown. Beside it is a cut along the plane that "
             "moves with the most probable starting point."
         )
+    if scene.is_torn and has_potential(scene):
+        words += " Where there is no mass, the potential is drawn as a barrier."
     if len(scene.edge_points):
         words += " The dots in the last frame are mass on an edge or a point."
     return words

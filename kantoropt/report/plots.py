@@ -15,7 +15,7 @@ from kantoropt.report.style import FINAL, INITIAL, MAP, MUTED, literal, tidy
 from kantoropt.report.wording import percent
 
 FIGURE_SIZE = (10.0, 4.0)
-MASS_LEVELS = (0.95, 0.8, 0.5, 0.2)  # the mass inside each contour
+MASS_LEVELS = (0.9, 0.75, 0.5, 0.25)  # the mass inside each contour
 MOST_RIDGES = 6
 _CELLS = 120
 _ENDS = ((0.0, "initial", INITIAL), (1.0, "final", FINAL))
@@ -50,8 +50,15 @@ def draw_map(scene: Scene, ax: Any) -> None:
 
 
 def _legend(ax: Any) -> None:
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
-    ax.legend(ncols=3, frameon=False, fontsize="small", handlelength=1.5, columnspacing=1.2, **place)
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
+    ax.legend(
+        ncols=3 if len(ax.get_legend_handles_labels()[1]) < 4 else 2,
+        frameon=False,
+        fontsize="small",
+        handlelength=1.5,
+        columnspacing=1.2,
+        **place,
+    )
 
 
 def _short(name: str) -> str:
@@ -136,7 +143,7 @@ def _plane(scene: Scene, ax: Any) -> None:
         xlabel=literal(scene.title(scene.pair[0])),
         ylabel=literal(scene.title(scene.pair[1])),
     )
-    if 1 / 2.5 < np.ptp(up) / np.ptp(across) < 2.5:
+    if scene.true_ratio:
         ax.set_aspect("equal")
 
 

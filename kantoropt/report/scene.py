@@ -11,9 +11,12 @@ from kantoropt.bounds.affine_plan import AffineMap
 from kantoropt.bounds.standstill import Standstill
 from kantoropt.canonical.laws import function_field
 from kantoropt.errors import InputError
+from kantoropt.files.protocol_file import write_protocol
 from kantoropt.model import quantities as q
 from kantoropt.numerics.arrays import Array, tensor_points
+from kantoropt.protocol.protocol import Protocol
 from kantoropt.report.shown import Shown
+from kantoropt.report.sketch import Sketch
 
 _TAIL = 1e-3
 _LINE_POINTS = 260
@@ -29,7 +32,8 @@ class Scene:
         self.solution, self.task = solution, solution._task
         self.frame, self.dim = self.task.frame, self.task.dim
         self.space, self.length = self.frame.space, solution._problem._units.get("length", "")
-        self.is_gaussian_sketch = False
+        self._is_affine = isinstance(solution._proof.plan, AffineMap | Standstill)
+        self.has_stand_in = False
         self._sources = self._sample(20_000 if self.dim < 3 else 150_000)
         self.starts = self.frame.to_domain(self._sources)
         self.moves = self.moves_from(self.starts)
@@ -45,7 +49,7 @@ class Scene:
         try:
             return source.sample(count, generator)
         except InputError:  # beyond three axes, only the moments of samples are known
-            self.is_gaussian_sketch = True
+            self.has_stand_in = True
             return generator.multivariate_normal(source.mean, source.cov, count)
 
     def _span(self, points: Array) -> Array:
@@ -57,6 +61,12 @@ class Scene:
         lower, upper, periodic = self.space.lower, self.space.upper, self.space.periodic
         low = np.where(periodic | (low - 2 * pad < lower), lower, low - pad)
         return np.column_stack([low, np.where(periodic | (high + 2 * pad > upper), upper, high + pad)])
+
+    @property
+    def true_ratio(self) -> float | None:
+        """The plane's height over its width, unless equal scales would make it a sliver."""
+        across, up = np.ptp(self.window[self.pair], axis=1)
+        return float(up / across) if 0.4 < up / across < 2.5 else None
 
     def title(self, axis: int) -> str:
         name = self.space.axes[axis]
@@ -121,13 +131,29 @@ class Scene:
         modes = ["wrap" if self.space.periodic[axis] else "reflect" for axis in axes]
         return gaussian_filter(sums / np.prod(np.ptp(self.window[axes], axis=1) / count), blur, mode=modes)
 
+    def _source_box(self, margin: float) -> tuple[Array, Array]:
+        """In canonical coordinates."""
+        box, (low, high) = self.task.box, np.quantile(self._sources, [1e-4, 1 - 1e-4], axis=0)
+        pad = np.where(box.periodic, np.inf, margin * (high - low))
+        return np.maximum(low - pad, box.lower), np.minimum(high + pad, box.upper)
+
+    @cached_property
+    def protocol(self) -> Protocol:
+        """The one to draw potentials and forces from."""
+        if self.dim == 1 or self._is_affine:
+            return self.solution.protocol
+        sketch = Sketch(self.task, self.solution._proof.plan, *self._source_box(0.35))
+        return Protocol(self.task, sketch, self.solution._summary, write_protocol)
+
+    @property
+    def is_torn(self) -> bool:
+        """Whether a plane has a gap, whose barrier a sketch would blur away."""
+        return self.dim == 2 and self.solution.protocol._drive.flow.has_gap
+
     @cached_property
     def _cloud(self) -> tuple[Array, Array, Array]:
         """In two dimensions: starts on a fine lattice, their moves and their masses."""
-        (count, step), box = _FIBONACCI, self.task.box
-        low, high = np.quantile(self._sources, [1e-4, 1 - 1e-4], axis=0)
-        pad = np.where(box.periodic, np.inf, 0.1 * (high - low))
-        low, high = np.maximum(low - pad, box.lower), np.minimum(high + pad, box.upper)
+        (count, step), (low, high) = _FIBONACCI, self._source_box(0.1)
         points = low + (high - low) * (np.outer(np.arange(count), [1, step]) % count + 0.5) / count
         masses = np.exp(self.task.source.log_pdf(points)) * np.prod(high - low) / count
         kept = masses > 1e-4 / count
@@ -145,7 +171,7 @@ class Scene:
     @cached_property
     def _likeliest(self) -> Array:
         candidates = np.vstack([self.task.source.mean, self._sources[:2000]])
-        best = 0 if self.is_gaussian_sketch else self.task.source.log_pdf(candidates).argmax()
+        best = 0 if self.has_stand_in else self.task.source.log_pdf(candidates).argmax()
         return self.frame.to_domain(candidates[best][None])
 
     def plane_points(self, share: float, count: int) -> Array:
@@ -160,13 +186,21 @@ class Scene:
         if self.dim > 2:
             return self.marginal(share, self.pair, count)
         is_singular = share == 1 and self.solution.final.singular_mass > 0
-        if not is_singular and isinstance(self.solution._proof.plan, AffineMap | Standstill):
+        if self._is_affine and not is_singular:
             density = self.solution.protocol.density(self.time(share), self.plane_points(share, count))
             return density.reshape(count, count)
         # A numerical map's derivative is rough from cell to cell, so the mass itself is carried along.
         starts, moves, masses = self._cloud
         masses = masses * ~self._is_flattened(starts) if is_singular else masses
         return self._histogram(self.space.wrap(starts + share * moves), masses, self.pair, count, count / 120)
+
+    def occupied(self, share: float, count: int) -> Array:
+        """The cells of the plane that any mass is in."""
+        from scipy.ndimage import binary_closing
+
+        starts, moves, masses = self._cloud
+        found = self._histogram(self.space.wrap(starts + share * moves), masses, self.pair, count, 0) > 0
+        return found | binary_closing(found)
 
     @cached_property
     def edge_points(self) -> Array:

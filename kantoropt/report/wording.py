@@ -17,7 +17,7 @@ from kantoropt.report.terminal import cost_unit, interval, number
 _SCOPES = {
     "continuous": "The true optimum of the continuous problem, over all final distributions, lies in here.",
     "gaussian": "The optimum over Gaussian final distributions lies in here. Other shapes may cost less.",
-    "grid": "The optimum on the coupling engine's grid lies in here. It is no bound on the continuous problem.",
+    "grid": "The optimum on the coupling engine's grid lies in here. The continuous one may not.",
 }
 _BOUND_UNITS = {"mean": "{length}", "variance": "{area}", "covariance": "{area}", "free_energy": "{energy}"}
 _BOUND_UNITS |= dict.fromkeys(("kl", "entropy", "mutual_information"), "nats")
@@ -80,21 +80,34 @@ def figures(solution: Shown) -> list[Figure]:
     found.append(Figure("Proved bracket", _with(interval(*ends), unit), scope))
     if (error := summary.get("sampling_error")) is not None:
         remark = "One standard error, from a block bootstrap of the samples. It is not part of the bracket."
+        if summary.get("trace_is_short"):
+            remark += " It may be larger: the trace is short beside its correlation time."
         found.append(Figure("Sampling error", _with(f"± {number(error, 2)}", unit), remark))
-    produced, remarks = summary["entropy_production"], []
-    if summary["work"] is not None and produced is not None:
-        lost = summary["kT"] * produced
-        change = summary["work"] - lost if abs(summary["work"] - lost) > 1e-9 * lost else 0
-        lost, change = (_with(number(part, 4), unit) for part in (lost, change))
-        remarks.append(f"The work is {lost} of dissipation, and {change} of change in free energy.")
-    if len(summary["axes"]) > 1:
-        shares = zip(summary["axes"], summary["partial_entropy_production"], strict=True)
-        remarks.append(f"Shares: {', '.join(f'{number(share, 4)} along {axis}' for axis, share in shares)}.")
+    # On a grid, these parts are the map's, and would not add up to the grid's cost.
+    parts = "" if summary["scope"] == "grid" or summary["upper"] is None else _parts_of_cost(summary)
     if name == "entropy production" and summary["upper"] is not None:
-        found[0] = found[0]._replace(remark=" ".join(remarks))
-    elif remarks:
-        found.append(Figure("Entropy production", f"{number(produced)} k_B", " ".join(remarks)))
+        found[0] = found[0]._replace(remark=parts)
+    elif parts:
+        found.append(Figure("Entropy production", f"{number(summary['entropy_production'])} k_B", parts))
     return found
+
+
+def _parts_of_cost(summary: dict[str, Any]) -> str:
+    produced, sentences = summary["entropy_production"], []
+    if produced is None:
+        return ""
+    if summary["work"] is not None:
+        lost = summary["kT"] * produced
+        parts = _without_dust([lost, summary["work"] - lost], 1e-9 * lost)
+        lost, change = (_with(number(part, 4), _cost_unit(summary)) for part in parts)
+        sentences.append(f"The work is {lost} of dissipation, and {change} of change in free energy.")
+    if len(summary["axes"]) > 1:
+        shares = _without_dust(summary["partial_entropy_production"], 1e-9 * produced)
+        listed = (
+            f"{number(share, 4)} along {axis}" for axis, share in zip(summary["axes"], shares, strict=True)
+        )
+        sentences.append(f"Shares: {', '.join(listed)}.")
+    return " ".join(sentences)
 
 
 def warning(solution: Shown) -> str:
@@ -116,15 +129,14 @@ def task_sentence(solution: Shown) -> str:
     duration = _with(number(problem._duration), problem._units.get("time"))
     family = "any Gaussian distribution" if problem._final_family else "any distribution"
     if count == 1 and isinstance(getattr(problem._constraints[0], "bound", None), Law):
-        goal = "must reach a given distribution"
-    elif count:
-        goal = f"must reach {family} that meets {'one constraint' if count == 1 else f'{count} constraints'}"
+        goal = "must end in a given distribution"
     else:
-        goal = f"may end in {family}"
-    ending = ", and the protocol must end in the final potential" * isinstance(problem._cost, Work)
+        constraints = {0: "", 1: " that meets the constraint below"}
+        goal = f"may end in {family}{constraints.get(count, f' that meets the {count} constraints below')}"
+    change = ", and its potential is changed into the final one" * isinstance(problem._cost, Work)
     return (
-        f"Within a duration of {duration}, an overdamped Brownian particle {goal}{ending}. "
-        f"Which way of driving it takes the least {cost_name(solution)}?"
+        f"An overdamped Brownian particle is driven for a duration of {duration}{change}. "
+        f"The particle {goal}. Which protocol takes the least {cost_name(solution)}?"
     )
 
 
@@ -200,13 +212,15 @@ def constraint_rows(solution: Shown) -> list[ConstraintRow]:
         unit = _BOUND_UNITS.get(given.quantity._key, "").format(**names)
         achieved = _with(number(_without_dust(entry["achieved"], 1e-9 * condition.unit)), unit)
         achieved += " (by the map, off the grid)" * (solution._summary["scope"] == "grid")
-        if entry["multiplier"] is None:
+        if solution._summary["upper"] is None:
+            slope, tightening = "–", "Unknown, without a plan that meets the task."
+        elif entry["multiplier"] is None:
             slope, tightening = "infinite", "The cost has no finite slope at this bound."
         else:
             prices = _without_dust(entry["multiplier"], 1e-8 * solution._task.unit / condition.unit)
             slope, tightening = (
                 number(prices, 4),
-                _tightening(solution, given, condition, np.ravel(prices), unit),
+                _tightening(solution, given, condition, np.array(prices), unit),
             )
         rows.append(ConstraintRow(_with(str(given), unit), achieved, slope, tightening))
     return rows
@@ -221,17 +235,22 @@ def _tightening(solution: Shown, given: q.Constraint, condition: Condition, pric
     summary = solution._summary
     if not prices.any():
         return "Nothing, to first order: it does not hold the optimum back."
+    steepest = np.unravel_index(np.abs(prices).argmax(), prices.shape)
+    price, bound = (
+        prices[steepest] * max(len(set(steepest)), 1),
+        condition.bound[steepest],
+    )  # a pair moves as one
+    what, slope = "the bound", abs(price)
     if prices.size > 1:
-        return "For a small change in the bound: the sum, over its entries, of slope times change."
-    slope, bound = abs(float(prices[0])), float(np.ravel(condition.bound)[0])
+        what = f"its {'–'.join(summary['axes'][k] for k in steepest)} entry, the dearest,"
     # A round step, small enough for the slope to hold.
     scale = (summary["entropy_production"] or 0) * (1 if summary["work"] is None else summary["kT"])
-    limits = [0.1 * scale / slope, 0.1 * float(np.ravel(condition.unit)[0])]
+    limits = [0.1 * scale / slope, 0.1 * np.broadcast_to(condition.unit, prices.shape)[steepest]]
     if isinstance(given.quantity, q.Probability | q.Correlation):
         limits.append(0.1 * abs(1 - abs(bound)))
     if not isinstance(given.quantity, q.Mean):
         limits.append(0.1 * abs(bound))
     step = 10.0 ** math.floor(math.log10(min(limit for limit in limits if limit > 0)) + 1e-9)
     extra = _with(number(slope * step, 2), _cost_unit(summary))
-    direction = "Raising" if prices[0] > 0 else "Lowering"
-    return f"{direction} the bound by {_with(number(step), unit)} adds about {extra}."
+    direction = "Raising" if price > 0 else "Lowering"
+    return f"{direction} {what} by {_with(number(step), unit)} adds about {extra}."
