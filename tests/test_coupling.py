@@ -6,6 +6,8 @@ import functools
 import cvxpy as cp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import kantoropt as ko
@@ -36,6 +38,15 @@ def test_the_error_is_of_second_order():
     errors = [solve(ko.Boltzmann("x^2/2"), [], n, cost=ko.Work("x^2")).value - exact for n in (40, 160)]
     assert 0 < errors[1] < 1e-3
     assert 10 < errors[0] / errors[1] < 25
+
+
+@settings(derandomize=True, deadline=None, max_examples=5)
+@given(apart=st.floats(0, 2), shift=st.floats(0.5, 30))
+def test_a_grid_overcharges_a_shift_by_less_than_a_cell(apart, shift):
+    initial = ko.Mixture([ko.Gaussian(-apart, std=0.4), ko.Gaussian(apart, std=0.7)])
+    solution = solve(initial, [ko.Mean() == shift], 50)
+    cell = np.diff(solution.coupling.target).max()
+    assert shift**2 * (1 - 1e-7) <= solution.value <= shift**2 + cell**2 / 3
 
 
 def test_the_coupling_has_its_marginals_and_lives_where_the_potential_says():

@@ -16,7 +16,7 @@ from kantoropt.bounds.lattice import measure_lattice
 from kantoropt.bounds.polyline import LinePlan, Polyline
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.program import Program
-from kantoropt.canonical.task import Task
+from kantoropt.canonical.task import Custom, Task
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
 
@@ -69,8 +69,10 @@ class GridPlan(LinePlan):
     def bracket(self, program: Program, floor: Floor | None = None) -> tuple[float, float, float]:
         """Lower bound, cost and upper bound on the grids, in canonical units. The program has no branch.
 
-        Custom conditions are left out, unless `floor` takes them into the lower bound.
+        Custom conditions need a `floor` that takes them into the lower bound; `upper` does not judge them.
         """
+        if floor is None and any(isinstance(condition, Custom) for condition in program.task.conditions):
+            raise ValueError("the bounds under ko.Convex cannot be derived without a solver; solve it again")
         target = Grid(self.target_edges, self.target_nodes)
         problem = GridProblem(holding_means(program), self.source, target)
         own, *rest = map(Prices, self.potentials, self.multipliers, self.limits, self.tangents)

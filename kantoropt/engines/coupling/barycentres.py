@@ -43,7 +43,7 @@ def barycentric_images(problem: GridProblem, pairs: Array, weights: Array, is_sm
     moves, tube = problem.moves(*pairs), _TUBE
     if needs_cells(problem.program) and (~task.frozen).sum() == 1:
         moves = moves + np.outer(_within_cells(problem, pairs, weights), ~task.frozen)
-        tube = _FINE_TUBE if is_smooth else _TUBE
+        tube = _FINE_TUBE if is_smooth else _TUBE / 2
     moves = average @ moves
     trust = problem.initial**2 / (problem.initial**2 + _TRUSTED_MASS**2)
     stencils, corners = _stencils(source, task.box.periodic), reach(problem)
@@ -108,7 +108,10 @@ def _smoothed(
         if not astray.any():
             break
         stiffness[astray[cells].any(axis=1)] /= 6
-    return smooth
+    # Smoothing flattens the map a little. Give back the mean move, and its trend across the source.
+    design = np.column_stack([problem.source.points * ~problem.task.box.periodic, np.ones(len(moves))])
+    root = np.sqrt(problem.initial)
+    return smooth + design @ np.linalg.lstsq(root[:, None] * design, root * (moves - smooth))[0]
 
 
 def _rising(images: Array, pinned: Array, problem: GridProblem, corners: Array) -> Array:

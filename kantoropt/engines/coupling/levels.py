@@ -140,6 +140,8 @@ def solve_finest(program: Program, count: int, rtol: float) -> Solved:
         if found.binding.any():
             rim_masses.append(found.rim_mass)
             _refuse_flight(solved, rim_masses)
+            if len(rim_masses) > _MOST_SEARCHES:
+                break
             share = 0.3 if found.rim_mass < 0.05 and len(rim_masses) == 1 else 1.5
             box = boxes.widened(task, found.snug if may_shrink else box, found.binding, share)
         elif roomy and may_shrink and not rim_masses[_FLIGHT:]:
