@@ -27,7 +27,7 @@ TASKS = {
     ),
     "affine": (CLOUD, [ko.Covariance() <= np.array([[0.04, -0.02], [-0.02, 0.08]])], {}, 18),
     "pointwise": (CLOUD, [ko.Expectation("(x^2 + x*y + y^2)^2") <= 0.02], {}, 18),
-    "entropic": (CLOUD, [], {"cost": ko.Work("(x - 1)^4 + (y + x/2)^2 * 2")}, 18),
+    "entropic": (CLOUD, [], {"cost": ko.Work("(x - 2)^4 + (y + x/2)^2 * 2")}, 18),
     "feedback, noisy memory": (NOISY_MEMORY, [INFORMATION <= 0.1], FEEDBACK, 28),
     "feedback, curved": (CURVED, [INFORMATION <= 0.05], FEEDBACK, 28),
     "feedback, all": (NOISY_MEMORY, [INFORMATION <= 0], FEEDBACK, 28),
