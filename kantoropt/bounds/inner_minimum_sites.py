@@ -12,7 +12,6 @@ from kantoropt.bounds.inner_minimum_grid import cell_sizes
 from kantoropt.bounds.inner_minimum_polish import Landscape, descend, squares
 from kantoropt.numerics.arrays import Array, PointFunction
 
-
 _FEW_SITES = 2500
 _MOST_TRACES = 6
 _traced: dict[tuple[object, ...], list[Traced]] = {}
@@ -112,7 +111,7 @@ class EdgeSearch:
     def _try_facing_edge(
         self, x: Array, places: Array, values: Array, doubt: Array, sides: Array, spacing: Array
     ) -> None:
-        """The two faces of a thin sheet are too close for the sites to rank. Improves the results in place."""
+        """Improve the results in place where a thin sheet has two faces, too close for sites to rank."""
         edge, land = self.edge, self.edge.land
         normals = edge.normals(places, edge.levels(places))[0][:, 0]
         across = land.clip(

@@ -90,11 +90,8 @@ def _least_height(field: Field, task: Task) -> float:
     settled = doubt < 10 * _MARGIN * (1 + np.abs(values))
     least = min(float((values - 2 * doubt)[settled].min(initial=np.inf)), float(far.min()))
     margin = _MARGIN * (1 + abs(least))
-    # A descent that stalled below every settled one was on its way to an unknown depth.
-    if (
-        np.isinf(least)
-        or values.min(initial=np.inf) < least - margin
-        or far.min() == least < values.min(initial=np.inf) - 1e-3
-    ):
+    # A descent that stalled below every settled one, or a probe that none matched, leaves the depth unknown.
+    deepest = values.min(initial=np.inf)
+    if np.isinf(least) or deepest < least - margin or far.min() < deepest - 1e-3:
         return -np.inf
     return least - 2 * margin

@@ -23,11 +23,15 @@ _RANDOM_POINTS = 200_000
 
 
 class SpaceMeasure(Measure):
+    anchors: Array | None = (
+        None  # places that may hold a narrow well, which marks cannot name in a turned frame
+    )
+
     @cached_property
     def _spots(self) -> Components:
         if self.dim > MOST_GRID_AXES:
             raise InputError(f"{self.key}: with more than three axes, use Gaussians, mixtures or samples.")
-        return self.components or find_spots(self.energy, self.box, self.key)
+        return self.components or find_spots(self.energy, self.box, self.key, self.anchors)
 
     @cached_property
     def region(self) -> Region:

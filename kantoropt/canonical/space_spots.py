@@ -37,13 +37,16 @@ def walled(energy: Field, box: Box) -> PointFunction:
     return values
 
 
-def find_spots(field: Field, box: Box, key: str) -> Components:
+def find_spots(field: Field, box: Box, key: str, anchors: Array | None = None) -> Components:
     energy, dim = walled(field, box), len(box.lower)
     marks = field.marks or (np.zeros(0),) * dim
     origin = np.clip(np.zeros(dim), box.lower, box.upper)
     lines = _lines(box, [np.append(mark, at) for mark, at in zip(marks, origin, strict=True)])
     probes = np.concatenate([tensor_points(lines), _rays(origin, np.ones(dim), box).reshape(-1, dim)])
+    anchors = origin[None] if anchors is None else anchors
+    probes = np.concatenate([probes, anchors])
     heights = energy(probes)
+    anchors = anchors[np.argsort(heights[-len(anchors) :])[: np.isfinite(heights[-len(anchors) :]).sum()]]
     if np.isinf(heights).all():
         probes = _beside_switches(field, probes, box)
         heights = energy(probes)
@@ -60,7 +63,9 @@ def find_spots(field: Field, box: Box, key: str) -> Components:
     mirrors = np.linspace(-2, 2, 13)
     wide = [np.concatenate([rungs[:, k], mirrors * np.abs(mode).max(), [-mode[k]]]) for k in range(dim)]
     seeds, steps = _grid_wells(energy, _lines(box, list(map(np.append, marks, wide))))
-    places, scales = _settle(energy, box, np.vstack([mode, seeds]), np.vstack([scale, steps]), key)
+    others = np.vstack([mode, anchors[:_MOST_SEEDS]])
+    steps = np.vstack([scale, np.tile(scale / 1024, (len(others) - 1, 1)), steps])
+    places, scales = _settle(energy, box, np.vstack([others, seeds]), steps, key)
     depths = energy(places) - np.log(scales).sum(axis=1)
     kept: list[int] = []
     for index in np.argsort(depths):
