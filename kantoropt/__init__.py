@@ -23,6 +23,7 @@ from kantoropt.model.quantities import (
 )
 from kantoropt.model.samples import Samples
 from kantoropt.model.table import Table
+from kantoropt.pareto import pareto_front
 from kantoropt.simulate import simulate
 from kantoropt.solution import Solution, load_solution
 from kantoropt.solve import solve
@@ -61,6 +62,7 @@ __all__ = [
     "certify",
     "load",
     "load_solution",
+    "pareto_front",
     "simulate",
     "solve",
     "sweep",

@@ -20,6 +20,7 @@ from kantoropt.numerics.quadrature import integrate
 from kantoropt.numerics.roots import golden_minimum
 
 _EVEN_SCAN = 4097
+_GOLDEN_STEPS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +88,7 @@ def least_value(functional: Functional, task: Task) -> float:
     least = heights.min()
     if not np.isfinite(least):
         return float(least)
-    at = np.argsort(heights)[:200]
-    _, polished, doubt = golden_minimum(field.along, *_beside(scan, at), 70)
+    _, polished, doubt = golden_minimum(field.along, *_beside(scan, np.argsort(heights)[:200]), _GOLDEN_STEPS)
     return _sum_below([Estimate(float(min(least, (polished - doubt).min()))), functional.constant])
 
 
@@ -98,7 +98,15 @@ def _sum_below(terms: list[Estimate]) -> float:
 
 
 def _beside(scan: Array, at: Array) -> tuple[Array, Array]:
-    return scan[np.maximum(at - 1, 0)], scan[np.minimum(at + 1, len(scan) - 1)]
+    """The brackets on the left of these nodes, and then those on their right.
+
+    A node that rounding has all but doubled is no fence for the search beside it.
+    """
+    nodes = scan[at]
+    apart = 1e-7 * (1 + np.abs(nodes))
+    left = scan[np.maximum(np.searchsorted(scan, nodes - apart, side="right") - 1, 0)]
+    right = scan[np.minimum(np.searchsorted(scan, nodes + apart), len(scan) - 1)]
+    return np.concatenate([left, nodes]), np.concatenate([nodes, right])
 
 
 def _least_free_energy(functional: Functional, task: Task) -> Estimate:
@@ -139,17 +147,12 @@ def _mean_minimum(field: Field, task: Task, scan: Array) -> Estimate:
     if not len(hull.vertices):
         return Estimate(-np.inf)
     leaps = np.diff(hull.vertices) > 1
-    # A node that rounding has all but doubled is no fence for the search beside it.
-    apart = 1e-7 * (1 + np.abs(scan))
-    left = scan[np.maximum(np.searchsorted(scan, scan - apart, side="right") - 1, 0)]
-    right = scan[np.minimum(np.searchsorted(scan, scan + apart), len(scan) - 1)]
 
     def polished(line: Array, at: Array) -> Array:
         def cost(places: Array) -> Array:
             return (np.tile(line, 2) - places) ** 2 + field.along(places)
 
-        brackets = np.concatenate([left[at], scan[at]]), np.concatenate([scan[at], right[at]])
-        _, least, doubt = golden_minimum(cost, *brackets, 32)
+        _, least, doubt = golden_minimum(cost, *_beside(scan, at), _GOLDEN_STEPS)
         return np.minimum((least - doubt).reshape(2, -1).min(axis=0), (line - scan[at]) ** 2 + heights[at])
 
     def integrand(panels: Array, _: Array) -> Array:

@@ -145,7 +145,7 @@ def bulk_edges(energy: Field, lower: float, upper: float, key: str) -> Array:
         weight = 1.5 * np.log1p((distance / widths[0]) ** 2) - energy.along(probes)
     top = weight.max()
     open_ends = weight[[0, -1]][np.abs(probes[[0, -1]]) == FARTHEST]
-    if not np.isfinite(top) or (open_ends > top - _HEAVY_TAIL).any():
+    if not np.isfinite(top) or (open_ends >= top - _HEAVY_TAIL).any():
         raise InputError(
             f"{key} does not confine the particle: its distribution has no finite norm and variance. "
             "Make it rise far out, or set walls in the domain."
@@ -153,8 +153,10 @@ def bulk_edges(energy: Field, lower: float, upper: float, key: str) -> Array:
     # A tail that falls only as a power is cut sooner, and the quadrature charges for the rest.
     kept = np.flatnonzero(
         weight
-        > top
-        - np.where(distance < 1e5 * np.ptp(probes[weight > top - 5]) + widths[0], NEGLIGIBLE, _HEAVY_TAIL + 3)
+        >= top
+        - np.where(
+            distance < 1e5 * np.ptp(probes[weight >= top - 5]) + widths[0], NEGLIGIBLE, _HEAVY_TAIL + 3
+        )
     )
     first, last = probes[max(kept[0] - 1, 0)], probes[min(kept[-1] + 1, len(probes) - 1)]
     edges = feature_points([energy], with_points(np.linspace(first, last, 65), edges))

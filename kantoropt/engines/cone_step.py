@@ -17,10 +17,10 @@ def newton_step(program: Program, multipliers: Array, residuals: Array, curvatur
     for cone in program.cones:
         if cone.kind == "semidefinite":
             scale[cone.rows] = scale[cone.rows].max()
-    matrix = curvature / np.outer(scale, scale)
+    matrix = np.clip(curvature / np.outer(scale, scale), -1, 1)
     np.fill_diagonal(matrix, np.maximum(np.diag(matrix), least / scale**2))
     values, vectors = np.linalg.eigh(matrix)
-    matrix = vectors * np.maximum(values, 1e-10) @ vectors.T
+    matrix = vectors * np.maximum(values, 1e-10 * max(values[-1], 1)) @ vectors.T
     here, slope = multipliers * scale, residuals / scale
     if any(cone.kind == "semidefinite" for cone in program.cones):
         step = _conic(program, here, slope, matrix)

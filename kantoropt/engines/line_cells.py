@@ -47,7 +47,8 @@ class Cells:
         for index, row in enumerate((program.objective, *program.rows)):
             if row.kappa:  # averaged thus, a KL divergence can fall to zero on any mesh
                 logs = np.log(self.shares) - self.samples[index] / row.kappa
-                self.averages[index] = -row.kappa * log_sum_exp(logs, axis=1)
+                excess = log_sum_exp(logs, axis=1) + self.averages[index] / row.kappa
+                self.averages[index] -= row.kappa * np.clip(excess, 0, 0.5)
         self.constants = np.array([row.constant.value for row in program.rows])
         # Each cell is linked to the one before it. The first link closes a circle.
         before, before_width = np.roll(self.right, 1), np.roll(self.widths, 1)

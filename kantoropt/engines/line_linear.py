@@ -122,7 +122,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
     minimiser, found = within_reach(program, solve)
     for count in _LEVELS if settings.grid is None else (max(2 * settings.grid // 3, 2),):
         minimiser = minimiser.refined(count)
-        found = search(program, minimiser.respond, found.multipliers, 2e-13, found.curvature, most_steps=25)
+        found = search(program, minimiser.respond, found.multipliers, 1e-12, found.curvature, most_steps=12)
         dual = MinimumDual(found.multipliers, minimiser.nodes[:: len(minimiser.nodes) // 2000 + 1])
         multipliers = program.by_condition(found.multipliers)
         yield Answer(minimiser.plan, dual, multipliers, f"{len(minimiser.nodes)} points", found.multipliers)

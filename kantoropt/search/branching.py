@@ -90,6 +90,15 @@ class _Tree:
             pass  # the branch keeps the bound that it has
         return node
 
+    def trial_point(self, node: _Node, turn: int) -> Array:
+        """Where its own plan ended; but that may be just outside what is feasible, so now and then elsewhere."""
+        branch = node.branch
+        own = np.clip((node.guess or branch.middle).lower, branch.lower, branch.upper)
+        if turn % 2 == 0:
+            return own
+        corner = np.where(own < branch.middle.lower, branch.upper, branch.lower)
+        return corner if turn % 4 == 1 else branch.middle.lower
+
     def by_bound(self, multipliers: list[Array], appraisal: Appraisal) -> list[Array]:
         """A correlation's row is a quadratic form. Turn its multiplier into that of the coefficient."""
         converted = list(multipliers)
@@ -138,8 +147,7 @@ def branch_and_bound(record: Record, choice: Choice, settings: Settings, relaxed
         if record.is_done or lowest.lower >= min(outside, tree.enough) or len(heap) >= _MOST_BRANCHES:
             return
         if len(heap) % 2:
-            inside = lowest.guess or lowest.branch.middle
-            point = np.clip(inside.lower, lowest.branch.lower, lowest.branch.upper)
+            point = tree.trial_point(lowest, len(heap) // 2)
             tree.solve(Branch(point, point))
         heapq.heappop(heap)
         for half in lowest.branch.halves(int(np.argmax(lowest.branch.upper - lowest.branch.lower))):
