@@ -51,6 +51,13 @@ _PROBLEMS = {
     "four": lambda: ko.Problem(
         ko.Gaussian([0] * 4, std=1), [ko.Mean() == [0, 2, 0, 1]], axes=["a", "b", "c", "d"], **UNIT
     ),
+    "four_samples": lambda: ko.Problem(
+        ko.Samples(np.random.default_rng(0).normal(size=(99, 4))),
+        [ko.Mean("a") == 1],
+        axes=list("abcd"),
+        **UNIT,
+    ),
+    "far": lambda: ko.Problem(ko.Gaussian([0, 0], std=0.001), [ko.Mean() == [10, 5]], **UNIT),
     "marked_up": _marked_up,
 }
 

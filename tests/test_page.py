@@ -117,6 +117,10 @@ def test_the_force_stands_in_where_there_is_no_potential(page_of):
     assert [panel["name"] for panel in panels(page_of("frozen"))] == ["Density", "Force"]
 
 
+def test_samples_on_many_axes_show_their_density_alone(page_of):
+    assert [panel["name"] for panel in panels(page_of("four_samples"))] == ["Density"]
+
+
 def test_the_command_and_a_saved_result_write_the_same_protocol(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "p.toml").write_text(ERASURE)
@@ -136,7 +140,6 @@ def test_the_command_and_a_saved_result_write_the_same_protocol(tmp_path, monkey
         ("shift", {"method": "coupling", "grid": 24}, "t = 0.5"),
         ("edge", {}, "t = 0.5"),
         ("frozen", {}, "t = 0.5"),
-        ("four", {}, "t = 0.5"),
     ],
 )
 def test_the_slider_redraws_both_panels(visit, page_of, name, options, middle):

@@ -67,6 +67,13 @@ def test_mass_on_an_edge_is_drawn_apart_from_the_density():
     assert scene.plane(0.5, 60).sum() * cell == pytest.approx(1, abs=0.01)
 
 
+def test_a_cloud_smaller_than_a_cell_is_not_lost():
+    scene = Scene(solved("far"))
+    assert scene.plane(0.4, 60).sum() * np.prod(np.ptp(scene.window, axis=1) / 60) == pytest.approx(
+        1, abs=0.01
+    )
+
+
 def test_many_axes_show_their_marginals_and_the_dearest_plane():
     left, right = drawn("four")
     assert [label.get_text() for label in left.get_yticklabels()] == list("dcba")

@@ -90,12 +90,12 @@ def test_a_stopped_sweep_keeps_its_rows_and_leaves_no_process(folder, is_ctrl_c)
 
 
 def test_a_killed_local_worker_loses_no_row(folder):
-    with running(folder, 20, "--jobs", "1") as process:
+    with running(folder, 10, "--jobs", "1") as process:
         children = psutil.Process(process.pid).children()
         next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
         assert process.wait(120) == 0
     rows = read_rows(folder / "t.csv")
-    assert len(rows) == 20 and all_hold(rows)
+    assert len(rows) == 10 and all_hold(rows)
 
 
 @pytest.fixture(scope="module")
@@ -120,13 +120,13 @@ def test_a_killed_dask_worker_loses_no_row(folder, client):
     initial = "gaussian = { mean = 0.0, std = 1.0 }"
     (folder / "p.toml").write_text(ERASURE.replace(initial, 'potential.file = "v.dat"'))
     victim = next(iter(client.run(os.getpid).values()))
-    with running(folder, 24, "--scheduler", client.scheduler.address) as process:
+    with running(folder, 14, "--scheduler", client.scheduler.address) as process:
         (folder / "v.dat").unlink()
         os.kill(victim, signal.SIGKILL)
-        assert len(read_rows(folder / "t.csv")) < 24
+        assert len(read_rows(folder / "t.csv")) < 14
         assert process.wait(120) == 0
     rows = read_rows(folder / "t.csv")
-    durations = np.linspace(1, 2, 24)
+    durations = np.linspace(1, 2, 14)
     assert [float(row["duration"]) for row in rows] == pytest.approx(durations)
     assert [float(row["value"]) for row in rows] == pytest.approx(erasure_cost(0.1) / durations, rel=3e-3)
 

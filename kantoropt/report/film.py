@@ -64,7 +64,7 @@ def _limits(frames: Sequence[Array], masses: Sequence[Array]) -> tuple[float, fl
 
 def _settled(scene: Scene, frames: list[Any]) -> list[Any]:
     """The frames that set a scale. While mass collapses at the end, no scale would hold it."""
-    return frames[: len(frames) * 7 // 10] if scene.solution.final.singular_mass else frames
+    return frames[: len(frames) * 7 // 10] if scene.singular_mass else frames
 
 
 def _potential(scene: Scene, share: float, points: Array) -> Array:
@@ -119,6 +119,8 @@ def _plane_panels(scene: Scene, shares: list[float]) -> list[Panel]:
     peaks = [_limits([frame], [frame])[1] for frame in _settled(scene, densities)]
     top = min(1.05 * max(peaks), 2 * float(np.median(peaks)))
     density = _field(scene, "Density", scene.density_title(2), densities, (0, top), "Blues", 0.5)
+    if scene.has_stand_in:
+        return [density]
     masses = [scene.marginal(share, scene.pair, _DRIVE_CELLS) for share in shares]
     drive = (_potential_field if has_potential(scene) else _force_field)(scene, shares, masses)
     places = [_scaled(scene.edge_points[:, k], scene.window[k]) for k in (0, 1)]

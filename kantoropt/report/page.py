@@ -58,7 +58,7 @@ def write_page(solution: Shown, path: str | os.PathLike[str], title: str = "") -
         constraints=constraints,
         pictures=pictures,
         protocol=element("p", _protocol_words(scene), "caption"),
-        caveat=element("p", solution.protocol.caveat or "", "notice"),
+        caveat=element("p", "" if scene.has_stand_in else solution.protocol.caveat or "", "notice"),
         version=markup.text(metadata.version("kantoropt")),
     )
     with replacing(path) as stream:
@@ -112,6 +112,8 @@ def _picture(scene: Scene, draw: Callable[[Scene, Any], None], caption: str) -> 
 
 
 def _protocol_words(scene: Scene) -> str:
+    if scene.has_stand_in:
+        return "The marginal over two axes. Samples on more than three give no density, and so no potential."
     if has_potential(scene):
         words = "Apply this potential, and the density follows. It jumps at the start and at the end."
         words += " Dashed: the potential outside the protocol." * (scene.dim == 1)

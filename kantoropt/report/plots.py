@@ -52,7 +52,7 @@ def draw_map(scene: Scene, ax: Any) -> None:
 def _legend(ax: Any) -> None:
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
     ax.legend(
-        ncols=3 if len(ax.get_legend_handles_labels()[1]) < 4 else 2,
+        ncols=3 if len("".join(ax.get_legend_handles_labels()[1])) < 30 else 2,
         frameon=False,
         fontsize="small",
         handlelength=1.5,
@@ -108,7 +108,7 @@ def _curves(scene: Scene, ax: Any) -> None:
 
 
 def _graph(scene: Scene, ax: Any) -> None:
-    starts = np.linspace(*scene.start_window[0], 1202)[1:-1, None]
+    starts = scene.even_starts(1200)[:, None]
     ends = scene.space.wrap(starts + scene.moves_from(starts))[:, 0]
     starts, rises = starts[:, 0], np.abs(np.diff(ends))
     around = np.maximum(np.append(rises[1:], 0), np.append(0, rises[:-1]))
@@ -157,7 +157,7 @@ def _contours(scene: Scene, ax: Any) -> None:
             ax.contourf(*lines, picture.astype(float), [0.5, 2], colors=MUTED, alpha=0.15, zorder=0)
             ax.fill([], [], color=MUTED, alpha=0.15, lw=0, label=_short(name))
     if len(scene.edge_points):
-        name = f"{percent(scene.solution.final.singular_mass)} on an edge or a point"
+        name = f"{percent(scene.singular_mass)} on an edge or a point"
         ax.plot(*scene.edge_points.T, ".", color="#7f2704", markersize=3.5, label=name)
     _plane(scene, ax)
 

@@ -37,9 +37,13 @@ class Scene:
         self._sources = self._sample(20_000 if self.dim < 3 else 150_000)
         self.starts = self.frame.to_domain(self._sources)
         self.moves = self.moves_from(self.starts)
-        self.start_window, self.end_window = self._span(self.starts), self._span(self.particles(1))
-        both = np.hstack([self.start_window, self.end_window])
-        self.window = np.column_stack([both.min(axis=1), both.max(axis=1)])
+        self.start_window = self._span(self.starts)
+        both = np.hstack([self.start_window, self._span(self.particles(1))])
+        low, high = both.min(axis=1), both.max(axis=1)
+        pad = 0.03 * (high - low)  # a narrow cloud that goes far stays clear of the frame
+        self.window = np.column_stack([low - pad, high + pad]).clip(
+            self.space.lower[:, None], self.space.upper[:, None]
+        )
         costs = np.nan_to_num(np.array(solution._summary["partial_entropy_production"], float))
         self.by_cost: list[int] = np.argsort(-costs, kind="stable").tolist()
         self.pair = sorted(self.by_cost[:2])
@@ -98,13 +102,21 @@ class Scene:
         places = self.frame.to_canonical(points)
         return [(name, function_field(f, self.frame, True)(places) == 1) for name, f in functions.items()]
 
+    @property
+    def singular_mass(self) -> float:
+        return 0.0 if self.has_stand_in else self.solution.final.singular_mass
+
     def point_masses(self, share: float) -> tuple[tuple[float, float], ...]:
         return self.solution.final.point_masses if share == 1 else ()
+
+    def even_starts(self, count: int) -> Array:
+        low, high = self.start_window[0]
+        return np.linspace(low, high, count + 2)[1:-1]
 
     @cached_property
     def _tracers(self) -> tuple[Array, Array]:
         """Starts that carry a fine grid along with the mass, however narrow it gets."""
-        even = np.linspace(*self.start_window[0], _LINE_POINTS + 2)[1:-1]
+        even = self.even_starts(_LINE_POINTS)
         starts = np.union1d(even, np.quantile(self.starts, np.linspace(0.005, 0.995, 67)))[:, None]
         return starts, self.moves_from(starts)
 
@@ -185,8 +197,9 @@ class Scene:
         """The density over the pair of axes, with the first along the first index."""
         if self.dim > 2:
             return self.marginal(share, self.pair, count)
-        is_singular = share == 1 and self.solution.final.singular_mass > 0
-        if self._is_affine and not is_singular:
+        is_singular = share == 1 and self.singular_mass > 0
+        in_cells = self.particles(share) / np.ptp(self.window, axis=1) * count
+        if self._is_affine and np.linalg.eigvalsh(np.cov(in_cells.T))[0] > 2**2:  # the cells resolve it
             density = self.solution.protocol.density(self.time(share), self.plane_points(share, count))
             return density.reshape(count, count)
         # A numerical map's derivative is rough from cell to cell, so the mass itself is carried along.
@@ -205,7 +218,7 @@ class Scene:
     @cached_property
     def edge_points(self) -> Array:
         """In two dimensions, samples of the mass that ends on a curve or a point."""
-        if self.dim != 2 or not self.solution.final.singular_mass:
+        if self.dim != 2 or not self.singular_mass:
             return np.zeros((0, 2))
         return self.particles(1)[:_MOST_DOTS][self._is_flattened(self.starts[:_MOST_DOTS])]
 

@@ -190,7 +190,9 @@ def law_words(law: Law) -> str:
     if isinstance(law, Density):
         return f"a density proportional to {law._function}"
     if isinstance(law, Samples):
-        return f"a smooth density fitted to {len(law._points()):,} samples ({law._name})"
+        return f"a smooth density fitted to {len(law._points()):,} samples" + f" from {law._name}" * (
+            law._name != "samples"
+        )
     name = getattr(getattr(getattr(law, "frozen", None), "dist", None), "name", "")
     return f"SciPy's {name} distribution" if name else "a distribution of SciPy's"
 
@@ -210,7 +212,8 @@ def constraint_rows(solution: Shown) -> list[ConstraintRow]:
             rows.append(ConstraintRow(str(given), "–", "–", "It has no bound to move."))
             continue
         unit = _BOUND_UNITS.get(given.quantity._key, "").format(**names)
-        achieved = _with(number(_without_dust(entry["achieved"], 1e-9 * condition.unit)), unit)
+        digits = int(np.clip(np.log10(1 + np.abs(condition.bound / condition.unit).max()) + 4, 6, 14))
+        achieved = _with(number(_without_dust(entry["achieved"], 1e-9 * condition.unit), digits), unit)
         achieved += " (by the map, off the grid)" * (solution._summary["scope"] == "grid")
         if solution._summary["upper"] is None:
             slope, tightening = "–", "Unknown, without a plan that meets the task."

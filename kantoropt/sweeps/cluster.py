@@ -24,9 +24,7 @@ def dask_cluster(address: str) -> Iterator[Executor]:
         ) from None
     if not address.strip():  # Dask would start a cluster of its own
         raise InputError("--scheduler needs an address, such as tcp://127.0.0.1:8786.")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with _quiet():
         try:
             client = Client(address, timeout=_PATIENCE, set_as_default=False)
         except Exception as error:  # a malformed address raises errors of many kinds
@@ -37,6 +35,18 @@ def dask_cluster(address: str) -> Iterator[Executor]:
         with client:
             _check_versions(client)
             yield client.get_executor(pure=False)
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs a traceback for trouble that the table reports as a row."""
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 def _check_versions(client: Any) -> None:

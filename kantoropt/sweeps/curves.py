@@ -45,9 +45,12 @@ def draw_curves(ax: Any, variations: Sequence[Variation], table: SweepTable) -> 
     for index, point in enumerate(table.points):
         curves.setdefault(point.values[:along] + point.values[along + 1 :], []).append(table.rows[index][-4:])
     costs = []
-    for colour, (values, rows) in zip(style.colours(len(curves)), curves.items(), strict=True):
-        name = style.literal(label(others, values)) if len(curves) <= _MOST_IN_LEGEND else ""
-        costs += _draw_one(ax, places[order], [rows[k] for k in order], colour, name)
+    colours, every = style.colours(len(curves)), math.ceil(len(curves) / _MOST_IN_LEGEND)
+    for count, (values, rows) in enumerate(curves.items()):
+        name = "" if count % every else style.literal(label(others, values))
+        costs += _draw_one(ax, places[order], [rows[k] for k in order], colours[count], name)
+    for count, rows in enumerate(curves.values()):
+        _mark_unsolved(ax, places, [row[0] for row in rows], colours[count], 1.03 + 0.04 * count / every)
     if not scale:
         ax.set_xticks(places, [style.literal(value) for value in varied.values], rotation=20, ha="right")
     elif varied.is_logarithmic and places.min() > 0:
@@ -75,11 +78,17 @@ def _draw_one(ax: Any, places: Any, rows: list[list[str]], colour: Any, name: st
         ax.vlines(places[closed], lower[closed], upper[closed], colour, lw=5, alpha=0.3, label="wide bracket")
     if (open_ended := wide & ~np.isfinite(upper)).any():
         ax.plot(places[open_ended], lower[open_ended], "^", color=colour, label="lower bound only")
-    for status, marker in {"infeasible": "x", "ill_posed": "+", "bad_input": "s", "failed": "d"}.items():
-        if len(marked := places[statuses == status]):
-            along_the_top = {"transform": ax.get_xaxis_transform(), "label": status.replace("_", " ")}
-            ax.plot(marked, np.full(len(marked), 0.97), marker, color=colour, **along_the_top)
     return [cost for cost in value if math.isfinite(cost)]
+
+
+def _mark_unsolved(ax: Any, places: Any, statuses: list[str], colour: Any, height: float) -> None:
+    """Above the frame, where a mark cannot be read as a cost."""
+    for status, marker in {"infeasible": "x", "ill_posed": "+", "bad_input": "s", "failed": "d"}.items():
+        if len(marked := places[np.array(statuses) == status]):
+            above = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+            ax.plot(
+                marked, [height] * len(marked), marker, color=colour, label=status.replace("_", " "), **above
+            )
 
 
 def _cost_title(document: dict[str, Any]) -> str:

@@ -49,7 +49,8 @@ def read_points(path: str, varied: Sequence[str], options: Options) -> tuple[lis
     variations = _variations(varied, base)
     combinations = list(itertools.product(*(variation.values for variation in variations)))
     shared: dict[str, Array] = {}  # one copy of each table, however many points use it
-    settings, points = [version("kantoropt"), *options], []
+    settings = [version("kantoropt"), *options]
+    points: list[Point] = []
     with ProgressLine() as line:
         for values in combinations:
             line(f"reading point {len(points) + 1} of {len(combinations)}")
