@@ -159,7 +159,8 @@ def _is_last(size: int, trial: _Trial, settings: Settings) -> bool:
         return True
     if size == _SIZES[-2] and trial.error > 3 * wanted:
         return True
-    return 4 * trial.error <= wanted if settings.grid else 100 * trial.error <= wanted and trial.badness <= 1
+    width = 2 * (trial.error + trial.doubt) + 5 * trial.miss * np.abs(trial.multipliers).sum()
+    return bool(width <= wanted / (1.5 if settings.grid else 30))
 
 
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
