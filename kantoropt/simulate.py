@@ -19,7 +19,7 @@ from kantoropt.solution import Solution
 METHODS = ("auto", "langevin", "fokker-planck")
 _PARTICLES, _FEWEST_PARTICLES, _MOST_COORDINATES = 100_000, 100, 10**7
 _STEPS, _MOST_STEPS, _MOST_UNASKED_STEPS = 1000, 10**7, 100_000
-_STEPS_TO_RELAX, _FEWEST_STEPS_TO_RELAX = 20, 2
+_STEPS_TO_RELAX, _FEWEST_STEPS_TO_RELAX = 30, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)

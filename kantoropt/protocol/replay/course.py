@@ -25,8 +25,8 @@ _HIGHEST = 1e6  # stands in for the potential of a forbidden place
 
 @dataclass(frozen=True)
 class Course:
-    potential: Timed  # used in one dimension
-    force: Timed  # used in more
+    potential: Timed | None  # used if there is one, on up to three axes
+    force: Timed
     box: Box
     diffusion: Array  # a matrix
     windows: Array  # [start or end, lower or upper corner, axis]
@@ -49,7 +49,8 @@ def optimal_course(drive: Drive) -> Course:
     task = drive.task
     starts = _outskirts(task.source)
     windows = np.array([_window(points, task.box) for points in (starts, drive.plan.map(task, starts))])
-    return Course(drive.potential, drive.force, task.box, np.linalg.inv(drive.friction), windows)
+    potential = drive.potential if drive.is_conservative else None
+    return Course(potential, drive.force, task.box, np.linalg.inv(drive.friction), windows)
 
 
 def naive_course(drive: Drive, optimal: Course) -> Course | None:

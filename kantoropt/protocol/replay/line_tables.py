@@ -21,6 +21,8 @@ _STEEPEST = 60.0  # kT from one cell to the next
 
 class LineTables:
     def __init__(self, course: Course, cloud_width: float) -> None:
+        assert course.potential is not None
+        self._potential = course.potential
         self._course, self.is_circle = course, bool(course.box.periodic[0])
         spread = float(np.ptp(course.windows[0])) / cloud_width
         self.cells = int(np.clip(_CELLS * spread / 2, _CELLS, _MOST_CELLS))
@@ -40,19 +42,19 @@ class LineTables:
     def _in_cells(self, share: float) -> Array:
         edges = self.edges(share)
         centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
-        values = self._course.potential(share, centres[:, None])
+        values = self._potential(share, centres[:, None])
         thirds = np.abs(np.diff(self._padded(values, 2), 3))
         rough = np.flatnonzero(np.maximum(thirds[1:], thirds[:-1]) > _ROUGH)
         if len(rough):
             rough = rough[np.argsort(values[rough])[:_MOST_ROUGH]]
-            finer = self._course.potential(share, (centres[rough, None] + width * _SAMPLES).reshape(-1, 1))
+            finer = self._potential(share, (centres[rough, None] + width * _SAMPLES).reshape(-1, 1))
             values[rough] = np.log(len(_SAMPLES)) - log_sum_exp(-finer.reshape(len(rough), -1), axis=1)
         return values
 
     def settled(self, masses: Array) -> tuple[Array, Array]:
         """Finer edges and masses at the end, with the blur taken off: round a step, mass is in equilibrium."""
         edges = subdivide(self.edges(1.0), _PARTS)
-        values = self._course.potential(1.0, (edges[1:] + edges[:-1])[:, None] / 2)
+        values = self._potential(1.0, (edges[1:] + edges[:-1])[:, None] / 2)
         rough = np.pad(np.abs(np.diff(values, 2)) > _STEP, 1).reshape(-1, _PARTS).any(axis=1)
         rough = np.convolve(rough, np.ones(9), "same") > 0
         rough &= np.convolve(rough, np.ones(21), "same") < 21  # a long stretch is steep, and holds no step

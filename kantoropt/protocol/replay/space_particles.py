@@ -1,35 +1,67 @@
-"""Langevin particles on two or more axes, moved by the force alone, with Heun's steps."""
+"""Langevin particles on two or more axes. Within a step, the protocol is held at its middle."""
 
 import numpy as np
 
 from kantoropt.canonical.space_measure import MOST_GRID_AXES
 from kantoropt.numerics.arrays import Array
-from kantoropt.protocol.replay.course import Course, Timed
+from kantoropt.protocol.replay.course import Course
 from kantoropt.protocol.replay.space_tables import SpaceTables
 
 
 class SpaceParticles:
     def __init__(self, course: Course, starts: Array, steps: int) -> None:
-        self._box, self._steps = course.box, steps
-        self._force: Timed = SpaceTables(course) if starts.shape[1] <= MOST_GRID_AXES else course.force
+        self._course, self._box, self._steps = course, course.box, steps
+        self._tables = SpaceTables(course) if starts.shape[1] <= MOST_GRID_AXES else None
         self._mobility = course.diffusion / steps
-        self._kick = np.linalg.cholesky(2 * self._mobility).T
+        self._kick = np.ascontiguousarray(np.linalg.cholesky(2 * self._mobility).T)
         self.points, self.heat = starts.copy(), np.zeros(len(starts))
-        self._forces = self._force(0.0, self.points)
 
-    def advance(self, step: int, noise: Array, _: Array) -> None:
-        share, kicked = (step + 1) / self._steps, self.points + noise @ self._kick
-        guess = self._force(share, self._confined(kicked + self._forces @ self._mobility))
-        points = self._confined(kicked + (self._forces + guess) @ (self._mobility / 2))
-        forces, moves = self._force(share, points), points - self.points
-        moves = self._box.shortest(moves) if self._box.periodic.any() else moves
-        self.heat += np.einsum("nd,nd->n", self._forces + forces, moves) / 2  # Stratonovich's product
-        self.points, self._forces = points, forces
+    def advance(self, step: int, noise: Array, chances: Array) -> None:
+        """`noise` is standard normal, and `chances` standard exponential."""
+        share = (step + 0.5) / self._steps
+        if self._tables is not None and self._course.potential is not None:
+            self._by_potential(self._tables, share, noise, chances[: len(noise)])
+        else:
+            self._by_force(share, noise)
 
-    def _confined(self, points: Array) -> Array:
-        """Walls reflect, and periodic axes wrap."""
-        box = self._box
-        for k in np.flatnonzero((np.isfinite(box.lower) | np.isfinite(box.upper)) & ~box.periodic):
-            line = points[:, k]
-            points[:, k] = (2 * line.clip(box.lower[k], box.upper[k]) - line).clip(box.lower[k], box.upper[k])
-        return box.wrap(points)
+    def _by_potential(self, tables: SpaceTables, share: float, noise: Array, chances: Array) -> None:
+        """An Euler step and a Metropolis test, as on a line."""
+        before, gradient = tables(share, self.points)
+        tried = self.points + noise @ self._kick - gradient @ self._mobility
+        mirrored = self._reflect(tried)
+        tried = self._box.wrap(tried)
+        after, back = tables(share, tried)
+        for axis, rows in mirrored.items():
+            back[rows, axis] *= -1
+        pull, rise = (gradient + back) @ np.ascontiguousarray(self._kick.T / 2), (after - before)[:, 0]
+        failed = np.flatnonzero(~(rise + np.einsum("nd,nd->n", pull, pull / 2 - noise) < chances))
+        tried[failed], rise[failed] = self.points[failed], 0.0
+        self.points, self.heat = tried, self.heat - rise
+
+    def _by_force(self, share: float, noise: Array) -> None:
+        """Heun's step, with the heat as Stratonovich's product of force and move."""
+
+        def force(points: Array) -> Array:
+            return (
+                self._course.force(share, points) if self._tables is None else self._tables(share, points)[0]
+            )
+
+        def moved(drive: Array) -> Array:
+            points = kicked + drive @ self._mobility
+            self._reflect(points)
+            return self._box.wrap(points)
+
+        before, kicked = force(self.points), self.points + noise @ self._kick
+        points = moved((before + force(moved(before))) / 2)
+        moves = self._box.shortest(points - self.points) if self._box.periodic.any() else points - self.points
+        self.heat += np.einsum("nd,nd->n", before + force(points), moves) / 2
+        self.points = points
+
+    def _reflect(self, points: Array) -> dict[int, Array]:
+        """In place. Returns, for each axis with a wall, the points that were reflected."""
+        box, mirrored = self._box, {}
+        for axis in np.flatnonzero((np.isfinite(box.lower) | np.isfinite(box.upper)) & ~box.periodic):
+            line, walls = points[:, axis], (box.lower[axis], box.upper[axis])
+            rows = mirrored[int(axis)] = np.flatnonzero((line < walls[0]) | (line > walls[1]))
+            line[rows] = (2 * line[rows].clip(*walls) - line[rows]).clip(*walls)
+        return mirrored
