@@ -153,3 +153,9 @@ def test_limits_are_refused_at_once():
         run(frozen(cloud, [information() <= 0.1], "yz"))
     with pytest.raises(ko.InputError, match="grid"):
         run(frozen(BIT, [information() <= 0.1]), grid=4000)
+
+
+def test_a_limit_on_kl_that_does_not_bind_has_no_effect():
+    solution = ko.solve(frozen(pair(0.6), [ko.Expectation("x + cos(y)") >= 1, ko.KL(BIT) <= 9]), rtol=1e-2)
+    assert solution.status == "optimal"
+    assert brackets(solution, (1 - np.exp(-0.5)) ** 2)

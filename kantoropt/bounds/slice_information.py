@@ -33,7 +33,9 @@ def information(rule: Rule, final: Table, edges: Array) -> Estimate:
         found = sum(rule.weights[rows] @ final[rows].density(points.reshape(1, -1)) for rows in parts)
         return np.maximum(np.reshape(found, points.shape), TINY)
 
-    masses = sum(rule.weights[rows] @ final[rows].between(edges[None]) for rows in parts) + 1e-200
+    masses = (
+        np.sum([rule.weights[rows] @ final[rows].between(edges[None]) for rows in parts], axis=0) + 1e-200
+    )
     ends = np.log(marginal(edges[:-1, None] + widths[:, None] * NODES[[1, 3]]))
     tilts = np.diff(ends)[:, 0] / (NODES[3] - NODES[1])
     fit = Table.exact(edges[None, :-1], edges[None, 1:], masses[None], tilts[None])

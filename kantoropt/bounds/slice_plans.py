@@ -26,13 +26,22 @@ from kantoropt.numerics.quadratic import Quadratic
 _SAME_MARGINAL = 1e-9
 
 
-def weighted_fields(task: Task, weights: Array) -> Field:
-    """A sum of the task's own fields, which is infinite wherever the task forbids mass."""
-    fields = stated_fields(task)
-    if weights.shape != (len(fields),):
-        raise ValueError("A sliced plan needs one weight for each of the task's fields.")
-    walls = [(1.0, c.barrier) for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
-    return combine([*zip(map(float, weights), fields, strict=True), *walls], task.dim)
+def weighted_fields(task: Task, weights: Array, with_entropy: bool) -> Field:
+    """A sum of the task's own fields, which is infinite wherever they forbid mass.
+
+    `weights` has a row for each condition, and a column for each of its entries.
+    """
+    if weights.shape != (len(task.conditions), task.dim):
+        raise ValueError("A sliced plan needs a row of weights for each of the task's conditions.")
+    parts = []
+    for c, row in zip(task.conditions, weights, strict=True):
+        if isinstance(c, Linear):
+            entries = zip(row, c.functionals, strict=False)
+            parts += [
+                (float(weight), entry.field) for weight, entry in entries if with_entropy or not entry.kappa
+            ]
+            parts += [(1.0, c.barrier)] if c.barrier is not None else []
+    return combine(parts, task.dim)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +165,7 @@ class SliceResponse(SlicePlan):
             raise ValueError("The potential of a sliced plan has the wrong dimension.")
         form = (self.quadratic + self.quadratic.T) / 2
         rest = quadratic_field(Quadratic(form[:-1, :-1], 2 * form[-1, :-1], 0.0))
-        potential = combine([(1.0, weighted_fields(task, self.weights)), (1.0, rest)], task.dim)
+        potential = combine([(1.0, weighted_fields(task, self.weights, False)), (1.0, rest)], task.dim)
         breaks = lines.breaks(stated_fields(task), self.knots)
         if task.box.periodic[lines.axis]:  # a formula may jump at the seam
             seams = [task.box.lower[lines.axis], task.box.upper[lines.axis]]
@@ -188,7 +197,7 @@ class SliceDensity(SlicePlan):
         cell = last_at_most(knots[None, :-1], np.zeros((1, 1), int), edges)
         along = (edges - knots[cell]) / np.diff(knots)[cell]
         logs = smooth[rows, cell] * (1 - along) + smooth[rows, cell + 1] * along
-        logs -= lines.at(weighted_fields(task, self.weights), edges)
+        logs -= lines.at(weighted_fields(task, self.weights, True), edges)
         return Table.log_linear(edges, logs)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -47,14 +47,29 @@ def stated_fields(task: Task) -> list[Field]:
     return [entry.field for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
 
 
+@dataclass(frozen=True)
+class _Landscape:
+    """A task, equal to any other with the same source and fields. Rules are cached by this."""
+
+    key: tuple[Any, ...]
+    task: Task = field(compare=False)
+
+    @classmethod
+    def of(cls, task: Task) -> _Landscape:
+        return cls((task.source, task.target, *stated_fields(task)), task)
+
+
 @lru_cache(maxsize=4)
-def _survey(task: Task, axis: int) -> list[tuple[Array, Array, Array]]:
+def _survey(landscape: _Landscape, axis: int) -> list[tuple[Array, Array, Array]]:
     """For each frozen axis: cells, the share of the panels that each deserves, and straight edges."""
+    task = landscape.task
     source, count = task.source, 192 if task.dim == 2 else 32
     grid = []
     for k in others(task, axis):
         ends = np.clip([corner[k] for corner in source.support], *reach(task.box, k))
-        grid.append(with_points(np.linspace(*ends, count + 1), marks_of([source.energy], k, count)))
+        grid.append(
+            with_points(np.linspace(ends[0], ends[1], count + 1), marks_of([source.energy], k, count))
+        )
     for _ in range(2):
         scanned = grid
         logs = tabulate(source, lines_through(task, axis, grid), 32)[1].reshape([len(line) for line in grid])
@@ -88,7 +103,7 @@ def frozen_knots(task: Task, axis: int, panels: int) -> list[Array]:
     """Panel edges on each frozen axis, closer where the source has mass, and round each straight edge."""
     return [
         with_points(spread_evenly(line, weights, panels, 0.1), round_breaks(edges))
-        for line, weights, edges in _survey(task, axis)
+        for line, weights, edges in _survey(_Landscape.of(task), axis)
     ]
 
 
@@ -117,11 +132,12 @@ class Rule:
 
 def rule_for(task: Task, axis: int, grid: Sequence[Array], cells: int) -> Rule:
     """A rule whose panels end at the given knots, and at those that the task itself needs."""
-    return _rule(task, axis, tuple(np.asarray(line, float).tobytes() for line in grid), cells)
+    return _rule(_Landscape.of(task), axis, tuple(np.asarray(line, float).tobytes() for line in grid), cells)
 
 
 @lru_cache(maxsize=2)
-def _rule(task: Task, axis: int, grid: tuple[bytes, ...], cells: int) -> Rule:
+def _rule(landscape: _Landscape, axis: int, grid: tuple[bytes, ...], cells: int) -> Rule:
+    task = landscape.task
     fields = stated_fields(task)
     panels = []
     for k, given, needed in zip(

@@ -29,6 +29,7 @@ from kantoropt.numerics.estimate import Estimate
 
 _NEARLY_NONE = 1e-7  # stands in for a limit of zero, whose price is infinite
 _MOST_SCOUTS = 6
+_RUNAWAY = 1e3
 _MOST_REPAIRS = 12
 _ROUGH_BLUR = 0.03
 
@@ -47,11 +48,13 @@ class Entropic:
     def solve(self, level: Level) -> Answer:
         if not self.grid:
             self._scout(replace(level, cells=max(level.cells, 32)))
-        masses = self._remesh(level, rough=False)
+        knots = next_knots(self.masses.state, reach(level.task.box, level.axis), level.cells, trim=True)
+        masses = self._place(level, knots, rough=False)
         with contextlib.suppress(Exhausted):
             self._search(1e-6)
             for _ in range(_MOST_REPAIRS):
                 residuals, precisions = self._read(level)
+                residuals = masses.eased(self.multipliers, residuals)
                 if is_settled(self.program, self.multipliers, residuals, precisions):
                     break
                 masses.offsets = masses.offsets + residuals - masses.respond(self.multipliers).residuals
@@ -64,19 +67,21 @@ class Entropic:
     def _scout(self, level: Level) -> None:
         """Find where the mass goes, on coarse meshes that close in on it."""
         guess = runaway = self.multipliers
-        self._place(level, sampling.first_knots(level, reach(level.task.box, level.axis)), rough=True)
-        for _ in range(_MOST_SCOUTS):
+        walls = reach(level.task.box, level.axis)
+        self._place(level, sampling.first_knots(level, walls), rough=True)
+        for rounds_left in reversed(range(_MOST_SCOUTS)):
             converged, before = False, self.masses.mesh.knots
             with contextlib.suppress(Exhausted, Diverged):
                 converged = self._search(1e-3, most_steps=12)
             if not converged:
                 try_to_refute(level, self.multipliers, self.priced(), self.masses.state)
-                runaway, self.multipliers = self.multipliers, guess
-            knots = self._remesh(level, rough=True).mesh.knots
-            if converged and 0.7 < np.ptp(knots) / np.ptp(before) < 1.2:
+                runaway = self.multipliers
+                self.multipliers = guess if np.abs(runaway).max() > _RUNAWAY else runaway
+            knots = next_knots(self.masses.state, walls, max(level.cells, 64), trim=converged)
+            if converged and (not rounds_left or 0.7 < np.ptp(knots) / np.ptp(before) < 1.2):
                 return
-        if not converged:
-            raise Diverged(runaway)
+            self._place(level, knots, rough=True)
+        raise Diverged(runaway)
 
     def priced(self) -> int | None:
         """The condition on information that a refutation may use."""
@@ -108,12 +113,6 @@ class Entropic:
             return lines.at(field, knots[None])
         return sampling.smeared(level, lines, field, knots)
 
-    def _remesh(self, level: Level, rough: bool) -> Masses:
-        cells = max(level.cells, 64) if rough else level.cells
-        return self._place(
-            level, next_knots(self.masses.state, reach(level.task.box, level.axis), cells), rough
-        )
-
     def _place(self, level: Level, knots: Array, rough: bool) -> Masses:
         lines, source, weights = self.slices(level)
         knots, fineness = sampling.with_straight_edges(level, knots), level.cells**-1.5
@@ -131,6 +130,7 @@ class Entropic:
             frozen_negentropy=level.rule.mean(level.rule.log_marginal).value,
             state=_first_state(mesh, source),
             blur=_ROUGH_BLUR if rough or level.aslant else min(5 * fineness, _ROUGH_BLUR),
+            least_kappa=(10 if rough else 2) * fineness * self._rough_cost(),
             tolerance=1e-4 if rough else 1e-7,
             offsets=np.zeros(len(self.multipliers)),
         )
@@ -138,6 +138,18 @@ class Entropic:
             masses.state = self._carried(masses, lines)
         self.masses, self.grid = masses, level.grid
         return masses
+
+    def _rough_cost(self) -> float:
+        if not self.grid or self.masses.multipliers is not self.multipliers:
+            return 1e-2
+        state = self.masses.state
+        masses = np.diff(
+            (state.levels[1:] + state.levels[:-1]) / 2,
+            axis=0,
+            prepend=state.offsets[None],
+            append=state.offsets[None] + 1,
+        )
+        return float((masses * (state.starts - state.mesh.middles) ** 2).sum(axis=0) @ state.mesh.weights)
 
     def _carried(self, masses: Masses, lines: Lines) -> State:
         """The last solution on a new mesh."""
@@ -151,9 +163,9 @@ class Entropic:
 
     def _jumps(self, masses: Masses) -> tuple[Array, Array]:
         """The weights in -ln p of the rows that jump or kink, and their sum with the forbidden places."""
-        terms = masses.terms(self.multipliers)
+        terms, solved = masses.terms(self.multipliers), self.masses.terms(self.multipliers)
         rough = [row.field.is_step or bool(row.field.switches) for row in self.program.rows]
-        shares = self.multipliers * rough / (terms.kappa + terms.price)
+        shares = self.multipliers * rough / (solved.kappa + solved.price)
         return shares, np.tensordot(shares, masses.fields, 1) + terms.walls / (terms.kappa + terms.price)
 
     def _smooth_logs(self) -> Array:

@@ -96,8 +96,10 @@ class Level:
     def by_field(self, multipliers: Array) -> tuple[Array, Array]:
         """The rows' weighted sum: weights for the task's own fields, and the rest as a form in (z, 1)."""
         conditions = self.task.conditions
-        shares = zip(conditions, self.program.by_condition(multipliers), strict=True)
-        weights = np.concatenate([np.zeros(0), *(np.ravel(m) for c, m in shares if isinstance(c, Linear))])
+        weights = np.zeros((len(conditions), self.task.dim))
+        for index, share in enumerate(self.program.by_condition(multipliers)):
+            if isinstance(conditions[index], Linear):
+                weights[index, : share.size] = share.ravel()
         form = np.zeros((self.task.dim + 1,) * 2)
         for cone in self.program.cones:
             if cone.condition is None or not isinstance(conditions[cone.condition], Linear):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from kantoropt.engines.slices.linearised import Linearised
 from kantoropt.engines.slices.newton import Mesh, State, Terms, minimise
 from kantoropt.numerics.arrays import Array
 
-_LEAST_KAPPA = 1e-9
 _NO_MASS = 1e-13
+_WARM = 0.1
 _MOST_NEWTON_STEPS = 250
 
 
@@ -34,6 +34,7 @@ class Masses:
     frozen_negentropy: float
     state: State
     blur: float  # the least entropy weight, as a share of the price, which keeps the marginal a density
+    least_kappa: float  # a smaller entropy weight would save next to nothing, and stall the steps
     tolerance: float
     offsets: Array  # from the rows' values on the mesh to those on the continuum
     multipliers: Array | None = None  # those that the state answers
@@ -48,14 +49,21 @@ class Masses:
         kappa = float(self.program.kappas @ multipliers) - price
         if kappa < -1e-9 * price:
             raise Rippled
-        kappa = max(kappa, self.blur * price / (1 + price), _LEAST_KAPPA)
+        kappa = max(kappa, self.blur * price / (1 + price), self.least_kappa - price, 1e-12)
         potential = np.tensordot(multipliers, self.fields, 1)
         potential = np.minimum(potential - potential.min(axis=0), 1e8 * (kappa + price))
         height = 60 * (kappa + price) + 2 * np.ptp(self.mesh.knots) ** 2 + potential.max()
         return Terms(potential, height * self.forbidden, kappa, price)
 
+    def eased(self, multipliers: Array, residuals: Array) -> Array:
+        """At the least entropy weight, a limit on entropy that has room to spare counts as tight."""
+        kappas = self.program.kappas
+        return np.where(
+            (kappas > 0) & (residuals < 0) & (kappas @ multipliers <= self.least_kappa), 0.0, residuals
+        )
+
     def respond(self, multipliers: Array) -> Response:
-        system = self._follow(multipliers, 3)
+        system = self._follow(multipliers)
         state, program = self.state, self.program
         joint = np.exp(state.logs) * self.mesh.weights
         densities = state.logs - self.mesh.log_widths + self.frozen_negentropy
@@ -65,33 +73,37 @@ class Masses:
         values = np.tensordot(slopes, joint, 2) + [row.constant.value for row in program.rows]
         changes = np.stack([system.step(np.diff(slope, axis=0))[0] for slope in slopes])
         curvature = np.nan_to_num(-np.tensordot(slopes * joint, changes, ([1, 2], [1, 2])))
-        return Response(values + self.offsets, (curvature + curvature.T) / 2)
+        return Response(self.eased(multipliers, values + self.offsets), (curvature + curvature.T) / 2)
 
-    def _follow(self, multipliers: Array, halvings: int) -> Linearised:
-        """Go to these multipliers, by way of nearer ones if Newton's method needs it."""
-        if self.steps > _MOST_NEWTON_STEPS:
-            raise Exhausted
-        state, system, steps, converged = minimise(self.terms(multipliers), self.state, self.tolerance)
-        self.steps += steps
-        if not converged and halvings and self.multipliers is not None:
-            before = self.multipliers
-            alike = before * multipliers > 0
-            between = np.where(
-                alike, np.sign(before) * np.sqrt(np.abs(before * multipliers)), (before + multipliers) / 2
-            )
-            if np.abs(between - before).max() > 0.1 * np.abs(before).max():
-                self._follow(self.program.project(between), halvings - 1)
-                return self._follow(multipliers, halvings - 1)
+    def _follow(self, multipliers: Array) -> Linearised:
+        """Go to these multipliers. If Newton's method fails, cool towards them from more entropy weight."""
+        terms = self.terms(multipliers)
+        state, system, converged = self._minimise(terms, self.state, self.tolerance)
+        if not converged:
+            kappa = max(30 * terms.kappa, _WARM)
+            while kappa > terms.kappa:
+                state = self._minimise(replace(terms, kappa=kappa), state, 1e-2)[0]
+                kappa /= 5
+            state, system, _ = self._minimise(terms, state, self.tolerance)
         self.state, self.multipliers = state, multipliers
         return system
 
+    def _minimise(self, terms: Terms, state: State, tolerance: float) -> tuple[State, Linearised, bool]:
+        if (
+            self.steps * (1 if self.informed else 0.3) > _MOST_NEWTON_STEPS
+        ):  # steps without information are cheap
+            raise Exhausted
+        state, system, steps, converged = minimise(terms, state, tolerance)
+        self.steps += steps
+        return state, system, converged
 
-def next_knots(state: State, walls: tuple[float, float], cells: int) -> Array:
+
+def next_knots(state: State, walls: tuple[float, float], cells: int, trim: bool) -> Array:
     """Knots over the range that holds mass, closer together where the density changes fast."""
     knots, marginal = state.mesh.knots, np.exp(state.log_marginal[:, 0])
     held = np.flatnonzero((marginal.cumsum() > _NO_MASS) & (marginal[::-1].cumsum()[::-1] > _NO_MASS))
     first, last = max(held[0] - 1, 0), min(held[-1] + 1, len(knots) - 1)
-    if state.mesh.quantiles.period:
+    if state.mesh.quantiles.period or not trim:
         first, last = 0, len(knots) - 1
     densities, gaps = state.logs - state.mesh.log_widths, state.mesh.gaps
     changes = np.minimum(np.abs(np.diff(densities, axis=0)), 3)
@@ -108,4 +120,9 @@ def next_knots(state: State, walls: tuple[float, float], cells: int) -> Array:
             place = np.clip(edges[end] + side * width / 3, *walls)
             at = 0 if end == 0 else len(edges)
             edges, weights = np.insert(edges, at, place), np.insert(weights, min(at, len(weights)), 0.0)
-    return spread_evenly(edges, weights, cells - 1, 0.2)
+    return spread_evenly(edges, weights, cells - 1, 0.2) if trim else _refined(edges, weights, cells)
+
+
+def _refined(edges: Array, weights: Array, cells: int) -> Array:
+    """Half of the old knots, since an unsettled state is a poor guide, and new ones where it has mass."""
+    return np.union1d(np.append(edges[:-1:2], edges[-1]), spread_evenly(edges, weights, cells, 0.01))

@@ -15,7 +15,7 @@ from kantoropt.engines.slices.linearised import Linearised
 from kantoropt.engines.slices.quantiles import Quantiles
 from kantoropt.numerics.arrays import Array, log_sum_exp
 
-_MOST_STEPS = 40
+_MOST_STEPS = 30
 _SMALL_LOG = -10.0  # ln mass may leap halfway to this; past that, mass grows as the linear model says
 
 
@@ -97,7 +97,8 @@ def minimise(terms: Terms, state: State, tolerance: float) -> tuple[State, Linea
         if not np.isfinite(change).all():
             break
         full = _moved(terms, state, change, turn)
-        shifts = np.abs(np.exp(full.logs) - np.exp(state.logs)).sum(axis=0)
+        hoped = np.exp(np.minimum(state.logs + change, 0))
+        shifts = np.abs(hoped - np.exp(state.logs)).sum(axis=0)
         settled = shifts @ state.mesh.weights <= tolerance and shifts @ np.sqrt(state.mesh.weights) <= 1e-3
         if settled and not caution:
             return full, system, count, True
@@ -140,7 +141,7 @@ def _damped(
         noise = 1e-15 * (1 + np.abs(slope).sum(axis=0))
         too_long = ~(weights @ rise <= weights @ noise) if terms.price else ~(rise <= noise)
         if not too_long.any():
-            return trial, after, weights @ lengths
+            return trial, after, float(weights @ lengths)
         lengths = np.where(too_long, 0.4 * lengths, lengths)
         trial = _moved(terms, state, change * lengths, turn * lengths)
-    return trial, terms.forces(trial), weights @ lengths
+    return trial, terms.forces(trial), float(weights @ lengths)

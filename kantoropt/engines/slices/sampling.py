@@ -11,6 +11,8 @@ from kantoropt.engines.slices.level import Level
 from kantoropt.numerics.arrays import Array, with_points
 
 _SMEARS = 96
+_MOST_LAYERS = 8
+_GRADING = 0.5 ** np.arange(1, 7)
 _FIRST_REACH = 12  # in widths of the source
 
 
@@ -41,7 +43,15 @@ def with_straight_edges(level: Level, knots: Array) -> Array:
     breaks = shared_breaks(level.rule.lines.breaks(stated_fields(level.task), knots))
     near = np.abs(knots[:, None] - breaks).min(axis=1, initial=np.inf) < 0.3 * np.gradient(knots)
     near[[0, -1]] = False
-    knots = with_points(knots[~near], round_breaks(breaks))
+    knots = knots[~near]
+    # Mass may gather in a thin layer beside a break or a wall.
+    walls = np.array([level.task.box.lower[level.axis], level.task.box.upper[level.axis]])
+    places = np.append(breaks[:_MOST_LAYERS], walls[np.isin(walls, knots)])
+    graded = []
+    for place in places:
+        sides = np.append(knots[knots < place][-1:], knots[knots > place][:1])
+        graded += list(place + np.outer(sides - place, _GRADING).ravel())
+    knots = with_points(knots, np.append(round_breaks(breaks), graded))
     return knots[np.diff(knots, prepend=-np.inf) > 1e-10]
 
 
@@ -62,7 +72,7 @@ def smeared(level: Level, lines: Lines, field: Field, knots: Array) -> Array:
 
 def fill_forbidden(fields: Array, knots: Array) -> Array:
     """Bridge the places where any of the fields (m, knots, slices) is infinite, and say which they were."""
-    forbidden = ~(np.abs(fields) < 1e200).all(axis=0)
+    forbidden = ~(np.abs(fields).max(axis=0) < 1e200)
     for column in np.flatnonzero(forbidden.any(axis=0)):
         free = ~forbidden[:, column]
         for values in fields[:, :, column]:

@@ -63,7 +63,8 @@ def _relaxed(program: Program, settings: Settings) -> Iterator[Answer]:
 
 def _trials(program: Program, settings: Settings, axis: int) -> Iterator[tuple[float, Array, Answer]]:
     """Coarse plans with a few shears, the last at the vertex of the parabola through the others."""
-    task, costs = program.task, []
+    task = program.task
+    costs: list[float] = []
     direction = _towards_independence(task, axis)
     for share in (*_SHARES, None):
         if share is None:
