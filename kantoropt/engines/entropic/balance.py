@@ -10,6 +10,7 @@ The residual is blur ln(what arrives / p).
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,7 @@ from kantoropt.engines.entropic.level import Landscape, Level
 from kantoropt.numerics.arrays import Array, log_sum_exp
 from kantoropt.numerics.grid_transform import Kernel
 
+_MOST_STEPS = 40
 _KRYLOV = 40
 _DEEPEST = 40.0
 
@@ -32,18 +34,23 @@ class Balance:
         if landscape is None:
             assert level.log_target is not None
             self.log_final, self.stiffness = level.log_target, 0.0
+            final_term = float(np.vdot(np.exp(self.log_final), potential))
         else:
-            logs = (potential - landscape.energy.reshape(ys.shape)) / (landscape.kappa + blur / 2)
-            logs -= logs.max()
-            self.log_final, self.stiffness = logs - log_sum_exp(logs), blur / (landscape.kappa + blur / 2)
+            weight = landscape.kappa + blur / 2
+            gains = potential - landscape.energy.reshape(ys.shape)
+            logs = (gains - gains.max()) / weight
+            self.log_final, self.stiffness = logs - log_sum_exp(logs), blur / weight
+            final_term = float(gains.max() + weight * log_sum_exp(logs))
         self.final = np.exp(self.log_final)
         self.price = potential - blur * self.log_final
         self.forward = Kernel(self.price, ys, xs, blur)
         self.source_potential = self.forward.least
         self.backward = Kernel(-self.source_potential - blur * level.log_source, xs, ys, blur)
         self.residual = -self.backward.least - potential
-        self.error = float(np.vdot(self.final, np.abs(self.residual))) / blur
-        self.converged = False
+        larger = np.exp(np.minimum(self.log_final + np.maximum(self.residual / blur, 0), 0))
+        self.error = float(np.vdot(larger, np.abs(self.residual))) / blur  # about the misplaced mass
+        self.value = float(np.vdot(np.exp(level.log_source), self.source_potential)) - final_term
+        self.converged, self.steps = False, 0
         self.damping = 0.0  # Levenberg's, for kernels so sharp that some cells are barely connected
 
     def release(self) -> None:
@@ -105,6 +112,8 @@ class Balance:
     @cached_property
     def sensitivity(self) -> Array:
         """The derivative of h by each multiplier."""
+        if self.level.inherited:
+            return self.level.inherited[0]
         rtol = float(np.clip(1e-2 * self.level.blur / self.stiffness, 1e-5, 1e-3))
         found = [self.solve(self.stiffness * self.round_trip(row), rtol) for row in self._row_densities]
         return np.reshape(found, self._row_densities.shape)
@@ -116,6 +125,8 @@ class Balance:
     @cached_property
     def curvature(self) -> Array:
         """Minus the derivative of the rows by the multipliers."""
+        if self.level.inherited:
+            return self.level.inherited[1]
         land, final = self.landscape, self.final.ravel()
         assert land is not None
         rows = self._row_densities.reshape(-1, final.size)
@@ -158,42 +169,43 @@ def transform_back(level: Level, sharp_source_potential: Array) -> Array:
     return -Kernel(values, level.xs, level.ys, level.blur).least
 
 
-def settle(
-    level: Level, landscape: Landscape | None, guess: Array, tolerance: float, most_steps: int = 40
-) -> Balance:
+def settle(level: Level, landscape: Landscape | None, guess: Array, tolerance: float) -> Balance:
     """Drive the share of mass that arrives in the wrong cell below the tolerance.
 
-    The line search is on the norm of the residual, since one on the dual value stalls.
+    A step must lower the norm of the residual or raise the dual. The dual alone is blind to the tails, and
+    the norm alone refuses to trade a smooth error, which is dear, for a ragged one, which is cheap.
     """
     state = Balance(level, landscape, guess)
     state = _sweep(state) if state.error > 0.03 else state
     failures = 0
     state.damping = damping = 0.0 if state.error < 0.2 else 0.03 * state.error
-    for _ in range(most_steps):
+    for steps in range(_MOST_STEPS):
         weights = state.weights
         norm = _norm(state.residual, weights)
         settled = state.error < tolerance and norm < 1e3 * tolerance * level.blur * np.linalg.norm(weights)
+        state.steps = steps
         if settled or failures > 3:
             break
         accuracy = float(np.clip(max(state.error, 0.2 * tolerance / (state.error + 1e-300)), 3e-3, 0.05))
         step, start = state.solve(state.residual, accuracy), state.potential
-        for length in 3.0 ** -np.arange(5):
+        value, slope = state.value, float(np.vdot(state.final * state.residual, step)) / level.blur
+        climbs = state.stiffness < 0.5 and slope > 1e-13 * abs(value)
+        for length, sweeps in itertools.product(3.0 ** -np.arange(5), range(2)):
             state.release()
-            state = Balance(level, landscape, start + length * step)
-            wanted = (1 - 0.1 * length) * norm
-            if _norm(state.residual, weights) > 0.7 * wanted:
-                state = _sweep(state)
-            if _norm(state.residual, weights) <= wanted:
+            state = _sweep(state) if sweeps else Balance(level, landscape, start + length * step)
+            left = _norm(state.residual, weights) / norm
+            if left < (0.98 if sweeps else 0.6):
+                break
+            if sweeps and climbs and left < 10 and state.value - value > 0.1 * length * slope:
                 break
         else:
             failures += 1
-        gain = _norm(state.residual, weights) / norm
         if length < 1:
-            damping = max(3 * damping / np.sqrt(length), 3e-3)
+            damping = max(3 * damping / np.sqrt(length), min(3e-3, 0.3 * state.error))
         else:
-            damping *= 0.1 if gain < 0.4 else 0.35
+            damping *= 0.1 if left < 0.4 else 0.25
         state.damping = damping
-    state.converged = state.error < max(30 * tolerance, 1e-3)
+    state.converged = state.error < max(3 * tolerance, 1e-4)
     if state.damping:
         state.damping = 0.0
         state.__dict__.pop("_smoother", None)

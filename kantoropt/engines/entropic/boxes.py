@@ -8,12 +8,14 @@ from kantoropt.bounds.cell_cloud import trimmed
 from kantoropt.bounds.cell_rules import log_volumes
 from kantoropt.bounds.spline_minimum import outer_lines
 from kantoropt.canonical.frame import Box
+from kantoropt.canonical.program import Program
 from kantoropt.engines.entropic.balance import Balance
 from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points
 from kantoropt.numerics.even_grid import Grid
 from kantoropt.numerics.grid_transform import Minimisers
 
 _MOST_UNEVEN = 3.0
+_FAR = 1e12
 
 
 def shaped(xs: Grid, ys: Grid, count: int, even: bool, box: Box) -> tuple[Grid, Grid]:
@@ -52,7 +54,19 @@ def narrowed(state: Balance, tail: float) -> Grid | None:
     tight = trimmed(grid, state.final, tail / 4)
     tight = within(grid, tight.lower - grid.step, tight.upper + grid.step, state.level.program.task.box)
     lower, upper = np.where(grid.closed, tight.corners, np.clip(tight.corners, grid.lower, grid.upper))
-    return replace(grid, lower=lower, upper=upper) if (upper - lower < 0.92 * grid.width).any() else None
+    gains = np.prod((upper - lower) / grid.width) < 0.9
+    has_digits = (upper - lower > 1e-8 * (1 + np.abs(grid.middle))).all()
+    return replace(grid, lower=lower, upper=upper) if gains and has_digits else None
+
+
+def runaway(program: Program, multipliers: Array) -> Array | None:
+    """A very distant point where the Lagrangian falls faster than the cost of going there rises."""
+    box, dim = program.task.box, program.task.dim
+    directions = tensor_points([np.linspace(-1, 1, 41 if dim == 2 else 13)] * dim)
+    points = np.clip(_FAR * directions, box.lower, box.upper)
+    squares = (points**2).sum(axis=1)
+    totals = np.where(squares > (_FAR / 50) ** 2, program.lagrangian(multipliers).field(points) / squares, 0)
+    return points[totals.argmin()] if totals.min() < -1 else None
 
 
 def reaching(state: Balance, multipliers: Array, tail: float) -> Grid | None:

@@ -19,6 +19,7 @@ _AFFORDABLE = {2: 500, 3: 72}
 _LONGEST_STRIDE = {2: 3.3, 3: 1.6}
 _SOFTEST = {2: 3.5, 3: 2.0}
 _SHARP = 0.5
+_EASY_STEPS = 7
 _LATTICE = 0.1  # what the grid adds to the softness, in the cost of a cell plan
 
 
@@ -59,6 +60,8 @@ class Course:
         if not tracker.state.converged and tracker.softness < 2:
             self.sharpest = tracker.softness = 2 * tracker.softness
             tracker.refine(self.count)
+        if tracker.state.steps > _EASY_STEPS:  # more cells will then be cheaper than less blur
+            self.sharpest = max(self.sharpest, min(2 * tracker.softness, 1.2))
         self._meet(scouting=False)
         self.finished = self.count == self.last
         best = self._evidence()
@@ -117,6 +120,7 @@ class Course:
             reachable = self.count * needed < _AFFORDABLE[self.dim]
             self.cells_only = (tried and reachable) or self.map_losses >= (2 if jumps else 3)
         if self.cells_only and self.count >= 0.75 * _FAIR_TRIAL[self.dim]:
+            tracker.inherits = True
             finest = self.waste(self.sharpest) * (self.count / self.last) ** 2
             tracker.softness, tracker.tail = (
                 self.sharpest,

@@ -69,6 +69,9 @@ class Level:
         task = program.task
         self.program, self.xs, self.ys = program, xs, ys
         self.blur = softness * float((xs.step * ys.step).max())
+        self.inherited: tuple[Array, Array] | None = (
+            None  # a sensitivity and a curvature, from a coarser level
+        )
         self.kappas = np.append(program.objective.kappa, program.kappas)
         if task.target is None:
             self.samples = Samples(ys, program.fields)

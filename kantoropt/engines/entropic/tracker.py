@@ -11,9 +11,9 @@ from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Escaped
 from kantoropt.engines.cone_step import newton_step
 from kantoropt.engines.entropic.balance import Balance, settle, transform_back
-from kantoropt.engines.entropic.boxes import narrowed, reaching, shaped, widened
+from kantoropt.engines.entropic.boxes import narrowed, reaching, runaway, shaped, widened
 from kantoropt.engines.entropic.level import Level
-from kantoropt.engines.multipliers import Response, search
+from kantoropt.engines.multipliers import Response, first_guess, search
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.even_grid import Grid, shortest
 from kantoropt.numerics.tensor_spline import Spline
@@ -34,7 +34,10 @@ class Tracker:
         self.program, self.multipliers, self.count, self.even = program, multipliers, count, even
         self.tail, self.tolerance, self.softness = FIRST_TAIL, 1e-6, 1.0
         self.escaping, self._escapes = False, 0
+        self.inherits = False  # a sharp kernel has noisy derivatives, so it takes those of a softer one
         self._scanned: Array | None = None
+        if task.target is None and runaway(program, multipliers) is not None:
+            self.multipliers = first_guess(program)
         xs = bulk(task.source, self.tail)
         ys = bulk(task.target, self.tail) if task.target else xs
         self.state = self._from_scratch(self._level(xs, ys))
@@ -64,6 +67,10 @@ class Tracker:
 
         def respond(multipliers: Array) -> Response:
             if not np.array_equal(multipliers, self.multipliers):
+                if (point := runaway(self.program, multipliers)) is not None:
+                    self._count_escape()
+                    rows = np.array([row.field(point[None])[0] for row in self.program.rows])
+                    return Response(np.clip(rows, -1e6, 1e6), self.state.curvature)
                 self._reweigh(multipliers)
                 if scouting:
                     self._refit()
@@ -119,6 +126,13 @@ class Tracker:
         old = self.state
         old.release()
         level = self._level(xs, ys)
+        if self.inherits and old.landscape is not None:
+            slopes = [Spline(old.level.ys, each, smoothing=True) for each in old.sensitivity]
+            lines = [
+                old.level.ys.near(np.outer(line, np.ones(ys.dim)))[:, k]
+                for k, line in enumerate(level.ys.lines)
+            ]
+            level.inherited = np.reshape([s.on(lines) for s in slopes], (-1, *level.ys.shape)), old.curvature
         if afresh:
             self.state = self._from_scratch(level)
             return
@@ -143,11 +157,14 @@ class Tracker:
             self.escaping = ys.width.max() > widest
             self._move(xs, ys, afresh=bool(np.abs(np.log(ys.width / old.width)).max() > 0.5))
             if self.escaping and widened(self.state, self.tail) is not None:
-                self._escapes += 1
-                if self._escapes > _MOST_ESCAPES:
-                    raise Escaped
+                self._count_escape()
                 return
             self.escaping = False
+
+    def _count_escape(self) -> None:
+        self._escapes += 1
+        if self._escapes > _MOST_ESCAPES:
+            raise Escaped
 
     def _should_scan(self) -> bool:
         if self._scanned is None:
