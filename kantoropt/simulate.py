@@ -102,7 +102,7 @@ def _langevin_steps(given: int | None, relaxations: float, task: Task) -> int:
     if steps < _FEWEST_STEPS_TO_RELAX * relaxations:
         other = ', or use the method "fokker-planck"' if task.dim == 1 else ""
         raise InputError(
-            f"steps: the particles relax about {relaxations:.3g} times within the duration, which {steps} steps "
-            f"cannot follow. Ask for {math.ceil(_STEPS_TO_RELAX * relaxations):,} steps{other}."
+            f"steps: the particles relax about {relaxations:.3g} times within the duration, which "
+            f"{steps} steps cannot follow. Ask for {math.ceil(_STEPS_TO_RELAX * relaxations):,} steps{other}."
         )
     return steps

@@ -26,7 +26,7 @@ class Drive:
 
     def __init__(self, task: Task, plan: Plan, entropy_production: float) -> None:
         self.task, self.plan, self.flow = task, plan, flow_of(task, plan)
-        self.energy, self._entropy_production = Energy(task.source), entropy_production
+        self.energy, self.entropy_production = Energy(task.source), entropy_production
         physics, basis = task.physics, task.frame.basis
         self.friction = basis.T / (physics.diffusion * physics.duration) @ basis
         self._drag = float(np.linalg.eigvalsh(self.friction)[-1])
@@ -53,7 +53,7 @@ class Drive:
         chi = self._drag * (self.flow.action(trace) + share * (trace.moves**2).sum(axis=1) / 2)
         stiffness, beyond = self._beyond_core(share, trace)
         held = self.energy(trace.starts) + trace.log_stretch + stiffness * (beyond**2).sum(axis=1) / 2
-        return held - chi + share * self._entropy_production / 2
+        return held - chi + share * self.entropy_production / 2
 
     def force(self, share: float, points: Array) -> Array:
         trace = self.flow.trace(share, points)

@@ -74,6 +74,6 @@ def checked_cap(cap: Any) -> float:
 
 
 def capped(potential: Array, force: Array, cap: float) -> tuple[Array, Array]:
-    """Level each time's potential off at `cap` above its least value. Where it is level, there is no force."""
+    """Level each time's potential off at `cap` above its least value. There the force is zero."""
     ceiling = potential.min(axis=tuple(range(1, potential.ndim)), keepdims=True) + cap
     return np.minimum(potential, ceiling), np.where((potential > ceiling)[..., None], 0.0, force)

@@ -58,7 +58,7 @@ class LineFlow(Flow):
             line = places[0] + np.mod(line - places[0], self.period)
         labels = np.interp(line, places, self.labels)
         beyond = line - np.clip(line, places[0], places[-1])
-        slopes = np.where(beyond < 0, *self._outer_slopes)
+        slopes = self._outer_slopes[(beyond > 0).astype(int)]
         further = beyond / (1 - share + share * slopes)
         starts = np.interp(labels, self.labels, self.starts) + further
         moves = np.interp(labels, self.labels, self.moves) + further * (slopes - 1)

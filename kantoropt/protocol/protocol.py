@@ -20,7 +20,7 @@ from kantoropt.protocol.export import Sheet, capped, checked_cap, checked_grid
 
 Writer = Callable[[str | os.PathLike[str], Callable[[], Sheet]], None]
 
-_CHUNK = 50_000
+_CHUNK = 20_000
 _SMOOTHER_TASK = (
     "Ask for the least work with a final potential, add a limit on the entropy or the KL divergence, or "
     "bound the expectation of a smooth convex function in place of a probability."
@@ -100,8 +100,9 @@ class Protocol:
     ) -> None:
         """Write the potential and the force on a grid, to a .csv or an .npz file.
 
-        `times` is a count or a list of times. So is `points` in one dimension; otherwise it has one such entry
-        for each axis, or is one count for all. `cap` levels the potential off that far above its minimum.
+        `times` is a count or a list of times. So is `points` in one dimension; otherwise it has one such
+        entry for each axis, or is one count for all. `cap` levels the potential off that far above its
+        minimum.
         """
         task = self._task
         if cap is not None:

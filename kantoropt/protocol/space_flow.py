@@ -107,9 +107,8 @@ class SpaceFlow(Flow):
         """Of the move, along the straight line from the densest of the probes."""
         paths = self.task.box.shortest(starts - self._anchor)
         nodes, weights = (part.ravel() for part in gauss_panels(np.linspace(0, 1, 7), 4))
-        moves = sum(
-            w * self.moves(self._anchor + along * paths) for along, w in zip(nodes, weights, strict=True)
-        )
+        along = (self._anchor + nodes[:, None, None] * paths).reshape(-1, self.task.dim)
+        moves = np.tensordot(weights, self.moves(along).reshape(len(nodes), *paths.shape), 1)
         return (moves * paths).sum(axis=1)
 
     @cached_property
@@ -121,7 +120,7 @@ class SpaceFlow(Flow):
     def _mean_action(self) -> float:
         from kantoropt.bounds.lattice import measure_lattice
 
-        lattice = measure_lattice(self.task.source, _PROBES)
+        lattice = measure_lattice(self.task.source, _PROBES // 4)
         return lattice.mean(self._path_integral(lattice.points)).value
 
     @cached_property

@@ -52,7 +52,7 @@ class LineTables:
         return values
 
     def settled(self, masses: Array) -> tuple[Array, Array]:
-        """Finer edges and masses at the end, with the blur taken off: round a step, mass is in equilibrium."""
+        """Finer edges and masses at the end, without the blur: round a step, mass is in equilibrium."""
         edges = subdivide(self.edges(1.0), _PARTS)
         values = self._potential(1.0, (edges[1:] + edges[:-1])[:, None] / 2)
         rough = np.pad(np.abs(np.diff(values, 2)) > _STEP, 1).reshape(-1, _PARTS).any(axis=1)

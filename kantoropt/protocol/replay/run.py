@@ -47,7 +47,9 @@ def by_langevin(drive: Drive, particles: int, steps: int, seed: int, progress: P
     """Both protocols are given the same starts and the same noise."""
     from kantoropt.protocol.replay.line_particles import LineParticles
     from kantoropt.protocol.replay.space_particles import SpaceParticles
+    from kantoropt.protocol.replay.tabled_plan import quickened
 
+    drive = quickened(drive)
     task, generator, courses = drive.task, np.random.default_rng(seed), _courses(drive)
     starts = task.box.wrap(task.source.sample(particles, generator))
     swarms: Sequence[LineParticles | SpaceParticles]
