@@ -41,8 +41,8 @@ def main():
     line = seconds(ERASURE, "--vary", "probability.at_most=0.001:0.49:100")
     print(f"100 points of a 1-D erasure bound, one process: {line:.1f} s (goal: under 30 s)")
     seconds(PLANE, "--vary", "kl.at_most=0.3")  # fills the cache of compiled code
-    one, two = (seconds(PLANE, "--vary", "kl.at_most=0.2:0.5:12", *jobs) for jobs in ([], ["--jobs", "2"]))
-    print(f"12 points of a 2-D KL bound: one process {one:.1f} s, two processes {two:.1f} s")
+    one, two = (seconds(PLANE, "--vary", "kl.at_most=0.2:0.5:24", *jobs) for jobs in ([], ["--jobs", "2"]))
+    print(f"24 points of a 2-D KL bound: one process {one:.1f} s, two processes {two:.1f} s")
     print(f"two processes are {one / two:.2f} times as fast (goal: at least 1.5)")
     return 0 if line < 30 and one / two >= 1.5 else 1
 
