@@ -11,6 +11,7 @@ from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 from kantoropt.errors import InputError
 from kantoropt.files.result_file import Stored
+from kantoropt.model.quantities import Convex
 from kantoropt.report.summary import summarise
 from kantoropt.report.terminal import interval, table
 
@@ -35,6 +36,10 @@ class Check:
 
 
 def check_stored(stored: Stored) -> Check:
+    if any(isinstance(constraint, Convex) for constraint in stored.problem._constraints):
+        raise InputError(
+            "A result with ko.Convex constraints cannot be checked without CVXPY. See coupling.gap."
+        )
     try:
         with np.errstate(all="ignore"):
             derived, scale = _derive(stored)

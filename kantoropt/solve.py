@@ -18,7 +18,7 @@ from kantoropt.files.result_file import Stored
 from kantoropt.model import checks
 from kantoropt.model.problem import Problem
 from kantoropt.report.progress import ProgressLine
-from kantoropt.report.summary import in_user_units, summarise
+from kantoropt.report.summary import achieved, in_user_units, summarise
 from kantoropt.report.terminal import interval
 from kantoropt.sampling import sampling_figures
 from kantoropt.search.record import Record
@@ -85,14 +85,20 @@ def solve_quietly(
         task = translate(problem)
         refuse_plain_clashes(task)
         if method != "auto" or any(isinstance(condition, Custom) for condition in task.conditions):
-            return _on_a_grid(problem, task, settings, method, deadline), "the grid solver stopped short"
+            return _on_a_grid(problem, task, settings, method, deadline)
         record, stopped = _search(task, settings, deadline)
-        scope = "gaussian" if task.gaussian_family else "continuous"
-        best = record.best
-        summary = summarise(problem, task, record.bracket, best.appraisal, best.multipliers, scope, rtol)
-        summary |= {} if stopped else sampling_figures(problem, rtol, deadline)
-    stored = Stored(problem, (task.frame.centre, task.frame.basis), record.proof, rtol, summary)
-    return Solution(stored, task), stopped or ("the grid is fixed" if grid else "")
+        solution = _from_record(problem, record, {} if stopped else sampling_figures(problem, rtol, deadline))
+    return solution, stopped or ("the engine reached the given grid" if grid else "")
+
+
+def _from_record(problem: Problem, record: Record, more: dict[str, Any]) -> Solution:
+    task, best = record.task, record.best
+    scope = "gaussian" if task.gaussian_family else "continuous"
+    summary = summarise(problem, task, record.bracket, best.appraisal, best.multipliers, scope, record.rtol)
+    return Solution(
+        Stored(problem, (task.frame.centre, task.frame.basis), record.proof, record.rtol, summary | more),
+        task,
+    )
 
 
 def _search(task: Task, settings: Settings, deadline: Deadline) -> tuple[Record, str]:
@@ -114,17 +120,26 @@ def _search(task: Task, settings: Settings, deadline: Deadline) -> tuple[Record,
     return record, ""
 
 
-def _on_a_grid(problem: Problem, task: Task, settings: Settings, method: str, deadline: Deadline) -> Solution:
+def _on_a_grid(
+    problem: Problem, task: Task, settings: Settings, method: str, deadline: Deadline
+) -> tuple[Solution, str]:
     from kantoropt.engines import coupling
 
-    program = relax(task, Choice())
-    *_, answer = coupling.answers(
-        program, settings, plan="sinkhorn" if method.endswith("sinkhorn") else "exact"
-    )
+    try:
+        with deadline.alarm():
+            *_, answer = coupling.answers(
+                relax(task, Choice()), settings, plan="sinkhorn" if "sinkhorn" in method else "exact"
+            )
+    except TimeUp:  # a grid has no bracket until it is solved
+        return _from_record(problem, Record(task, settings.rtol), {}), "the time limit was reached"
     assert answer.plan is not None
     bracket = Bracket(answer.extra._lower, answer.extra._value, answer.extra._upper)
-    appraisal = appraise(task, answer.plan, answer.multipliers)
-    summary = summarise(problem, task, bracket, appraisal, answer.multipliers, "grid", settings.rtol)
+    by_map = appraise(task, answer.plan, answer.multipliers)
+    summary = summarise(problem, task, bracket, by_map, answer.multipliers, "grid", settings.rtol)
+    for entry, condition, residual in zip(
+        summary["constraints"], task.conditions, answer.extra._residuals, strict=True
+    ):
+        entry["achieved_on_grid"] = achieved(condition, residual)
     proof = Proof(answer.plan, answer.multipliers, ())
     stored = Stored(problem, (task.frame.centre, task.frame.basis), proof, settings.rtol, summary)
-    return Solution(stored, task, answer.extra)
+    return Solution(stored, task, answer.extra), "the grid's solver stopped short"

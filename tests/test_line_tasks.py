@@ -125,6 +125,19 @@ def test_a_region_thinner_than_any_scan(region):
     holds(ko.solve(problem(NORMAL, ko.Probability(region) >= 0.5)), truth, slack=1e-8)
 
 
+def test_no_mass_goes_where_a_function_is_undefined():
+    # The map solves 2 (T - x) = multiplier / T.
+    def mapped(multiplier, x):
+        return (x + np.sqrt(x**2 + 2 * multiplier)) / 2
+
+    start = stats.gamma(3)
+    multiplier = optimize.brentq(
+        lambda m: start.expect(lambda x: np.log(mapped(m, x))) - 1.5, 0, 99, xtol=1e-13
+    )
+    truth = start.expect(lambda x: (mapped(multiplier, x) - x) ** 2)
+    holds(ko.solve(problem(start, ko.Expectation("log(x)") >= 1.5)), truth, slack=1e-8)
+
+
 def test_a_step_in_a_callable_is_found():
     as_formula = ko.solve(problem(NORMAL, ko.Probability("x > 1") <= 0.01))
     as_callable = ko.solve(problem(NORMAL, ko.Expectation(lambda x: 1.0 * (x > 1)) <= 0.01))

@@ -136,6 +136,8 @@ def _judge(condition: Condition, residuals: list[Estimate], reading: Reading, to
     if isinstance(condition, Linear) and not reading.negentropy_is_exact:
         kappa = condition.functionals[0].kappa
         over, under = np.inf if kappa < 0 else over, np.inf if kappa > 0 else under
+    if isinstance(condition, Linear) and not condition.functionals[0].kappa and over == np.inf:
+        under = np.inf  # mass ends where the function is undefined
     beyond = {"at_most": over, "at_least": under, "equals": max(over, under)}[condition.sense]
     miss = np.inf if np.isnan(beyond) else max(float(beyond), 0.0)
     if isinstance(condition, Linear) and condition.barrier is not None:

@@ -44,5 +44,6 @@ def _from_file(path: Path, columns: Any, task: Task, priced: Field) -> Candidate
     if len(chosen) != 2 * dim:
         refuse(sheet, f"a map needs {2 * dim} columns: {dim} for the start, and then {dim} for the end")
     if dim == 1:
-        return line_table.from_table(*sheet.numbers(chosen).T, task, priced)
+        places, images = sheet.numbers(chosen).T
+        return line_table.from_table(places, images, task, priced)
     return space.from_table([grid_of(sheet, [*chosen[:dim], column]) for column in chosen[dim:]], task)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kantoropt.bounds.smooth_map import CandidateMap
 from kantoropt.candidates.candidate import MOST_MASS_OFF_TABLE, Candidate, in_frame, rounding_of
 from kantoropt.canonical.task import Task
 from kantoropt.errors import InputError
@@ -10,8 +11,6 @@ from kantoropt.tables.grid import Grid
 
 
 def from_function(function: PointFunction) -> Candidate:
-    from kantoropt.bounds.smooth_map import CandidateMap
-
     return Candidate(CandidateMap(function))
 
 

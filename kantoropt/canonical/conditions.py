@@ -19,10 +19,12 @@ from kantoropt.numerics.quadratic import Quadratic
 _ONE = np.array(1.0)
 
 
-def checked_field(function: Function, frame: Frame, source: Measure, key: str) -> Field:
+def checked_field(
+    function: Function, frame: Frame, source: Measure, key: str, largest: float = np.inf
+) -> Field:
     """The field of a function that must be defined wherever the particle starts."""
     space = frame.space
-    field = function_field(function, frame)
+    field = function_field(function, frame, largest=largest)
     if field.quadratic is None:
         local = function._on_domain(space.lower, space.upper, space.periodic)
         require_defined(lambda points: local._values(points, space.axes), source, frame, key, margin=0)
@@ -33,7 +35,7 @@ def condition_of(given: q.Constraint | q.Convex, frame: Frame, source: Measure, 
     if isinstance(given, q.Convex):
         return task.Custom(str(given), "at_most", np.zeros(0), _ONE, given._build)
     quantity, bound, dim = given.quantity, given.bound, frame.space.dim
-    head: tuple[Any, ...] = (str(given), given.sense)
+    head = (str(given), given.sense)
     index = frame.space.axes.index
     axes = tuple(map(index, quantity._axes)) or tuple(range(dim))
     everywhere = frozenset(range(dim))
@@ -59,7 +61,7 @@ def condition_of(given: q.Constraint | q.Convex, frame: Frame, source: Measure, 
             units = np.outer(frame.lengths[list(axes)], frame.lengths[list(axes)])
             return task.Spread(*head, bound, units.reshape(bound.shape), axes, np.atleast_2d(bound) / units)
         case q.Expectation():
-            field = checked_field(quantity._function, frame, source, "expectation.of")
+            field = checked_field(quantity._function, frame, source, "expectation.of", largest=1e200)
             return linear(0.0, field, Estimate(0.0), _size(field, frame), axes=axes_of(quantity._function))
         case q.Probability():
             region = function_field(quantity._function, frame, is_region=True)

@@ -45,9 +45,11 @@ def _floor_is_above_cap(cap: Condition, floor: Condition, task: Task) -> bool:
     if isinstance(cap, Spread) and isinstance(floor, Spread):
         shared = [axis for axis in cap.axes if axis in floor.axes]
         high, low = (c.limit[np.ix_(*[[c.axes.index(k) for k in shared]] * 2)] for c in (cap, floor))
-        return bool(shared) and np.linalg.eigvalsh(high - low)[0] < -1e-12 * np.abs(high).max()
+        return bool(shared and np.linalg.eigvalsh(high - low)[0] < -1e-12 * np.abs(high).max())
     if isinstance(cap, Information) and isinstance(floor, Information):
-        return set(map(frozenset, cap.sides)) == set(map(frozenset, floor.sides)) and floor.bound > cap.bound
+        return set(map(frozenset, cap.sides)) == set(map(frozenset, floor.sides)) and bool(
+            floor.bound > cap.bound
+        )
     if isinstance(cap, Linear) and isinstance(floor, Linear) and cap.functionals[0].kappa:
         # Two limits on one KL divergence or free energy. Rows without entropy are left to the engines.
         one, other = cap.functionals[0], floor.functionals[0]
@@ -94,6 +96,19 @@ def ripple_limits(task: Task) -> Choice:
         if isinstance(c, Information) and c.sense != "at_most"
     ]
     return _leaving_out(limits + floors)
+
+
+def meets_by_leaking(task: Task, index: int) -> bool:
+    """Whether a lower limit on KL or free energy is infinite somewhere that mass may go."""
+    condition = task.conditions[index]
+    if not isinstance(condition, Linear) or condition.sense != "at_least":
+        return False
+    lower, upper = task.source.support
+    spread = np.random.default_rng(0).standard_cauchy((20_000, task.dim)) * (upper - lower) / 6
+    probes = np.clip((lower + upper) / 2 + spread, task.box.lower, task.box.upper)
+    return bool(
+        (np.isinf(condition.functionals[0].field(probes)) & np.isfinite(task.objective.field(probes))).any()
+    )
 
 
 def escape_limits(task: Task) -> Choice:

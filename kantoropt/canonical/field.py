@@ -9,7 +9,7 @@ import numpy as np
 
 from kantoropt.canonical.frame import Frame
 from kantoropt.model.functions import Function
-from kantoropt.numerics.arrays import Array, PointFunction
+from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 
@@ -56,8 +56,10 @@ def barrier(region: Field, inside: bool) -> Field:
 
 
 def weigh(weight: float, values: Array) -> Array:
-    """weight * values, where a weight of zero still leaves forbidden places forbidden."""
-    return weight * values if weight else np.where(values == np.inf, np.inf, 0.0)
+    """weight * values, where forbidden places stay forbidden whatever the weight."""
+    if weight > 0:
+        return weight * values
+    return np.where(values == np.inf, np.inf, weight * values if weight else 0.0)
 
 
 def combine(parts: Sequence[tuple[float, Field]], dim: int) -> Field:
@@ -90,9 +92,17 @@ def join_marks(groups: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
     return tuple(np.unique(np.concatenate(axis)) for axis in zip(*filter(None, groups), strict=True))
 
 
+def mark_points(frame: Frame, user_marks: Sequence[Array], per_axis: int) -> Array:
+    """Canonical points at the crossings of some of the marks on each of the user's axes."""
+    if frame.space.dim > 3:
+        return np.zeros((0, frame.space.dim))
+    lines = [np.append(marks[:: len(marks) // per_axis + 1], 0.0) for marks in user_marks]
+    return frame.to_canonical(tensor_points(lines))
+
+
 def canonical_marks(frame: Frame, user_marks: Sequence[Array]) -> tuple[Array, ...]:
     if not np.array_equal(frame.directions, np.eye(frame.space.dim)):
-        return ()
+        return tuple(np.unique(axis) for axis in mark_points(frame, user_marks, 8).T)
     marks = [(user_marks[k] - frame.centre[k]) / frame.lengths[k] for k in range(frame.space.dim)]
     for k in np.flatnonzero(frame.space.periodic):
         marks[k] = frame.box.lower[k] + np.mod(marks[k] - frame.box.lower[k], frame.box.period[k])

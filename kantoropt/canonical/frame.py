@@ -29,7 +29,7 @@ class Box:
         return np.where(self.periodic, self.upper - self.lower, 0.0)
 
     def contains(self, points: Array) -> Array:
-        return (((points >= self.lower) & (points <= self.upper)) | self.periodic).all(axis=1)
+        return np.asarray((((points >= self.lower) & (points <= self.upper)) | self.periodic).all(axis=1))
 
     def wrap(self, points: Array) -> Array:
         return Space((), self.lower, self.upper, self.periodic).wrap(points)

@@ -4,7 +4,14 @@ import itertools
 
 import numpy as np
 
-from kantoropt.canonical.field import Field, canonical_marks, canonical_switches, join_marks, quadratic_field
+from kantoropt.canonical.field import (
+    Field,
+    canonical_marks,
+    canonical_switches,
+    join_marks,
+    mark_points,
+    quadratic_field,
+)
 from kantoropt.canonical.frame import Frame
 from kantoropt.canonical.line_measure import LineMeasure
 from kantoropt.canonical.measure import Components, Measure
@@ -18,8 +25,10 @@ from kantoropt.numerics.quadratic import Quadratic
 _MOST_TURNS = 30
 
 
-def function_field(function: Function, frame: Frame, is_region: bool = False) -> Field:
-    """A place where the function is undefined is forbidden."""
+def function_field(
+    function: Function, frame: Frame, is_region: bool = False, largest: float = np.inf
+) -> Field:
+    """A place where the function is undefined is forbidden. A formula that overflows stops at `largest`."""
     space = frame.space
     quadratic = function._quadratic(space.axes, frame.centre, frame.basis)
     if quadratic and not space.periodic.any():
@@ -30,7 +39,7 @@ def function_field(function: Function, frame: Frame, is_region: bool = False) ->
         found = local._values(frame.to_domain(points), space.axes)
         if is_region and isinstance(local, PythonFunction) and not np.isin(found, (0, 1)).all():
             raise InputError("probability.region: the function must return True or False for each point.")
-        return np.where(np.isnan(found), np.inf, found)
+        return np.where(np.isnan(found), np.inf, found if local._span else np.minimum(found, largest))
 
     marks = canonical_marks(frame, [local._landmarks(k) for k in range(space.dim)])
     opaque = isinstance(local, PythonFunction)
@@ -40,6 +49,8 @@ def function_field(function: Function, frame: Frame, is_region: bool = False) ->
 def measure_of(law: Law, frame: Frame, kT: float, key: str) -> Measure:
     energy, components = _energy(law, frame, kT, key)
     measure = (LineMeasure if frame.space.dim == 1 else SpaceMeasure)(energy, frame.box, key)
+    if isinstance(measure, SpaceMeasure) and isinstance(law, SimpleLaw) and law._functions():
+        measure.anchors = mark_points(frame, [law._landmarks(k) for k in range(measure.dim)], 20)
     if components and frame.space.is_open:
         mean = np.sum([weight * centre for weight, centre, _ in components], axis=0)
         cov = np.sum([w * (c + np.outer(m - mean, m - mean)) for w, m, c in components], axis=0)

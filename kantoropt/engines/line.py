@@ -19,6 +19,7 @@ from kantoropt.numerics.arrays import Array
 _COARSE = 200
 _FINEST = 200_000
 _HEAVIEST_CELL = 0.08
+_LIGHT_TAIL = 1e-13
 _MOST_FAILURES = 40
 _AIM = 0.05  # of the width that is allowed
 
@@ -109,15 +110,17 @@ class _Solver:
         return Polyline(starts[new], ends[new])
 
     def dual(self, multipliers: Array) -> SlopeDual:
-        """The far tails, where the source was cut off, would only lift the potential."""
+        """In the far tails the cells are wide, and any excess of psi would swamp the partition integral."""
         line = self.through_nodes(self.cells.dual_starts(self.state, multipliers))
-        kept = np.ones(len(line.starts), bool)
+        starts, kept = line.starts, np.ones(len(line.starts), bool)
         if not self.cells.period:
-            below, above = self.table.split(line.starts)
-            light = np.minimum(below, above) < 1e-22
-            kept = ~light | np.isin(line.ends, self.box.breaks) & _beside(~light)
+            light = np.array([_LIGHT_TAIL, 1.0])
+            inner = np.clip(starts, *self.table.quantile(light, light[::-1])[0])
+            kept = np.minimum(*self.table.split(starts)) > 1e-30
+            kept |= np.isin(line.ends, self.box.breaks) & (np.roll(kept, 1) | np.roll(kept, -1))
+            starts = inner + 0.7 * (starts - inner)
         kept[: 2 * (kept.sum() < 2)] = True
-        return SlopeDual(multipliers, line.starts[kept], line.ends[kept])
+        return SlopeDual(multipliers, starts[kept], line.ends[kept])
 
     def repair(self, found: Found) -> tuple[Found, Polyline]:
         """Move the multipliers until the map itself, on the continuum, meets the rows."""
@@ -142,11 +145,6 @@ class _Solver:
         objective = self.program.objective
         entropy = objective.kappa * (state.log_masses - cells.log_widths)
         return float(state.masses @ (moves**2 + cells.averages[0] + entropy) + objective.constant.value)
-
-
-def _beside(mask: Array) -> Array:
-    """True within the graded nodes of a true entry."""
-    return np.convolve(mask, np.ones(81), mode="full")[40:-40] > 0
 
 
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from kantoropt.canonical.field import weigh
 from kantoropt.canonical.line_measure import MassTable
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Diverged
@@ -97,9 +96,7 @@ class Cells:
 
     def energies(self, multipliers: Array) -> Array:
         """u at the sample points of each cell."""
-        return sum(
-            weigh(weight, values) for weight, values in zip((1.0, *multipliers), self.samples, strict=True)
-        )
+        return self.samples[0] + np.tensordot(multipliers, self.samples[1:], 1)
 
     def residuals(self, state: State) -> Array:
         negentropy = state.masses @ (state.log_masses - self.log_widths)

@@ -105,7 +105,8 @@ class _Minimiser:
         spread = np.interp(np.linspace(0, rises.sum(), count // 2), np.append(0, np.cumsum(rises)), ends)
         jumps = np.flatnonzero((np.diff(starts) == 0) & (np.diff(ends) > 1e-4))[:100]
         at = np.searchsorted(self.nodes, np.append(ends[jumps], ends[jumps + 1]))
-        near = np.linspace(*(self.nodes[np.clip(at + side, 0, len(self.nodes) - 1)] for side in (-2, 2)), 33)
+        before, after = (self.nodes[np.clip(at + side, 0, len(self.nodes) - 1)] for side in (-2, 2))
+        near = np.linspace(before, after, 33)
         return _Minimiser(self.program, self.box, np.concatenate([landing, spread, near.ravel()]))
 
     @property

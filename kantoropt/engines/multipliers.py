@@ -67,7 +67,7 @@ def _allowed(program: Program, multipliers: Array) -> Array:
 
 def misses(program: Program, multipliers: Array, residuals: Array) -> Array:
     """For each row, how far it is from being met, or from being tight if it has a multiplier."""
-    reach = 1e6 * (1 + np.abs(multipliers).max(initial=0))
+    reach = 1 + np.abs(multipliers).max(initial=0)
     return np.abs(_allowed(program, multipliers + reach * residuals) - multipliers) / reach
 
 

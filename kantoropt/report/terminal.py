@@ -82,5 +82,7 @@ def describe(summary: dict[str, Any], is_weighted: bool = False) -> str:
         if entry["achieved"] is not None:
             slope = "infinite" if entry["multiplier"] is None else number(entry["multiplier"], 4)
             text += f": achieved {number(entry['achieved'])}, d(cost)/d(bound) {slope}"
+        if entry.get("achieved_on_grid") is not None:
+            text += f" (by the map; the coupling achieves {number(entry['achieved_on_grid'])})"
         rows.append(("constraint", text))
     return table(rows)

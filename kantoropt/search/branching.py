@@ -9,13 +9,16 @@ import numpy as np
 from kantoropt.bounds.proof import RIGHT_ANGLE, Leaf, beyond_branches, leaf_bound
 from kantoropt.bounds.upper import Appraisal, appraise
 from kantoropt.canonical.diagnosis import clash
+from kantoropt.canonical.field import Functional, quadratic_field
 from kantoropt.canonical.relax import Branch, Choice, mean_limits, open_angles, open_axes, relax
-from kantoropt.canonical.task import Correlated
+from kantoropt.canonical.task import Correlated, Linear
 from kantoropt.engines.base import Diverged, Escaped, Rippled, Settings
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.quadratic import Quadratic
 from kantoropt.search.engine_choice import general_engine
 from kantoropt.search.record import Record
-from kantoropt.search.refusals import proved_ray
+from kantoropt.search.refusals import is_infeasible, proved_ray
 
 _MOST_BRANCHES = 400
 _BLIND_REACH = 30.0  # how far means are searched while no plan is known
@@ -59,9 +62,9 @@ class _Tree:
         is_point = np.array_equal(branch.lower, branch.upper)
         if node.lower >= self.enough:
             return node
-        settings = replace(
-            self.settings, rtol=self.settings.rtol / 2, start=self.starts.get(len(program.rows))
-        )
+        # A dual converges much faster than a plan, so a mere bound starts coarse.
+        rtol = self.settings.rtol / 2 if is_point else max(self.settings.rtol, 1e-3)
+        settings = replace(self.settings, rtol=rtol, start=self.starts.get(len(program.rows)))
         try:
             for answer in general_engine(program)(program, settings):
                 leaf = Leaf(choice, answer.dual)
@@ -116,6 +119,25 @@ class _Tree:
     def enough(self) -> float:
         return self.record.best.appraisal.upper * (1 - 0.9 * self.record.rtol)
 
+    def nothing_beyond(self, root: Branch) -> bool:
+        """Whether rays prove that no distribution has a mean outside the root."""
+        task = self.task
+        for rank, axis in enumerate(self.axes):
+            for sign, edge, limit in (
+                (1, root.lower[rank], self.least[rank]),
+                (-1, root.upper[rank], self.most[rank]),
+            ):
+                row = Functional(
+                    0.0,
+                    quadratic_field(Quadratic.linear(sign * task.frame.directions[axis])),
+                    Estimate(-sign * edge),
+                )
+                beyond = Linear("", "at_most", np.zeros(()), np.ones(()), (row,), frozenset([axis]))
+                program = relax(replace(task, conditions=(*task.conditions, beyond)), self.choice)
+                if edge != limit and not is_infeasible(program, self.settings):
+                    return False
+        return True
+
     def root(self, guess: Branch) -> Branch:
         task, count = self.task, len(self.axes)
         start = (task.frame.directions @ task.source.mean)[self.axes]
@@ -142,7 +164,7 @@ def branch_and_bound(record: Record, choice: Choice, settings: Settings, relaxed
         lowest = heap[0]
         record.offer_bound(min(outside, lowest.lower), tuple(node.leaf for node in heap))
         record.show(f"{len(heap)} branches")
-        if lowest.lower == np.inf and outside == np.inf:
+        if lowest.lower == np.inf and tree.nothing_beyond(root):
             raise clash([condition.label for condition in record.task.conditions], record.task)
         if record.is_done or lowest.lower >= min(outside, tree.enough) or len(heap) >= _MOST_BRANCHES:
             return

@@ -6,8 +6,10 @@ from kantoropt.bounds.ray import Ray
 from kantoropt.canonical.diagnosis import clash
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Information, Linear, Task
+from kantoropt.engines.base import Diverged, Escaped, Rippled, Settings
 from kantoropt.errors import IllPosed, Infeasible
 from kantoropt.numerics.arrays import Array
+from kantoropt.search.engine_choice import general_engine
 
 
 def proved_ray(program: Program, multipliers: Array) -> Ray | None:
@@ -23,6 +25,16 @@ def proved_ray(program: Program, multipliers: Array) -> Ray | None:
         if ray.multipliers[cone.rows].any() and Ray(fewer).lower(program) == np.inf:
             ray = Ray(fewer)
     return ray
+
+
+def is_infeasible(program: Program, settings: Settings) -> bool:
+    try:
+        next(general_engine(program)(program, settings), None)
+    except Diverged as runaway:
+        return proved_ray(program, runaway.multipliers) is not None
+    except (Escaped, Rippled):
+        pass
+    return False
 
 
 def infeasible(program: Program, ray: Ray) -> Infeasible:

@@ -11,7 +11,13 @@ import numpy as np
 
 from kantoropt.bounds.proof import Leaf, leaf_bound
 from kantoropt.bounds.upper import Appraisal
-from kantoropt.canonical.diagnosis import clash, entropy_limits, escape_limits, ripple_limits
+from kantoropt.canonical.diagnosis import (
+    clash,
+    entropy_limits,
+    escape_limits,
+    meets_by_leaking,
+    ripple_limits,
+)
 from kantoropt.canonical.relax import Choice, open_angles, open_axes, relax
 from kantoropt.canonical.task import Correlated, Information, Linear, Spread, Target, Task
 from kantoropt.engines.base import Answer, Diverged, Escaped, Rippled, Settings
@@ -29,22 +35,34 @@ def find(record: Record, settings: Settings) -> None:
     task = record.task
     if record.is_done:
         return
-    if task.gaussian_family and (engine := affine_engine(task)):
-        _follow(record, Choice(), engine(relax(task, Choice()), settings), takes_whole_task=True)
-        return
+    try:
+        if task.gaussian_family and (engine := affine_engine(task)):
+            _follow(record, Choice(), engine(relax(task, Choice()), settings), takes_whole_task=True)
+        else:
+            _by_stages(record, settings)
+    except Rippled:
+        concave = ripple_limits(task)
+        if concave.no_upper or concave.no_lower:
+            raise refusals.rippled(task, sorted(concave.no_upper | concave.no_lower)) from None
+
+
+def _by_stages(record: Record, settings: Settings) -> None:
+    task = record.task
     ripples, escapes = ripple_limits(task), escape_limits(task)
     convex = _join(ripples, escapes)
     plain = _join(convex, entropy_limits(task))
     if plain != convex and not task.objective.kappa and not task.target and _has_work_to_do(task, plain):
-        appraisal = _stage(record, plain, settings)
-        if appraisal is None or not _unmet(task, plain, appraisal):
+        appraisal = _stage(record, plain, settings, may_branch=False)
+        if record.is_done or (appraisal is not None and all(outcome.met for outcome in appraisal.outcomes)):
             return
     appraisal = _stage(record, convex, settings)
     if appraisal is None or record.is_done:
         return
     if missed := _unmet(task, ripples, appraisal):
-        informative = any(isinstance(task.conditions[index], Information) for index in missed)
-        if informative or not relax(task, _join(convex, Choice(None, *[frozenset(missed)] * 2))).has_entropy:
+        always_free = any(
+            isinstance(task.conditions[i], Information) or meets_by_leaking(task, i) for i in missed
+        )
+        if always_free or not relax(task, _join(convex, Choice(None, *[frozenset(missed)] * 2))).has_entropy:
             raise refusals.rippled(task, missed)
         try:
             appraisal = _stage(record, escapes, settings)
@@ -72,7 +90,7 @@ def _unmet(task: Task, choice: Choice, appraisal: Appraisal, margin: float = 1e-
     )
 
 
-def _stage(record: Record, choice: Choice, settings: Settings) -> Appraisal | None:
+def _stage(record: Record, choice: Choice, settings: Settings, may_branch: bool = True) -> Appraisal | None:
     """Solve with these limits left out. Returns what the last plan achieved."""
     task, program = record.task, relax(record.task, choice)
     if not _has_work_to_do(task, choice) and not task.objective.kappa:
@@ -94,7 +112,7 @@ def _stage(record: Record, choice: Choice, settings: Settings) -> Appraisal | No
             if isinstance(c, Linear | Spread) and any(choice.sides(c, i))
         ]
         raise refusals.escaped(task, fast) from None
-    if appraisal is None or record.is_done or not _needs_branches(task, appraisal):
+    if appraisal is None or record.is_done or not may_branch or not _needs_branches(task, appraisal):
         return appraisal
     _refuse_inner_correlation(task, appraisal)
     if open_axes(task) or open_angles(task):
