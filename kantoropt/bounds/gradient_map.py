@@ -69,7 +69,7 @@ def advance(spline: Spline, points: Array) -> tuple[Array, ...]:
         value, slope, curvature = spline.jet(starts)
         _, pivots = eliminate(np.eye(dim)[..., None] + curvature / 2, slope, np.full(dim, _LEAST_STRETCH))
         logs = np.log(np.maximum(pivots, _LEAST_STRETCH)).sum(axis=0)
-        return (starts + slope / 2).T, logs, (pivots > _LEAST_STRETCH).all(axis=0), value
+        return (starts + slope / 2).T, logs, pivots.min(axis=0) > _LEAST_STRETCH, value
 
     parts = in_threads(work, slices(len(points), CHUNK) or [slice(0)])
     return tuple(map(np.concatenate, zip(*parts, strict=True)))

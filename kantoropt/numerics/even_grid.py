@@ -84,7 +84,7 @@ class Grid:
         return bool(self.mirrors[0, axis]), bool(self.mirrors[1, axis])
 
     def contains(self, points: Array) -> Array:
-        return (((points >= self.lower) & (points <= self.upper)) | self.closed).all(axis=1)
+        return np.asarray((((points >= self.lower) & (points <= self.upper)) | self.closed).all(axis=1))
 
     def near(self, points: Array) -> Array:
         """Points (n, d), moved by whole turns to lie nearest the box."""

@@ -4,6 +4,8 @@ The blur is `softness` times the product of the two grids' steps. A map needs en
 more as the grid gets finer, since ripples do not shrink with it. A cell plan pays for its blur in full.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from kantoropt.bounds.spline_dual import SplineDual, fixed_objective
@@ -67,7 +69,8 @@ class Course:
         best = self._evidence()
         name = " x ".join(map(str, tracker.state.level.ys.shape))
         self._choose_next(best)
-        return Answer(best.plan, self.dual, program.by_condition(best.multipliers), name, best.multipliers)
+        plan = best.plan if best.upper < np.inf or self.finished else None
+        return Answer(plan, self.dual, program.by_condition(best.multipliers), name, best.multipliers)
 
     def _evidence(self) -> Candidate:
         state, multipliers = self.tracker.state, self.tracker.multipliers
@@ -86,6 +89,8 @@ class Course:
         else:
             repair = Repair(self.program, multipliers, curvature, self.allowance, floor)
             best = repair(maps, max(floor, state.cost) + 2 * waste) if maps else repair(cell_plans)
+            if maps is None and best.strain > 0.1 * max(self.allowance, waste):
+                best = min(best, self._second_try(repair, best), key=lambda candidate: candidate.upper)
         if maps is not None:
             self.map_losses += not best.upper - floor < self.waste(self.sharpest)
             # A soft cell plan is only a stand-by. The sharp one of a later level will do better.
@@ -97,6 +102,13 @@ class Course:
             self._raise_lower()
         self.upper = min(self.upper, best.upper)
         return best
+
+    def _second_try(self, repair: Repair, first: Candidate) -> Candidate:
+        """A long repair is a poor extrapolation, so solve again where it ended."""
+        self.tracker.reweigh(first.multipliers)
+        cell_plans = cell_plans_of(self.tracker.state, first.multipliers)
+        self.tracker.state.release()
+        return replace(repair, start=first.multipliers)(cell_plans)
 
     def _raise_lower(self) -> None:
         tracker = self.tracker

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Candidate:
     plan: Plan
     upper: float  # on the program; inf if the plan misses a row
     multipliers: Array
+    strain: float = 0.0  # what the repair added to the Lagrangian
 
 
 class _Stop(Exception):
@@ -92,10 +93,12 @@ class Repair:
     def __call__(self, family: Family, to_beat: float = np.inf) -> Candidate:
         """The member of a family that meets the rows. Give up early if it cannot cost below `to_beat`."""
         tried: list[Candidate] = []
+        hopes: list[float] = []
 
         def respond(multipliers: Array) -> Response:
             candidate, residuals, best_hope = self._judge(family(multipliers - self.start), multipliers)
-            tried.append(candidate)
+            hopes.append(best_hope)
+            tried.append(replace(candidate, strain=best_hope - hopes[0]))
             good_enough = candidate.upper - best_hope < 0.02 * max(self.allowance, best_hope - self.lower)
             hopeless = not (np.isfinite(residuals).all() and best_hope < to_beat)
             if good_enough or hopeless or len(tried) >= _MOST_READINGS:

@@ -71,7 +71,7 @@ class Tracker:
                     self._count_escape()
                     rows = np.array([row.field(point[None])[0] for row in self.program.rows])
                     return Response(np.clip(rows, -1e6, 1e6), self.state.curvature)
-                self._reweigh(multipliers)
+                self.reweigh(multipliers)
                 if scouting:
                     self._refit()
             residuals, curvature = self.state.functionals[1:], self.state.curvature
@@ -113,7 +113,8 @@ class Tracker:
         level.blur = blur
         return settle(level, landscape, potential, self.tolerance)
 
-    def _reweigh(self, multipliers: Array) -> None:
+    def reweigh(self, multipliers: Array) -> None:
+        """Solve at other multipliers, on the same grids."""
         state, change = self.state, multipliers - self.multipliers
         assert state.landscape is not None
         growth = abs(self.program.kappas @ change) / state.landscape.kappa

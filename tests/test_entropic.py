@@ -1,0 +1,155 @@
+"""The entropic engine, against closed forms and the engines for a line."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+import kantoropt as ko
+from kantoropt.bounds.upper import appraise
+from kantoropt.canonical.relax import Choice, relax
+from kantoropt.canonical.translate import translate
+from kantoropt.engines.base import Escaped, Settings
+from kantoropt.engines.entropic import answers
+
+TORUS = ko.Domain(x=(-np.pi, np.pi), y=(-np.pi, np.pi), periodic=["x", "y"])
+FEW = settings(max_examples=2, derandomize=True, deadline=None)
+
+
+def problem(initial, *constraints, duration=1, **more):
+    return ko.Problem(initial, list(constraints), duration=duration, diffusion=1, **more)
+
+
+def bracket(asked, grid=40):
+    task = translate(asked)
+    program = relax(task, Choice())
+    found = list(answers(program, Settings(1e-3, grid)))
+    lower = max(answer.dual.lower(program) for answer in found)
+    upper = min(appraise(task, each.plan, each.multipliers).upper for each in found if each.plan)
+    return task.offset.low + task.unit * lower, task.offset.high + task.unit * upper
+
+
+def assert_holds(found, truth, width):
+    assert found[0] <= truth <= found[1]
+    assert found[1] - found[0] <= width * abs(truth)
+
+
+def gaussian_kl_optimum(spreads, means, references, limit):
+    """From a centred Gaussian into a KL ball round another with the same principal axes."""
+    spreads, means, references = map(np.array, (spreads, means, references))
+
+    def at(weight):
+        pull = weight / (2 * references**2)
+        std = (spreads + np.sqrt(spreads**2 + 2 * weight * (1 + pull))) / (2 * (1 + pull))
+        mean = pull * means / (1 + pull)
+        kl = np.log(references / std) + (std**2 + (mean - means) ** 2) / (2 * references**2) - 0.5
+        return kl.sum() - limit, (mean**2 + (std - spreads) ** 2).sum()
+
+    return at(np.exp(optimize.brentq(lambda log: at(np.exp(log))[0], -20, 20)))[1]
+
+
+def turned_kl(spreads, means, references, limit, angle):
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    reference = ko.Gaussian(turn @ means, cov=turn * np.square(references) @ turn.T)
+    return problem(ko.Gaussian([0, 0], cov=turn * np.square(spreads) @ turn.T), ko.KL(reference) <= limit)
+
+
+@FEW
+@given(angle=st.floats(0.1, 3), shift=st.floats(1, 3))
+def test_turning_leaves_the_gaussian_optimum(angle, shift):
+    parts = [1, 0.8], [shift, -0.5], [0.5, 1.2], 0.2
+    assert_holds(bracket(turned_kl(*parts, angle)), gaussian_kl_optimum(*parts), 5e-3)
+
+
+@pytest.mark.parametrize(
+    ("parts", "width"),
+    [
+        (([1, 1], [300, -100], [0.1, 0.1], 0.5), 1e-4),
+        (([1, 1], [0, 0], [30, 4], 0.1), 1e-2),
+    ],
+    ids=["far", "wide"],
+)
+def test_awkward_shapes(parts, width):
+    assert_holds(bracket(turned_kl(*parts, 0.7)), gaussian_kl_optimum(*parts), width)
+
+
+def test_a_thin_correlated_cloud(no_affine):
+    parts = [1, 0.03], [0.5, 0.5], [0.7, 0.05], 0.3
+    solution = ko.solve(turned_kl(*parts, 0.7), rtol=1e-2)
+    assert_holds((solution.lower, solution.upper), gaussian_kl_optimum(*parts), 1e-2)
+
+
+def test_three_axes():
+    parts = [1, 0.8, 0.9], [1, 0, -1], [0.7, 1, 0.8], 0.3
+    asked = problem(ko.Gaussian([0, 0, 0], std=parts[0]), ko.KL(ko.Gaussian(parts[1], std=parts[2])) <= 0.3)
+    assert_holds(bracket(asked, 16), gaussian_kl_optimum(*parts), 0.1)
+
+
+def test_slanted_erasure_agrees_with_the_line():
+    def erasure(along, across=""):
+        well = f"2*(({along})^2 - 1)^2{across}"
+        return problem(ko.Boltzmann(well), ko.Probability(f"{along} > 0") >= 0.9, cost=ko.Work(well))
+
+    plane = bracket(erasure("0.8*x + 0.6*y", " + 2*(0.8*y - 0.6*x)^2"), 48)
+    assert_holds(plane, ko.solve(erasure("x")).value, 0.04)
+
+
+def test_walls_agree_with_the_line():
+    def squeezed(**walls):
+        return problem(ko.Density("1 + x"), ko.KL(ko.Density("exp(-3*x)")) <= 0.1, domain=ko.Domain(**walls))
+
+    assert_holds(bracket(squeezed(x=(0, 1), y=(0, 2))), ko.solve(squeezed(x=(0, 1))).value, 0.03)
+
+
+@pytest.mark.parametrize("work", [False, True])
+def test_turning_a_torus(work):
+    def turned(a, b):
+        start = ko.Density(f"exp(cos(x - {a}) + 0.5*cos(y - {b} + x - {a}))")
+        well = f"-cos(x - {a} - 1.2) - cos(y - {b})"
+        if work:
+            return problem(start, domain=TORUS, cost=ko.Work(well), duration=3)
+        return problem(start, ko.KL(ko.Boltzmann(well)) <= 0.1, domain=TORUS)
+
+    lowers, uppers = zip(bracket(turned(0, 0)), bracket(turned(2.9, 1.7)), strict=True)
+    assert max(lowers) <= min(uppers)
+    assert max(uppers) - min(lowers) < 5e-3
+
+
+def test_fixed_mixture_that_is_a_stretch_of_the_source():
+    means, stretch, shift = np.array([[-1, -0.5], [1, 0.5]]), np.array([[0.6, -0.2], [-0.2, 1.1]]), [0.3, 0]
+    source = ko.Mixture([ko.Gaussian(mean, std=0.5) for mean in means])
+    target = ko.Mixture([ko.Gaussian(stretch @ mean + shift, cov=stretch @ stretch / 4) for mean in means])
+    move = stretch - np.eye(2)
+    truth = np.trace(move @ (np.eye(2) / 4 + np.outer(means[0], means[0])) @ move) + 0.09
+    assert_holds(bracket(problem(source, ko.Distribution() == target), 96), truth, 0.02)
+
+
+def test_gaussian_onto_a_disc():
+    quantiles = (np.arange(200_000) + 0.5) / 200_000
+    truth = np.mean((stats.rayleigh.ppf(quantiles) - np.sqrt(quantiles)) ** 2)
+    asked = problem(ko.Gaussian([0, 0], std=1), ko.Distribution() == ko.Density("x^2 + y^2 < 1"))
+    assert_holds(bracket(asked, 48), truth, 0.05)
+
+
+def test_a_landscape_that_separates_along_no_axes():
+    def bent(x, y):
+        reference = ko.Density(f"exp(-({x})^2/2 - 2*({y} - ({x})^2/3)^2)")
+        return problem(ko.Gaussian([0, 0], std=1), ko.KL(reference) <= 0.15)
+
+    lowers, uppers = zip(
+        bracket(bent("x", "y")), bracket(bent("0.6*x + 0.8*y", "0.6*y - 0.8*x")), strict=True
+    )
+    assert max(lowers) <= min(uppers)
+    assert lowers[0] == pytest.approx(lowers[1], rel=0.02)
+
+
+def test_a_fast_growing_moment_escapes():
+    start = ko.Gaussian([0, 0], std=1)
+    with pytest.raises(Escaped):
+        bracket(problem(start, ko.KL(start) <= 0.1, ko.Expectation("x^4") >= 10))
+
+
+def test_too_fine_a_grid_is_refused():
+    with pytest.raises(ko.InputError, match="memory"):
+        bracket(turned_kl([1, 1], [1, 0], [1, 1], 0.1, 0), 4000)
