@@ -159,3 +159,11 @@ def test_a_limit_on_kl_that_does_not_bind_has_no_effect():
     solution = ko.solve(frozen(pair(0.6), [ko.Expectation("x + cos(y)") >= 1, ko.KL(BIT) <= 9]), rtol=1e-2)
     assert solution.status == "optimal"
     assert brackets(solution, (1 - np.exp(-0.5)) ** 2)
+
+
+def test_a_fixed_target_on_a_torus_agrees_with_a_ring():
+    initial, rule = ko.Density("exp(2*cos(x - 2))"), ko.Distribution() == ko.Density("exp(cos(x + 2.5))")
+    ring = ko.Domain(x=(-np.pi, np.pi), periodic=["x"])
+    line = ko.solve(ko.Problem(initial, [rule], duration=1, diffusion=1, domain=ring))
+    found = run(frozen(initial, [rule], domain=TORUS))
+    assert max(found.lower, line.lower) <= min(found.upper, line.upper)

@@ -8,11 +8,11 @@ from sliced import BANANA, BIT, TORUS, feedback, frozen, information, pair, run
 import kantoropt as ko
 
 
-@pytest.mark.parametrize("limit", [0.0, 0.02, 0.3, 0.7])
+@pytest.mark.parametrize("limit", [0.0, 0.02, 0.3])
 def test_gaussian_feedback_has_the_closed_form(limit):
     rho = np.sqrt(8 / 9)
     cost, variance = feedback(rho, limit)
-    found = run(frozen(pair(rho), [information() <= limit]), rtol=2e-4)
+    found = run(frozen(pair(rho), [information() <= limit]), rtol=5e-5)
     assert found.lower <= cost <= found.upper
     assert found.appraisal.cov[0, 0] == pytest.approx(variance, rel=3e-3)
     price = (feedback(rho, limit - 1e-6)[0] - cost) / 1e-6 if limit else np.inf

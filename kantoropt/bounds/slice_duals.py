@@ -13,6 +13,7 @@ from kantoropt.bounds.slice_information import across
 from kantoropt.bounds.slice_lines import reach
 from kantoropt.bounds.slice_plans import SliceTarget
 from kantoropt.bounds.slice_rule import Sliced, interpolate, others
+from kantoropt.bounds.slice_tables import winding_doubt
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, log_sum_exp
@@ -166,4 +167,6 @@ class SliceQuantiles(Sliced, Dual):
         task, plan = program.task, SliceTarget(**vars(self))
         if task.target is None or not only_moves(task, int(self.axis)):
             return -np.inf
-        return plan.cost(task).low
+        rule, period = self.rule(task), float(task.box.period[int(self.axis)])
+        doubt = rule.weights @ winding_doubt(rule.source, plan.final(task), period) if period else 0.0
+        return plan.cost(task).low - float(doubt)

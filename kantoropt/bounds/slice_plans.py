@@ -16,7 +16,7 @@ from kantoropt.bounds.slice_lines import Lines, round_breaks, shared_breaks, tab
 from kantoropt.bounds.slice_maps import SliceMap
 from kantoropt.bounds.slice_response import best_response, score_logits, with_guards
 from kantoropt.bounds.slice_rule import Rule, Sliced, interpolate, stated_fields
-from kantoropt.bounds.slice_tables import Table, blocks, last_at_most, transport
+from kantoropt.bounds.slice_tables import Table, blocks, last_at_most, transport, winding
 from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.task import Information, Linear, Task
 from kantoropt.numerics.arrays import Array, with_points
@@ -99,7 +99,8 @@ class SlicePlan(Sliced, Plan):
         period = float(task.box.period[int(self.axis)])
         found = np.empty((2, len(rule.lines)))
         for rows in blocks(*final.masses.shape):
-            found[:, rows] = transport(rule.source[rows], final[rows], period, self._winds(task))
+            pair = rule.source[rows], final[rows]
+            found[:, rows] = transport(*pair, period, winding(*pair, period) if self._winds(task) else None)
         return rule.mean(*found)
 
     def read(self, task: Task, fields: Sequence[Field]) -> Reading:

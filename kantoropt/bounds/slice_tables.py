@@ -198,14 +198,13 @@ def winding(source: Table, final: Table, period: float) -> Array:
     return offsets
 
 
-def transport(source: Table, final: Table, period: float, winds: bool) -> tuple[Array, Array]:
+def transport(source: Table, final: Table, period: float, offsets: Array | None) -> tuple[Array, Array]:
     """The mean squared move of the monotone map in each row, and its error.
 
-    If the map `winds`, both tables span one turn. Else `final` lies on the unrolled line.
+    With `offsets`, as from `winding`, both tables span one turn. Else `final` lies on the unrolled line.
     """
     levels = source.below
-    if winds:
-        offsets = winding(source, final, period)
+    if offsets is not None:
         levels = np.concatenate([levels[:, :-1] - 1, levels[:, :-1], levels + 1], axis=1) - offsets
         low, high = (np.hstack([end - period, end, end + period]) for end in (source.low, source.high))
         source = Table(low, high, *(np.tile(part, 3) for part in (source.masses, source.tilts, source.drift)))
@@ -235,3 +234,16 @@ def transport(source: Table, final: Table, period: float, winds: bool) -> tuple[
     errors = masses * np.abs(squares @ NULL) + 2 * drift * np.sqrt(squares.max(axis=1, initial=0))
     count = len(levels)
     return np.bincount(rows, masses * (squares @ WEIGHTS), count), np.bincount(rows, errors, count) + unseen
+
+
+def winding_doubt(source: Table, final: Table, period: float) -> Array:
+    """How much less than at `winding` the cost may be at the best offset. It is convex in the offset."""
+    offsets = winding(source, final, period)
+    cost = transport(source, final, period, offsets)[0]
+    doubt = cost
+    for step in (3e-2, 2e-3, 1e-4):
+        rises = (
+            np.array([transport(source, final, period, offsets + side)[0] for side in (-step, step)]) - cost
+        )
+        doubt = np.where(rises.min(axis=0) >= 0, np.minimum(rises.max(axis=0), doubt), doubt)
+    return doubt

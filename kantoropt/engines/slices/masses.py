@@ -89,9 +89,7 @@ class Masses:
         return system
 
     def _minimise(self, terms: Terms, state: State, tolerance: float) -> tuple[State, Linearised, bool]:
-        if (
-            self.steps * (1 if self.informed else 0.3) > _MOST_NEWTON_STEPS
-        ):  # steps without information are cheap
+        if self.steps > _MOST_NEWTON_STEPS * (1 if self.informed else 3):
             raise Exhausted
         state, system, steps, converged = minimise(terms, state, tolerance)
         self.steps += steps
