@@ -19,12 +19,13 @@ from kantoropt.errors import Infeasible, InputError
 from kantoropt.model.problem import Problem
 from kantoropt.model.quantities import Distribution
 from kantoropt.numerics.arrays import Array
+from kantoropt.options import Options
 from kantoropt.report.summary import achieved, plain
 from kantoropt.report.terminal import cost_unit, interval, number, table
 from kantoropt.search.record import Record
 from kantoropt.search.stages import find
 from kantoropt.solution import Solution
-from kantoropt.solve import solve_quietly, tolerance_for
+from kantoropt.solve import solve_quietly
 
 _COARSEST = 0.02  # of the scale: a candidate known less well than this is not called optimal
 
@@ -75,16 +76,15 @@ def certify(
     `map` is a function, the path of a table (whose `columns` may be chosen), or in one dimension a pair of
     arrays (x, T). A `final` distribution is reached by its own optimal transport.
     """
-    rtol = tolerance_for(problem, rtol)
+    rtol = Options(rtol).check(problem).rtol
     if (map is None) == (final is None):
         raise InputError("certify needs either map or final, and not both.")
     if not callable(map) and map is not None:  # a table that cannot be read is refused before any solving
         with np.errstate(all="ignore"):
             early = translate(problem)
             candidate_of(map, columns, early, combine([], early.dim))
-    solution = solve_quietly(
-        problem, max(rtol / (10 if problem._space.dim == 1 else 2), 1e-12), "auto", None, None
-    )[0]
+    tighter = Options(max(rtol / (10 if problem._space.dim == 1 else 2), 1e-12))
+    solution = solve_quietly(problem, tighter, bootstrap=False)[0]
     task = solution._task
     if any(isinstance(condition, Custom) for condition in task.conditions):
         raise InputError("certify cannot judge ko.Convex constraints, which exist only on a grid.")

@@ -1,6 +1,5 @@
 """`solve`: from a problem to a solution."""
 
-import numbers
 import warnings
 from typing import Any
 
@@ -12,11 +11,11 @@ from kantoropt.canonical.diagnosis import refuse_plain_clashes
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.task import Custom, Task
 from kantoropt.canonical.translate import translate
-from kantoropt.engines.base import Settings, check_grid
-from kantoropt.errors import InaccurateWarning, InputError, suggestion
+from kantoropt.engines.base import Settings
+from kantoropt.errors import InaccurateWarning
 from kantoropt.files.result_file import Stored
-from kantoropt.model import checks
 from kantoropt.model.problem import Problem
+from kantoropt.options import Options
 from kantoropt.report.progress import ProgressLine
 from kantoropt.report.summary import achieved, in_user_units, summarise
 from kantoropt.report.terminal import interval
@@ -25,8 +24,6 @@ from kantoropt.search.record import Record
 from kantoropt.search.stages import find
 from kantoropt.search.stopping import Deadline, TimeUp
 from kantoropt.solution import Solution
-
-METHODS = ("auto", "coupling", "coupling-sinkhorn")
 
 
 def solve(
@@ -42,7 +39,7 @@ def solve(
     `grid` fixes the number of points per axis; without it the solver refines by itself. After `time_limit`
     seconds, or Ctrl-C, it returns the best true bracket so far. Raises Infeasible, IllPosed or InputError.
     """
-    solution, stopped = solve_quietly(problem, rtol, method, grid, time_limit)
+    solution, stopped = solve_quietly(problem, Options(rtol, method, grid, time_limit))
     if solution.status != "optimal":
         warnings.warn(shortfall(solution, stopped), InaccurateWarning, stacklevel=2)
     return solution
@@ -59,36 +56,22 @@ def shortfall(solution: Solution, stopped: str) -> str:
     return f"The bracket {bracket} is true, but wider than rtol {solution._stored.rtol:g}: {cause}."
 
 
-def tolerance_for(problem: Any, rtol: float | None) -> float:
-    if not isinstance(problem, Problem):
-        raise InputError(f"A Problem is needed, not {problem!r:.60}. Read a file with ko.load(path).")
-    if rtol is None:
-        return 1e-5 if problem._space.dim == 1 else 1e-3
-    if not 1e-12 <= checks.positive(rtol, "rtol") < 1:
-        raise InputError(f"rtol must be at least 1e-12 and below 1, not {rtol}.")
-    return float(rtol)
-
-
-def solve_quietly(
-    problem: Problem, rtol: float | None, method: str, grid: int | None, time_limit: float | None
-) -> tuple[Solution, str]:
+def solve_quietly(problem: Problem, options: Options, bootstrap: bool = True) -> tuple[Solution, str]:
     """The solution, and what stopped the search early, if anything did."""
-    rtol = tolerance_for(problem, rtol)
-    if not isinstance(method, str) or method not in METHODS:
-        raise InputError(f"method: there is no {method!r:.60}. {suggestion(method, METHODS)}")
-    if grid is not None and (not isinstance(grid, numbers.Integral) or grid < 8):
-        raise InputError(f"grid must be a whole number of points per axis, at least 8, not {grid!r:.60}.")
-    settings = Settings(rtol, None if grid is None else int(grid))
-    check_grid(settings, problem._space.dim)
-    deadline = Deadline(None if time_limit is None else float(checks.positive(time_limit, "time_limit")))
+    settings, method = options.check(problem), options.method
+    deadline = Deadline(options.time_limit)
     with np.errstate(all="ignore"):
         task = translate(problem)
         refuse_plain_clashes(task)
         if method != "auto" or any(isinstance(condition, Custom) for condition in task.conditions):
             return _on_a_grid(problem, task, settings, method, deadline)
         record, stopped = _search(task, settings, deadline)
-        solution = _from_record(problem, record, {} if stopped else sampling_figures(problem, rtol, deadline))
-    return solution, stopped or ("the engine reached the given grid" if grid else "")
+        solution = _from_record(
+            problem,
+            record,
+            sampling_figures(problem, settings.rtol, deadline) if bootstrap and not stopped else {},
+        )
+    return solution, stopped or ("the engine reached the given grid" if settings.grid else "")
 
 
 def _from_record(problem: Problem, record: Record, more: dict[str, Any]) -> Solution:

@@ -7,8 +7,9 @@ from concurrent.futures import Executor
 
 from kantoropt.errors import InaccurateWarning, InputError
 from kantoropt.model.problem import Problem
+from kantoropt.options import Options
 from kantoropt.solution import Solution
-from kantoropt.sweeps.attempt import Options, Unsolved, attempt
+from kantoropt.sweeps.attempt import Unsolved, attempt
 from kantoropt.sweeps.dispatch import run_all
 
 

@@ -19,7 +19,9 @@ def folder(tmp_path, monkeypatch):
 def solves(monkeypatch):
     """The problems that were really solved."""
     seen, solve = [], attempt.solve_quietly
-    monkeypatch.setattr(attempt, "solve_quietly", lambda *given: seen.append(given[0]) or solve(*given))
+    monkeypatch.setattr(
+        attempt, "solve_quietly", lambda *given, **more: seen.append(given[0]) or solve(*given, **more)
+    )
     return seen
 
 
@@ -107,7 +109,7 @@ def test_a_torn_row_is_solved_again():
 
 def test_a_failed_point_is_tried_again(monkeypatch, capsys):
     with monkeypatch.context() as broken:
-        broken.setattr(attempt, "solve_quietly", lambda *_: 1 / 0)
+        broken.setattr(attempt, "solve_quietly", lambda *_, **__: 1 / 0)
         assert sweep("--vary", "duration=1") == 4
     assert read_rows("t.csv")[0]["status"] == "failed" and "ZeroDivisionError" in capsys.readouterr().err
     assert sweep("--vary", "duration=1") == 0

@@ -82,9 +82,9 @@ def least_value(functional: Functional, task: Task) -> float:
     scan = far_scan(field, task, np.linspace(lower[0], upper[0], _EVEN_SCAN))
     scan = np.union1d(scan, breaks([field], scan).ravel())
     heights = field.along(scan)
-    for end, inner in ((0, 1), (-1, -2)):
-        if abs(scan[end]) == FARTHEST and heights[end] < heights[inner] - 1e-9 * abs(heights[inner]):
-            return -np.inf
+    nearer = heights[np.abs(scan) < FARTHEST].min()
+    if heights.min() < nearer - 1e-9 * abs(nearer):  # it is still falling where the scan ends
+        return -np.inf
     least = heights.min()
     if not np.isfinite(least):
         return float(least)

@@ -6,7 +6,8 @@ from typing import Any
 
 from kantoropt.commands._output import EXIT_INACCURATE, EXIT_OK, add_json_flag, check_outputs, print_json
 from kantoropt.files.problem_file import load
-from kantoropt.solve import METHODS, shortfall, solve_quietly
+from kantoropt.options import METHODS, Options
+from kantoropt.solve import shortfall, solve_quietly
 
 
 def add_to(subparsers: Any) -> None:
@@ -27,7 +28,9 @@ def add_to(subparsers: Any) -> None:
 def run(options: argparse.Namespace) -> int:
     check_outputs([options.out, options.report], [options.file])
     problem = load(options.file)
-    solution, stopped = solve_quietly(problem, options.rtol, options.method, options.grid, options.time_limit)
+    solution, stopped = solve_quietly(
+        problem, Options(options.rtol, options.method, options.grid, options.time_limit)
+    )
     if options.out is not None:
         solution.save(options.out)
     if options.report is not None:

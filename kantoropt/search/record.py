@@ -33,7 +33,8 @@ class Record:
         self.proved: tuple[float, tuple[Leaf, ...]] = (least_cost(task), ())
         plan, multipliers = Standstill(), [np.zeros(c.bound.shape) for c in task.conditions]
         # With no multiplier to price a miss, the standstill is allowed none.
-        self.best = Candidate(plan, multipliers, _unpriced(appraise(task, plan, multipliers, 1e-13)))
+        self.standstill = _unpriced(appraise(task, plan, multipliers, 1e-13))
+        self.best = Candidate(plan, multipliers, self.standstill)
 
     @property
     def bracket(self) -> Bracket:

@@ -51,11 +51,18 @@ def _by_stages(record: Record, settings: Settings) -> None:
     ripples, escapes = ripple_limits(task), escape_limits(task)
     convex = _join(ripples, escapes)
     plain = _join(convex, entropy_limits(task))
-    if plain != convex and not task.objective.kappa and not task.target and _has_work_to_do(task, plain):
+    appraisal = None
+    if not task.objective.kappa and _meets(task, convex, record.standstill, margin=0):
+        appraisal = record.standstill
+    elif (
+        plain != convex
+        and not task.objective.kappa
+        and not task.target
+        and not _meets(task, plain, record.standstill, 0)
+    ):
         appraisal = _stage(record, plain, settings, may_branch=False)
-        if record.is_done or (appraisal is not None and all(outcome.met for outcome in appraisal.outcomes)):
-            return
-    appraisal = _stage(record, convex, settings)
+    if appraisal is None or not _meets(task, convex, appraisal, margin=1e-9):
+        appraisal = _stage(record, convex, settings)
     if appraisal is None or record.is_done:
         return
     if missed := _unmet(task, ripples, appraisal):
@@ -76,8 +83,15 @@ def _join(one: Choice, other: Choice) -> Choice:
     return Choice(None, one.no_upper | other.no_upper, one.no_lower | other.no_lower)
 
 
-def _has_work_to_do(task: Task, choice: Choice) -> bool:
-    return any(any(choice.sides(condition, index)) for index, condition in enumerate(task.conditions))
+def _meets(task: Task, choice: Choice, appraisal: Appraisal, margin: float) -> bool:
+    """Whether a plan meets the limits that are kept. Without a margin, it must meet them beyond doubt."""
+    for index, (condition, outcome) in enumerate(zip(task.conditions, appraisal.outcomes, strict=True)):
+        sides = zip(choice.sides(condition, index), (outcome.over, outcome.under), strict=True)
+        if not (margin and outcome.met) and not all(
+            miss + outcome.doubt <= margin for kept, miss in sides if kept
+        ):
+            return False
+    return True
 
 
 def _unmet(task: Task, choice: Choice, appraisal: Appraisal, margin: float = 1e-9) -> list[int]:
@@ -93,8 +107,6 @@ def _unmet(task: Task, choice: Choice, appraisal: Appraisal, margin: float = 1e-
 def _stage(record: Record, choice: Choice, settings: Settings, may_branch: bool = True) -> Appraisal | None:
     """Solve with these limits left out. Returns what the last plan achieved."""
     task, program = record.task, relax(record.task, choice)
-    if not _has_work_to_do(task, choice) and not task.objective.kappa:
-        return record.best.appraisal
     if engine := affine_engine(program.task):
         appraisal, settled = _follow(record, choice, engine(program, settings), takes_whole_task=True)
         if settled or task.dim > MOST_GRID_AXES:

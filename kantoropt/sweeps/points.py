@@ -16,8 +16,8 @@ from kantoropt.files.problem_file import build_problem, read_document
 from kantoropt.files.problem_parts import within
 from kantoropt.files.problem_state import problem_state
 from kantoropt.numerics.arrays import Array
+from kantoropt.options import Options
 from kantoropt.report.progress import ProgressLine
-from kantoropt.sweeps.attempt import Options
 from kantoropt.sweeps.keys import Place, locate, put
 from kantoropt.sweeps.values import MOST_POINTS, as_entry, expand
 
