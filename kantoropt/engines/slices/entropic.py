@@ -129,7 +129,9 @@ class Entropic:
             forbidden=forbidden,
             frozen_negentropy=level.rule.mean(level.rule.log_marginal).value,
             state=_first_state(mesh, source),
-            blur=_ROUGH_BLUR if rough or level.aslant else min(5 * fineness, _ROUGH_BLUR),
+            blur=_ROUGH_BLUR
+            if rough or level.aslant
+            else min(fineness * (5 if level.program.rows else 0.5), _ROUGH_BLUR),
             least_kappa=(10 if rough else 2) * fineness * self._rough_cost(),
             tolerance=1e-4 if rough else 1e-7,
             offsets=np.zeros(len(self.multipliers)),
