@@ -12,8 +12,9 @@ from kantoropt.model import checks
 from kantoropt.model.costs import EntropyProduction
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import Array
+from kantoropt.options import Options
 from kantoropt.solution import Solution
-from kantoropt.solve import solve, tolerance_for
+from kantoropt.solve import solve
 
 _MOST_POINTS = 1000
 _NEARLY_FROZEN = 1e-4
@@ -44,7 +45,7 @@ def pareto_front(
     `between` names the two groups of axes, and may be left out if just two axes move. If the task cannot be
     met with a group frozen, that end of the front is taken at a weight of 1e-4 or 1 - 1e-4 instead.
     """
-    rtol = tolerance_for(problem, rtol)
+    rtol = Options(rtol).check(problem).rtol
     if not isinstance(points, numbers.Integral) or not 2 <= points <= _MOST_POINTS:
         raise InputError(f"points must be a whole number from 2 to {_MOST_POINTS}, not {points!r:.60}.")
     cost, axes = problem._cost, problem._space.axes
