@@ -16,16 +16,25 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 def commands(page):
-    lines = [part.strip() for block in blocks(page, "sh") for line in block.splitlines() for part in line.split("&&")]
+    lines = [
+        part.strip()
+        for block in blocks(page, "sh")
+        for line in block.splitlines()
+        for part in line.split("&&")
+    ]
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("kantoropt ")]
 
 
 def pages_with(found):
-    return pytest.mark.parametrize("page", filter(found, PAGES), ids=lambda page: page.stem)
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if found(page)], ids=lambda page: page.stem
+    )
 
 
 @pytest.fixture(autouse=True)

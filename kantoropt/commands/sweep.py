@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from kantoropt.commands._output import EXIT_BAD_INPUT, EXIT_INACCURATE, EXIT_OK, check_outputs
 from kantoropt.errors import InputError
-from kantoropt.options import Options
+from kantoropt.options import METHODS, Options
 from kantoropt.report.terminal import printable
-from kantoropt.solve import METHODS
 from kantoropt.sweeps.attempt import Row, Unsolved, attempt_row
 from kantoropt.sweeps.dispatch import run_all
 
