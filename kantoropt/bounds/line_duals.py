@@ -21,6 +21,7 @@ from kantoropt.numerics.roots import golden_minimum
 
 _EVEN_SCAN = 4097
 _GOLDEN_STEPS = 32
+_POLISHED_REACH = 1e5  # further out, the scan is too sparse to bracket a minimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,8 @@ def least_value(functional: Functional, task: Task) -> float:
     least = heights.min()
     if not np.isfinite(least):
         return float(least)
-    _, polished, doubt = golden_minimum(field.along, *_beside(scan, np.argsort(heights)[:200]), _GOLDEN_STEPS)
+    lowest = np.argsort(np.where(np.abs(scan) < _POLISHED_REACH, heights, np.inf))[:200]
+    _, polished, doubt = golden_minimum(field.along, *_beside(scan, lowest), _GOLDEN_STEPS)
     return _sum_below([Estimate(float(min(least, (polished - doubt).min()))), functional.constant])
 
 
