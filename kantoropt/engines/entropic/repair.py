@@ -16,7 +16,7 @@ from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Linear
 from kantoropt.engines.base import Diverged, Rippled
 from kantoropt.engines.entropic.balance import Balance
-from kantoropt.engines.multipliers import Response, misses, search
+from kantoropt.engines.multipliers import Response, search
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import total
 from kantoropt.numerics.even_grid import Grid
@@ -122,8 +122,7 @@ class Repair:
         residuals += np.where(vague, 1.5 * doubts, 0.0)
         upper = np.inf
         if np.isfinite([lagrangian.high, *residuals]).all():
-            # With no multiplier, a row misses only if it is broken: room to spare is no miss.
-            broken = misses(program, 0 * multipliers, residuals)
+            broken = np.abs(program.project(residuals))  # room to spare is no miss
             inequalities = [cone.rows for cone in program.cones if cone.kind == "positive"]
             only_inequalities = vague.sum() == sum(vague[span].sum() for span in inequalities)
             if only_inequalities and (broken <= _EXACT + 0.4 * doubts).all():
