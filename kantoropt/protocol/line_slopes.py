@@ -28,9 +28,13 @@ class LogSlope:
         steps = np.flatnonzero(np.abs(np.diff(logs)) > _STEP)
         knots = [(left + right) / 2, right[steps] - SLIVER / 8, left[steps + 1] + SLIVER / 8]
         knots += [left[:1] - 1, right[-1:] + 1]
-        values = [logs, logs[steps], logs[steps + 1], logs[:1], logs[-1:]]
         places, first = np.unique(np.concatenate(knots), return_index=True)
-        self._curve = PchipInterpolator(places, np.concatenate(values)[first])
+        owners = np.concatenate([np.arange(len(logs)), steps, steps + 1, [0, -1]])[first]
+        inner, heights = left[:, None] + (right - left)[:, None] * (np.arange(6) + 0.5) / 6, logs
+        for _ in range(4):  # on a coarse mesh, smoothing would change the mass that each piece delivers
+            self._curve = PchipInterpolator(places, heights[owners])
+            gains = np.log(np.exp(logs[:, None] - self._curve(inner)).mean(axis=1))
+            heights = heights + np.where(np.abs(gains) > _RIPPLE, gains, 0.0) * (np.abs(logs) < STEEPEST)
 
     def __call__(self, labels: Array) -> Array:
         return self._curve(np.clip(labels, *self._range))

@@ -148,6 +148,8 @@ class Protocol:
     @cached_property
     def caveat(self) -> str | None:
         """Why no finite potential achieves this optimum, and what to ask for instead. Usually None."""
+        if self._summary.get("upper", 0.0) is None:
+            return "This protocol misses the task: the solver found no plan that meets it. Give it more time."
         flow = self._drive.flow
         with np.errstate(all="ignore"):
             mass, has_gap, has_edge = flow.singular_mass, flow.has_gap, self._drive.has_free_edge

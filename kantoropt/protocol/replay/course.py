@@ -20,6 +20,7 @@ Timed = Callable[[float, Array], Array]
 Progress = Callable[[float], None]
 
 _TAIL = 1e-8
+_NEARLY = 0.95
 _HIGHEST = 1e6  # stands in for the potential of a forbidden place
 
 
@@ -47,10 +48,17 @@ def final_potential(drive: Drive) -> PointFunction | None:
 
 def optimal_course(drive: Drive) -> Course:
     task = drive.task
+    # A cloud that collapses altogether has no width left to simulate, so its replay stops just short.
+    end = _NEARLY if drive.flow.singular_mass > 0.999 else 1.0
     starts = _outskirts(task.source)
-    windows = np.array([_window(points, task.box) for points in (starts, drive.plan.map(task, starts))])
-    potential = drive.potential if drive.is_conservative else None
-    return Course(potential, drive.force, task.box, np.linalg.inv(drive.friction), windows)
+    ends = starts + end * (drive.plan.map(task, starts) - starts)
+
+    def until_end(function: Timed) -> Timed:
+        return lambda share, points: function(end * share, points)
+
+    potential = until_end(drive.potential) if drive.is_conservative else None
+    windows = np.array([_window(starts, task.box), _window(ends, task.box)])
+    return Course(potential, until_end(drive.force), task.box, np.linalg.inv(drive.friction), windows)
 
 
 def naive_course(drive: Drive, optimal: Course) -> Course | None:

@@ -72,9 +72,11 @@ class LineTables:
         values = self._in_cells(share) if ends is None else (1 - share) * ends[0] + share * ends[1]
         if ends is None and (reach := int(3.5 * blur)):  # the steps of a blend stay where they are
             neighbours = np.lib.stride_tricks.sliding_window_view(self._padded(values, reach), self.cells)
-            values = -log_sum_exp(
-                -neighbours - (np.arange(-reach, reach + 1)[:, None] / blur) ** 2 / 2, axis=0
-            )
+            energies = neighbours + (np.arange(-reach, reach + 1)[:, None] / blur) ** 2 / 2
+            least = energies.min(axis=0)
+            # Single precision is ample for these factors, and several times as fast.
+            factors = np.exp((least - energies).astype(np.float32).clip(min=-50))
+            values = least - np.log(factors.sum(axis=0))
         rises = np.diff(np.append(values, values[0]) if self.is_circle else values).clip(
             -_STEEPEST, _STEEPEST
         )
