@@ -98,4 +98,10 @@ class Measure(ABC):
 def second_moments(directions: Array, about: Array) -> list[Field]:
     """The k * k fields (d_i . z - about_i)(d_j . z - about_j), row by row."""
     lines = [Quadratic.linear(row, -offset) for row, offset in zip(directions, about, strict=True)]
-    return [quadratic_field(product) for one in lines for other in lines if (product := one.times(other))]
+
+    def product(one: Quadratic, other: Quadratic) -> Field:
+        return Field(
+            lambda points: one(points) * other(points), one.times(other)
+        )  # factored, it keeps its digits
+
+    return [product(one, other) for one in lines for other in lines]
