@@ -17,7 +17,7 @@ class IllPosed(Exception):
 
 
 class InaccurateWarning(UserWarning):
-    """The bracket is true, but wider than was asked."""
+    """The bracket is true but wider than was asked, or no finite potential achieves the optimum."""
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
