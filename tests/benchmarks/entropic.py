@@ -46,8 +46,8 @@ def against_pot():
         f"ot.emd2, two fixed marginals on 64 x 64: {seconds:.1f} s  (ours takes {ours / seconds:.2f} of it)"
     )
     for blur in 0.016 / 2 ** np.arange(5):  # only the last run, which is accurate enough, counts
-        method = "sinkhorn" if blur > 3e-3 else "sinkhorn_stabilized"
-        seconds, plan = timed(ot.sinkhorn, start, end, cost, blur, method, numItermax=5000, stopThr=1e-6)
+        method = "sinkhorn" if blur > 5e-3 else "sinkhorn_stabilized"
+        seconds, plan = timed(ot.sinkhorn, start, end, cost, blur, method, numItermax=2000, stopThr=1e-6)
         error = abs(np.vdot(plan, cost) / exact - 1)
         print(f"ot.{method}, reg {blur:g}: {seconds:.1f} s, off the grid's optimum by {error:.1e}")
         if error <= 1e-3:
