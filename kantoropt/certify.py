@@ -16,6 +16,7 @@ from kantoropt.canonical.task import Custom, Linear, Task
 from kantoropt.canonical.translate import translate
 from kantoropt.engines.base import Settings
 from kantoropt.errors import Infeasible, InputError
+from kantoropt.model.distributions import as_law
 from kantoropt.model.problem import Problem
 from kantoropt.model.quantities import Distribution
 from kantoropt.numerics.arrays import Array
@@ -145,7 +146,7 @@ def _reaching(
 ) -> tuple[Appraisal, Array]:
     if task.target is not None:
         raise InputError("final: this problem fixes the final distribution already. Certify a map instead.")
-    fixed = Distribution() == final
+    fixed = Distribution() == as_law(final, "final")
     names = {name for function in fixed.bound._functions() for name in function._names}
     if fixed.bound._dim not in (None, task.dim) or not names <= set(problem._space.axes):
         raise InputError(

@@ -105,6 +105,14 @@ def test_a_final_distribution():
     assert (found.verdict, found.cost) == ("suboptimal", pytest.approx(1.25 - np.sqrt(3 / np.pi), rel=1e-7))
 
 
+@pytest.mark.parametrize("task", [free_energy_control(), problem(NORMAL, ko.Variance() <= 0.25)])
+def test_a_solutions_own_final_distribution(task):
+    solution = ko.solve(task)
+    assert ko.certify(task, final=solution.final).verdict == "optimal"
+    back = ko.solve(problem(solution.final, ko.Distribution() == task._initial))
+    assert back.value == pytest.approx(solution.value, rel=1e-5)
+
+
 def test_a_map_through_a_wall():
     task = problem(ko.Density("1"), ko.Mean() == 0.5, domain=ko.Domain(x=(0, 2)))
     assert "wall" in ko.certify(task, map=lambda x: x - 0.5).message

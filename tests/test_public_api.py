@@ -14,7 +14,7 @@ SIGNATURES = {
     "Domain": "* periodic walls",
     "EntropyProduction": "* frozen weights",
     "Work": "final_potential * initial_potential",
-    "Gaussian": "mean * std cov",
+    "Gaussian": "mean std * cov",
     "Mixture": "components weights",
     "Density": "density",
     "Boltzmann": "potential",

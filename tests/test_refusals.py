@@ -72,6 +72,8 @@ def test_whatever_confines_the_tails_makes_a_high_moment_well_posed(options):
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
+        (lambda: problem(NORMAL, ko.Mean() < 1), "write <= or >="),
+        (lambda: problem(ko.solve(problem(NORMAL, ko.Probability("x > 0") <= 0)).final), "point mass"),
         (lambda: problem(ko.Boltzmann("-x^2")), "initial does not confine"),
         (lambda: problem(ko.Boltzmann("x^3")), "initial does not confine"),
         (lambda: problem(ko.Density("1")), "initial does not confine"),

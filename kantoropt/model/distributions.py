@@ -57,7 +57,7 @@ class Gaussian(Law):
     """A normal distribution, from `std` (one, or one per axis) or `cov`. It wraps round a periodic axis."""
 
     def __init__(
-        self, mean: ArrayLike, *, std: ArrayLike | None = None, cov: ArrayLike | None = None
+        self, mean: ArrayLike, std: ArrayLike | None = None, *, cov: ArrayLike | None = None
     ) -> None:
         self._mean = np.atleast_1d(checks.numbers(mean, "gaussian.mean"))
         self._dim = dim = len(self._mean)
@@ -167,6 +167,8 @@ class ScipyLaw(SimpleLaw):
 def as_law(given: Any, key: str) -> Law:
     if isinstance(given, Law):
         return given
+    if hasattr(given, "_as_law"):  # the final distribution of a solution
+        return given._as_law(key)
     if type(given).__name__ == "multivariate_normal_frozen":
         return Gaussian(given.mean, cov=given.cov)
     if (

@@ -47,6 +47,11 @@ class Quantity:
     def __ge__(self, bound: Any) -> Constraint:
         return Constraint(self, "at_least", self._checked(bound, "at_least"))
 
+    def __lt__(self, bound: Any) -> Constraint:
+        raise InputError(f"{self._key}: write <= or >=. With a strict limit there would be no optimum.")
+
+    __gt__ = __lt__
+
     def __eq__(self, bound: Any) -> Constraint:  # type: ignore[override]
         return Constraint(self, "equals", self._checked(bound, "equals"))
 

@@ -5,9 +5,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kantoropt.bounds.affine_plan import AffineMap
 from kantoropt.bounds.evidence import Plan
 from kantoropt.canonical.points import as_shaped
 from kantoropt.canonical.task import Task
+from kantoropt.errors import InputError
+from kantoropt.model.distributions import Density, Gaussian, Law
+from kantoropt.model.functions import PythonFunction
 from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.arguments import canonical_points, whole_number
 from kantoropt.protocol.drive import flow_of
@@ -64,5 +68,23 @@ class Final:
         """The mass on points, edges and faces. Above one dimension it is counted on 4000 samples."""
         return self._flow.singular_mass
 
+    def _as_law(self, key: str) -> Law:
+        """So that one protocol can start where another ended, and `certify` can take it."""
+        if self.singular_mass > 1e-6:
+            raise InputError(f"{key}: this final distribution has a point mass, so it has no density.")
+        if self._task.source.is_gaussian and isinstance(self._plan, AffineMap):
+            return Gaussian(self.mean, cov=self.cov)
+        return Density(_Pdf(self))
+
     def __repr__(self) -> str:
         return f"Final(mean={np.asarray(self.mean).tolist()}, cov={np.asarray(self.cov).tolist()})"
+
+
+class _Pdf(PythonFunction):
+    def __init__(self, final: Final) -> None:
+        super().__init__(final.pdf, "final.pdf")
+        self._dim = final._task.dim
+        self._places = final.sample(2000).reshape(-1, self._dim)
+
+    def _landmarks(self, axis: int) -> Array:
+        return np.quantile(self._places[:, axis], np.linspace(0, 1, 21))

@@ -18,12 +18,21 @@ def printable(text: str) -> str:
 
 def number(value: Any, digits: int = 6) -> str:
     if isinstance(value, list):
-        return (
-            number(value[0], digits)
-            if len(value) == 1
-            else f"[{', '.join(number(v, digits) for v in value)}]"
-        )
+        sizes = [abs(entry) for entry in _entries(value) if entry is not None]
+        return _listed(value, digits, 1e-12 * max(sizes, default=0))
     return "undefined" if value is None else f"{value:.{digits}g}"
+
+
+def _entries(value: Any) -> list[Any]:
+    return [entry for part in value for entry in _entries(part)] if isinstance(value, list) else [value]
+
+
+def _listed(value: Any, digits: int, noise: float) -> str:
+    """An entry that is only rounding beside the others shows as 0."""
+    if not isinstance(value, list):
+        return number(0 if value and abs(value) < noise else value, digits)
+    parts = [_listed(part, digits, noise) for part in value]
+    return parts[0] if len(parts) == 1 else f"[{', '.join(parts)}]"
 
 
 def interval(lower: float | None, upper: float | None) -> str:
@@ -70,8 +79,8 @@ def describe(summary: dict[str, Any], is_weighted: bool = False) -> str:
     if is_work or is_weighted:
         rows.append(("entropy production", f"{number(summary['entropy_production'])} k_B"))
     if len(summary["axes"]) > 1:
-        shares = zip(summary["axes"], summary["partial_entropy_production"], strict=True)
-        rows.append(("share of each axis", ", ".join(f"{axis}: {number(share)}" for axis, share in shares)))
+        shares = summary["partial_entropy_production"]
+        rows.append(("share of each axis", f"{number(shares)} k_B for {', '.join(summary['axes'])}"))
     mean, cov = summary["final"]["mean"], summary["final"]["cov"]
     if any(entry is not None for entry in mean):
         spreads = [None if row[k] is None else math.sqrt(abs(row[k])) for k, row in enumerate(cov)]
@@ -85,4 +94,6 @@ def describe(summary: dict[str, Any], is_weighted: bool = False) -> str:
         if entry.get("achieved_on_grid") is not None:
             text += f" (by the map; the coupling achieves {number(entry['achieved_on_grid'])})"
         rows.append(("constraint", text))
+    if summary["units"]:
+        rows.append(("units", ", ".join(f"{kind} in {name}" for kind, name in summary["units"].items())))
     return table(rows)
