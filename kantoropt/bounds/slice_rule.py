@@ -70,16 +70,32 @@ def _survey(landscape: _Landscape, axis: int) -> list[tuple[Array, Array, Array]
         grid.append(
             with_points(np.linspace(ends[0], ends[1], count + 1), marks_of([source.energy], k, count))
         )
-    for _ in range(2):
-        scanned = grid
-        logs = tabulate(source, lines_through(task, axis, grid), 32)[1].reshape([len(line) for line in grid])
-        density, weights = np.exp(logs - logs.max()), []
-        for index, line in enumerate(grid):
-            heights = np.moveaxis(density, index, 0).reshape(len(line), -1).max(axis=1) ** 0.2
-            weights.append(np.maximum(heights[1:], heights[:-1]) * np.diff(line))
+    for _ in range(3 if task.dim == 2 else 2):
+        scanned, shape = grid, [len(line) for line in grid]
+        table, logs, _ = tabulate(source, lines_through(task, axis, grid), 32)
+        density = np.exp(logs - logs.max()).reshape(shape)
+        quantiles = table.quantile(np.linspace(-3, 3, 7)[None]).reshape(*shape, -1)
+        weights = [
+            _deserved(line, np.moveaxis(density, index, 0), np.moveaxis(quantiles, index, 0))
+            for index, line in enumerate(grid)
+        ]
         grid = [spread_evenly(*pair, count, 0.2) for pair in zip(grid, weights, strict=True)]
     edges = [_straight_edges(task, axis, k, line) for k, line in zip(others(task, axis), grid, strict=True)]
     return list(zip(scanned, weights, edges, strict=True))
+
+
+def _deserved(line: Array, density: Array, quantiles: Array) -> Array:
+    """Half of the panels follow the mass, and half the change from one slice to the next."""
+    widths, density = np.diff(line), density.reshape(len(line), -1)
+    changes = np.abs(np.diff(quantiles, axis=0)).mean(axis=-1).reshape(len(widths), -1)
+    by_mass = np.maximum(density[1:], density[:-1]).max(axis=1) ** 0.2 * widths
+    masses = np.minimum(density[1:], density[:-1]) * widths[:, None]
+    by_change = (masses**0.1 * changes**0.9).max(axis=1)
+    # A jump would draw every knot to itself, and slices that hardly differ deserve none.
+    by_change = np.minimum(
+        by_change, 20 * np.median(by_change[by_mass >= np.median(by_mass)]) + 0.02 * by_change.sum()
+    )
+    return by_mass / by_mass.sum() + by_change / (by_change.sum() + 0.1 * masses.sum(axis=0).max() ** 0.1)
 
 
 def _straight_edges(task: Task, axis: int, frozen: int, knots: Array) -> Array:

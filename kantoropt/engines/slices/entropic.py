@@ -16,14 +16,13 @@ from kantoropt.bounds.slice_tables import Table
 from kantoropt.canonical.field import Field, Functional, combine
 from kantoropt.canonical.program import Cone, Program
 from kantoropt.engines.base import Answer, Diverged, Settings
-from kantoropt.engines.multipliers import first_guess
+from kantoropt.engines.multipliers import first_guess, misses, search
 from kantoropt.engines.slices import sampling
 from kantoropt.engines.slices.level import Level, precision
-from kantoropt.engines.slices.masses import Exhausted, Masses, next_knots
+from kantoropt.engines.slices.masses import Exhausted, Masses, bowl_of, next_knots
 from kantoropt.engines.slices.newton import Mesh, State
 from kantoropt.engines.slices.quantiles import Quantiles
 from kantoropt.engines.slices.refutation import try_to_refute
-from kantoropt.engines.slices.seek import is_settled, seek
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
 
@@ -32,6 +31,7 @@ _MOST_SCOUTS = 6
 _RUNAWAY = 1e3
 _MOST_REPAIRS = 12
 _ROUGH_BLUR = 0.03
+_SOFTEST = 0.3
 
 
 class Entropic:
@@ -55,7 +55,7 @@ class Entropic:
             for _ in range(_MOST_REPAIRS):
                 residuals, precisions = self._read(level)
                 residuals = masses.eased(self.multipliers, residuals)
-                if is_settled(self.program, self.multipliers, residuals, precisions):
+                if (misses(self.program, self.multipliers, residuals) <= precisions).all():
                     break
                 masses.offsets = masses.offsets + residuals - masses.respond(self.multipliers).residuals
                 if not self._search(precisions.min() / 3):
@@ -89,7 +89,7 @@ class Entropic:
 
     def _search(self, tolerance: float, most_steps: int = 25) -> bool:
         try:
-            return seek(
+            return search(
                 self.program, self.masses.respond, self.multipliers, tolerance, None, most_steps
             ).converged
         finally:
@@ -117,7 +117,10 @@ class Entropic:
         lines, source, weights = self.slices(level)
         knots, fineness = sampling.with_straight_edges(level, knots), level.cells**-1.5
         period = float(level.task.box.period[level.axis])
-        mesh = Mesh(knots, weights, Quantiles(source, period, 1e-2 if rough else 0.3 * fineness))
+        softness = np.full((len(weights), 1), 1e-2 if rough else 0.3 * fineness)
+        if self.limit is not None:  # light slices hardly count, yet gaps in them would hold back all steps
+            softness = np.minimum(softness * np.sqrt(weights.max() / weights[:, None]), _SOFTEST)
+        mesh = Mesh(knots, weights, Quantiles(source, period, softness))
         fields = np.stack([self.sample(level, lines, field, knots).T for field in self.program.fields])
         forbidden = sampling.fill_forbidden(fields, knots)
         if (forbidden.all(axis=0) & (weights > 1e-9)).any():
@@ -129,15 +132,15 @@ class Entropic:
             forbidden=forbidden,
             frozen_negentropy=level.rule.mean(level.rule.log_marginal).value,
             state=_first_state(mesh, source),
-            blur=_ROUGH_BLUR
-            if rough or level.aslant
-            else min(fineness * (5 if level.program.rows else 0.5), _ROUGH_BLUR),
+            # With less blur, the marginal would echo the spacing of the slices.
+            blur=_ROUGH_BLUR if rough or level.aslant else min(1 / level.cells, _ROUGH_BLUR),
             least_kappa=(10 if rough else 2) * fineness * self._rough_cost(),
             tolerance=1e-4 if rough else 1e-7,
             offsets=np.zeros(len(self.multipliers)),
         )
         if self.grid and self.masses.multipliers is self.multipliers:
             masses.state = self._carried(masses, lines)
+            masses.bowl = 0.0 if rough or period else bowl_of(masses.state)
         self.masses, self.grid = masses, level.grid
         return masses
 

@@ -9,9 +9,8 @@ from kantoropt.bounds.slice_plans import SlicePlan, SliceResponse
 from kantoropt.bounds.slice_response import score_logits
 from kantoropt.bounds.slice_tables import Table
 from kantoropt.engines.base import Answer
-from kantoropt.engines.multipliers import Response, first_guess
+from kantoropt.engines.multipliers import Response, first_guess, search
 from kantoropt.engines.slices.level import Level
-from kantoropt.engines.slices.seek import seek
 from kantoropt.numerics.arrays import Array
 
 
@@ -34,9 +33,10 @@ class Repair:
                 residuals = level.residuals(plan)[0]
             return Response(residuals)
 
-        found = seek(level.program, respond, start, precisions.min(initial=1.0), self.curvature, 25)
+        found = search(level.program, respond, start, precisions.min(initial=1.0), self.curvature, 25)
         self.multipliers = found.multipliers
-        self.curvature = found.curvature if found.converged and found.curvature.size else None
+        is_guess = np.array_equal(found.curvature, np.eye(len(start)))  # no step was needed
+        self.curvature = found.curvature if found.converged and not is_guess else None
         return plan, found.multipliers
 
 

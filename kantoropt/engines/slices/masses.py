@@ -37,6 +37,7 @@ class Masses:
     least_kappa: float  # a smaller entropy weight would save next to nothing, and stall the steps
     tolerance: float
     offsets: Array  # from the rows' values on the mesh to those on the continuum
+    bowl: Array | float = 0.0  # a potential, for each unit of blur, that keeps it from widening the marginal
     multipliers: Array | None = None  # those that the state answers
     steps: int = 0
 
@@ -49,8 +50,9 @@ class Masses:
         kappa = float(self.program.kappas @ multipliers) - price
         if kappa < -1e-9 * price:
             raise Rippled
-        kappa = max(kappa, self.blur * price / (1 + price), self.least_kappa - price, 1e-12)
-        potential = np.tensordot(multipliers, self.fields, 1)
+        blurred = max(kappa, self.blur * price / (1 + price))
+        potential = np.tensordot(multipliers, self.fields, 1) + (blurred - kappa) * self.bowl
+        kappa = max(blurred, self.least_kappa - price, 1e-12)
         potential = np.minimum(potential - potential.min(axis=0), 1e8 * (kappa + price))
         height = 60 * (kappa + price) + 2 * np.ptp(self.mesh.knots) ** 2 + potential.max()
         return Terms(potential, height * self.forbidden, kappa, price)
@@ -94,6 +96,13 @@ class Masses:
         state, system, steps, converged = minimise(terms, state, tolerance)
         self.steps += steps
         return state, system, converged
+
+
+def bowl_of(state: State) -> Array:
+    """Minus ln of the Gaussian with the marginal's mean and variance, at the knots."""
+    knots, marginal = state.mesh.knots, np.exp(state.log_marginal[:, 0])
+    squares = (knots - marginal @ knots) ** 2
+    return squares[:, None] / (2 * marginal @ squares + 2 * np.median(state.mesh.gaps) ** 2)
 
 
 def next_knots(state: State, walls: tuple[float, float], cells: int, trim: bool) -> Array:

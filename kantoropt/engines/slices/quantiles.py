@@ -12,10 +12,10 @@ _LEAST_SLOPE = 1e-4
 class Quantiles:
     """Piecewise linear in the logit of the level, and straight beyond the tails; on a circle, in the level.
 
-    `softness` is the rise in level across a unit gap in the source, which keeps every slope finite.
+    `softness` is each slice's rise in level across a unit gap in the source, which keeps slopes finite.
     """
 
-    def __init__(self, source: Table, period: float, softness: float) -> None:
+    def __init__(self, source: Table, period: float, softness: Array) -> None:
         self.period = period
         count = len(source.masses)
         if period:

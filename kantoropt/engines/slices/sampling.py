@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from kantoropt.bounds.slice_lines import Lines, round_breaks, shared_breaks, span, tabulate
+from kantoropt.bounds.slice_lines import Lines, round_breaks, shared_breaks, span, spread_evenly, tabulate
 from kantoropt.bounds.slice_rule import lines_through, stated_fields
 from kantoropt.bounds.slice_tables import Table
 from kantoropt.canonical.field import Field
@@ -35,7 +35,15 @@ def first_knots(level: Level, walls: tuple[float, float]) -> Array:
     low, high = span(level.task.source, level.axis)
     marks = [field.marks[level.axis] for field in level.program.fields if field.marks]
     farthest = max([_FIRST_REACH * (high - low), *(np.abs(line).max(initial=0) for line in marks)])
-    return level.scan[(level.scan >= max(walls[0], -farthest)) & (level.scan <= min(walls[1], farthest))]
+    scan = level.scan[(level.scan >= max(walls[0], -farthest)) & (level.scan <= min(walls[1], farthest))]
+    if not level.program.rows and not level.program.has_entropy:  # nothing draws mass away
+        scan = scan[(scan >= low) & (scan <= high)]
+    # Long tails leave the scan too coarse for the bulk.
+    rule, within = level.rule, scan[(scan >= low) & (scan <= high)]
+    for _ in range(2):
+        masses = rule.weights @ rule.source.between(np.broadcast_to(within, (len(rule.lines), len(within))))
+        within = spread_evenly(within, masses**0.25 * np.diff(within) ** 0.75, 96, 0.1)
+    return np.concatenate([scan[scan < within[0]], within, scan[scan > within[-1]]])
 
 
 def with_straight_edges(level: Level, knots: Array) -> Array:
