@@ -15,7 +15,15 @@ import numpy as np
 
 from kantoropt.bounds.cell_cloud import Cloud, bulk, cloud_of, quadrature_grid
 from kantoropt.bounds.cell_moments import ORDERS
-from kantoropt.bounds.cell_rules import blocks, checked_grid, deviations, extended_edges, rough_cells
+from kantoropt.bounds.cell_rules import (
+    blocks,
+    checked_grid,
+    deviations,
+    extended_edges,
+    log_volumes,
+    rough_cells,
+)
+from kantoropt.bounds.cell_wells import graded, narrow_wells
 from kantoropt.bounds.evidence import Dual
 from kantoropt.bounds.spline_minimum import InnerMinimum, least_outside, outer_lines
 from kantoropt.canonical.field import Field, Functional
@@ -69,11 +77,12 @@ def _free(
     program: Program, lagrangian: Functional, spline: Spline, source: Cloud, xs: list[Array], outer: float
 ) -> Estimate:
     grid, kappa, field = spline.grid, lagrangian.kappa, lagrangian.field
-    log_norm = _log_partition(spline, field, kappa)
+    wells = narrow_wells(field, kappa, quadrature_grid(grid), program.task.box)
+    log_norm = _log_partition(spline, field, kappa, wells)
     if not np.isfinite(log_norm.high):
         return Estimate(-np.inf)
     least = InnerMinimum(spline, xs).values(source.points)
-    lines, inside = outer_lines(grid, program.task.box, field)
+    lines, inside = outer_lines(grid, program.task.box, field, wells[0])
     if not inside.all():
         points = tensor_points(lines)
         beyond = np.maximum(np.maximum(grid.lower - points, points - grid.upper), 0) / (_DECAY * grid.width)
@@ -85,16 +94,17 @@ def _free(
     return source.mean(least).alone() - (log_norm * kappa).alone() + lagrangian.constant.alone()
 
 
-def _log_partition(spline: Spline, field: Field, kappa: float) -> Estimate:
+def _log_partition(spline: Spline, field: Field, kappa: float, wells: tuple[Array, Array]) -> Estimate:
     """ln of the integral over the box of exp((psi - u) / kappa)."""
     grid = quadrature_grid(spline.grid)
-    rough = rough_cells(grid.edges, [field])
-    logs, spread = np.full((2, grid.size), -np.inf), np.zeros(grid.size)
+    edges = graded(grid.edges, wells, grid.step)
+    rough, volumes = rough_cells(edges, [field]), log_volumes(edges).ravel()
+    logs, spread = np.full((2, rough.size), -np.inf), np.zeros(rough.size)
     for rule, order in enumerate(ORDERS):
-        for cells, block, shares in blocks(grid.edges, rough, np.ones_like(rough), order):
+        for cells, block, shares in blocks(edges, rough, np.ones_like(rough), order):
             points = block.reshape(-1, grid.dim)
             exponents = ((spline(points) - field(points)) / kappa).reshape(len(cells), -1)
-            logs[rule, cells] = log_sum_exp(exponents + np.log(shares), axis=1)
+            logs[rule, cells] = log_sum_exp(exponents + np.log(shares), axis=1) + volumes[cells]
             if not rule:
                 # In a rough cell, look only at how far the best points stand out.
                 lowest = np.sort(exponents, axis=1)[:, -3 if rough.flat[cells[0]] else 0]
@@ -102,13 +112,13 @@ def _log_partition(spline: Spline, field: Field, kappa: float) -> Estimate:
     total = float(log_sum_exp(logs[0]))
     fine, check = np.exp(logs - total)
     # Where the rule cannot follow the exponent, a peak between its points may be higher still.
-    overshoot = np.where(fine > 1e-6 / grid.size, np.maximum(spread - _RESOLVED, 0) / 4, 0.0)
+    overshoot = np.where(fine > 1e-6 / rough.size, np.maximum(spread - _RESOLVED, 0) / 4, 0.0)
     hidden = float(log_sum_exp(logs[0] + overshoot)) - total
     slack = hidden + 1e-14 * (abs(total) + np.abs(spline.coefficients).max() / kappa)
-    doubt = float(np.abs(deviations(np.arange(grid.size), fine - check)).sum())
+    doubt = float(np.abs(deviations(np.arange(rough.size), fine - check)).sum())
     if not np.isfinite(doubt):
-        return Estimate(total + grid.log_cell, slack + 2 * abs(float(log_sum_exp(logs[1])) - total))
-    return Estimate(total + grid.log_cell, slack + float(np.log1p(doubt)))
+        return Estimate(total, slack + 2 * abs(float(log_sum_exp(logs[1])) - total))
+    return Estimate(total, slack + float(np.log1p(doubt)))
 
 
 def _fixed(program: Program, target: Measure, spline: Spline, source: Cloud, xs: list[Array]) -> Estimate:

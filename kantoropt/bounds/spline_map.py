@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from kantoropt.bounds.cell_rules import checked_grid, rough_cells
 from kantoropt.bounds.evidence import Plan, Reading
 from kantoropt.bounds.gradient_map import advance, continued, no_reading, pushed, spline_of, task_leaves
 from kantoropt.bounds.map_image import Image, image_of
+from kantoropt.bounds.spline_target import onto_target
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
@@ -34,6 +35,10 @@ class SplineMap(Plan):
 
     def read(self, task: Task, fields: Sequence[Field]) -> Reading:
         image = _image(self, task)
+        if isinstance(image, Reading):
+            assert task.target is not None
+            means = [estimate.alone() for estimate in task.target.expect(fields)]
+            return replace(image, expectations=means, admissible=not task.frozen.any())
         return no_reading(task, fields) if image is None else image.reading(task, fields)
 
     def map(self, task: Task, points: Array) -> Array:
@@ -47,14 +52,15 @@ def _spline(plan: SplineMap, task: Task) -> Spline:
 
 
 @lru_cache(maxsize=1)
-def _image(plan: SplineMap, task: Task) -> Image | None:
+def _image(plan: SplineMap, task: Task) -> Image | Reading | None:
     spline = _spline(plan, task)
     grid = spline.grid
     # The Jacobian kinks at the knots, so they should be the edges of the cells.
     ends = grid.upper + np.where(grid.closed, grid.step, -grid.step) / 2
     pieces = tuple(np.array(grid.shape) - ~grid.closed)
     cells = quadrature_grid(Grid(grid.lower + grid.step / 2, ends, pieces, grid.period))
-    cloud = cloud_of(task.source, cells, rough_cells(cells.edges, task_leaves(task), partial(plan.map, task)))
+    leaves = task_leaves(task) if task.target is None else [task.target.energy]
+    cloud = cloud_of(task.source, cells, rough_cells(cells.edges, leaves, partial(plan.map, task)))
     faintest, starts = cloud.log_pdf.max(initial=-np.inf) - _FAINTEST, grid.near(cloud.points)
     inside = np.flatnonzero(grid.contains(starts) & (cloud.log_pdf > faintest))
     ends, log_stretch, sound, claims = advance(spline, starts[inside])
@@ -64,7 +70,10 @@ def _image(plan: SplineMap, task: Task) -> Image | None:
     claims += (shortest(ends - starts[inside], grid.period) ** 2).sum(axis=1)
     rounding = 1e-14 * (np.abs(spline.coefficients).max() + np.abs(claims[sound]))
     sound[sound] = claims[sound] <= _best_rivals(spline, task, faintest, ends[sound]) + rounding
-    return image_of(task, cloud, inside[sound], ends[sound], log_stretch[sound])
+    served = inside[sound], ends[sound], log_stretch[sound]
+    if task.target is None:
+        return image_of(task, cloud, *served)
+    return onto_target(task.target, cloud, cells, *served)
 
 
 def _best_rivals(spline: Spline, task: Task, faintest: float, ends: Array) -> Array:

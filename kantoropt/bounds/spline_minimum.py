@@ -97,19 +97,20 @@ def _descend(spline: Spline, xs: Array, starts: Array) -> tuple[Array, Array]:
     return least, ends
 
 
-def outer_lines(grid: Grid, box: Box, field: Field) -> tuple[list[Array], Array]:
+def outer_lines(grid: Grid, box: Box, field: Field, wells: Array) -> tuple[list[Array], Array]:
     """Nodes that thin out from a box to the walls, or very far; and which do not touch its outside."""
     lower = np.maximum(grid.lower - _FARTHEST * grid.width, box.lower)
     upper = np.minimum(grid.upper + _FARTHEST * grid.width, box.upper)
     coarse = grid.resized([64 if grid.dim == 2 else 20] * grid.dim)
     lines, _ = extended_edges(coarse, lower, upper, 1.2 if grid.dim == 2 else 1.5)
-    inside = np.array(True)
+    inside, wells = np.array(True), wells[~grid.contains(wells)]
     for k, line in enumerate(lines):
         low, high, step = grid.lower[k], grid.upper[k], coarse.step[k]
         marks = field.marks[k] if field.marks else np.zeros(0)
         marks = grid.middle[k] + shortest(marks - grid.middle[k], grid.period[k])
         marks = marks[(marks < low - step) | (marks > high + step)]
-        lines[k] = line = with_points(line, marks[:: 1 + len(marks) * grid.dim**2 // (16 * _MOST_MARKS)])
+        marks = marks[:: 1 + len(marks) * grid.dim**2 // (16 * _MOST_MARKS)]
+        lines[k] = line = with_points(line, np.append(marks, wells[:, k]))
         within = ((line > low) | (line[0] == low)) & ((line < high) | (line[-1] == high))
         inside = np.logical_and.outer(inside, within)
     return lines, inside

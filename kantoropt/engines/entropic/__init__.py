@@ -17,12 +17,20 @@ _COARSEST = 8
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
     """Yield a plan and a dual at each level, from coarse to fine."""
     last = _last_count(program.task.dim, settings.grid)
-    with np.errstate(all="ignore"):
-        course = Course(program, settings, last)
-    while not course.finished:
+    levels = _levels(program, settings, last)
+    while True:
         with np.errstate(all="ignore"):
-            answer = course.advance()
+            answer = next(levels, None)
+        if answer is None:
+            return
         yield answer
+
+
+def _levels(program: Program, settings: Settings, last: int) -> Iterator[Answer]:
+    course = Course(program, settings, last)
+    while not course.finished:
+        yield course.advance()
+        yield from course.polish()
 
 
 def _last_count(dim: int, grid: int | None) -> int:

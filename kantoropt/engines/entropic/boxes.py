@@ -6,6 +6,7 @@ import numpy as np
 
 from kantoropt.bounds.cell_cloud import trimmed
 from kantoropt.bounds.cell_rules import log_volumes
+from kantoropt.bounds.cell_wells import narrow_wells
 from kantoropt.bounds.spline_minimum import outer_lines
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.program import Program
@@ -75,7 +76,7 @@ def reaching(state: Balance, multipliers: Array, tail: float) -> Grid | None:
     grid, box = level.ys, level.program.task.box
     assert land is not None
     field = level.program.lagrangian(multipliers).field
-    lines, inside = outer_lines(grid, box, field)
+    lines, inside = outer_lines(grid, box, field, narrow_wells(field, land.kappa, grid, box)[0])
     if inside.all():
         return None
     bulk = level.log_source > level.log_source.max() - 9

@@ -4,6 +4,7 @@ The blur is `softness` times the product of the two grids' steps. A map needs en
 more as the grid gets finer, since ripples do not shrink with it. A cell plan pays for its blur in full.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from kantoropt.bounds.spline_dual import SplineDual, fixed_objective
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
+from kantoropt.engines.entropic.balance import Balance
+from kantoropt.engines.entropic.polish import polished_maps
 from kantoropt.engines.entropic.repair import Candidate, Repair, cell_plans_of, dual_of, maps_of
 from kantoropt.engines.entropic.tracker import Tracker
 from kantoropt.engines.multipliers import first_guess
@@ -18,6 +21,7 @@ from kantoropt.engines.multipliers import first_guess
 _SCOUT = {2: 32, 3: 16}  # points per axis
 _FAIR_TRIAL = {2: 90, 3: 30}  # a map that loses on such a grid is not just unresolved
 _AFFORDABLE = {2: 500, 3: 72}
+_QUICK = {2: 300, 3: 40}
 _LONGEST_STRIDE = {2: 3.3, 3: 1.6}
 _SOFTEST = {2: 3.5, 3: 2.0}
 _SHARP = 0.5
@@ -29,7 +33,7 @@ class Course:
     def __init__(self, program: Program, settings: Settings, last: int) -> None:
         task = program.task
         self.program, self.rtol, self.last, self.dim = program, settings.rtol, last, task.dim
-        self.fixed, self.finished = task.target is not None, False
+        self.fixed, self.finished, self.polished = task.target is not None, False, False
         start = np.zeros(len(program.rows)) if self.fixed else first_guess(program, settings.start)
         self.tracker = Tracker(program, start, min(_SCOUT[task.dim], last), even=settings.grid is not None)
         self._meet(scouting=True)
@@ -72,6 +76,23 @@ class Course:
         plan = best.plan if best.upper < np.inf or self.finished else None
         return Answer(plan, self.dual, program.by_condition(best.multipliers), name, best.multipliers)
 
+    def polish(self) -> Iterator[Answer]:
+        """Once, for a fixed target that a cell plan would be slow to reach: try maps while they pay."""
+        if not self.fixed or self.polished:
+            return
+        self.polished = True
+        if self.tracker.count * np.sqrt(self.waste(_SHARP) / self.allowance) < _QUICK[self.dim]:
+            return
+        program, multipliers = self.program, self.tracker.multipliers
+        for plan, state in polished_maps(program, self.last, self.tracker.even):
+            upper = plan.read(program.task, []).transport.high + fixed_objective(program.task).high
+            if not upper < self.upper:
+                return
+            self.upper = upper
+            self._raise_lower(state)
+            name = " x ".join(map(str, state.level.xs.shape))
+            yield Answer(plan, self.dual, program.by_condition(multipliers), name, multipliers)
+
     def _evidence(self) -> Candidate:
         state, multipliers = self.tracker.state, self.tracker.multipliers
         cell_plans, waste = cell_plans_of(state, multipliers), self.waste(self.tracker.softness)
@@ -80,7 +101,7 @@ class Course:
         state.release()
         dual_is_fresh = self.dual is None or maps is not None or self.finished
         if dual_is_fresh:
-            self._raise_lower()
+            self._raise_lower(self.tracker.state)
         floor = max(self.lower, 0.0)
         if self.fixed:
             plan = cell_plans(0 * multipliers)
@@ -99,7 +120,7 @@ class Course:
         # The dual converges far sooner than a cell plan, and then need not be built again.
         gap = best.upper - floor
         if not dual_is_fresh and gap > self.allowance and (self.last_rise > gap / 4 or gap > 1.25 * waste):
-            self._raise_lower()
+            self._raise_lower(self.tracker.state)
         self.upper = min(self.upper, best.upper)
         return best
 
@@ -110,9 +131,9 @@ class Course:
         self.tracker.state.release()
         return replace(repair, start=first.multipliers)(cell_plans)
 
-    def _raise_lower(self) -> None:
+    def _raise_lower(self, state: Balance) -> None:
         tracker = self.tracker
-        dual = dual_of(tracker.state, tracker.multipliers, self.allowance, tracker.tail)
+        dual = dual_of(state, tracker.multipliers, self.allowance, tracker.tail)
         lower = dual.lower(self.program)
         self.last_rise = abs(lower - self.lower)
         if lower >= self.lower:
