@@ -206,7 +206,16 @@ def _verdict(
             "suboptimal",
             f"It meets the task, but a plan that costs {solution.value:.8g} does too.",
         )
-    elif cost + refund - lower <= tolerance and doubts[0] <= max(_COARSEST, rtol) * scale + 1e-12:
+    elif cost + refund < lower - tolerance and (slight := [e for e in entries if e["miss"]]):
+        # Where a multiplier is infinite, a miss that looks negligible is not.
+        words = "; ".join(_miss_in_words(e["constraint"], e["miss"], appraisal) for e in slight)
+        verdict, message = "infeasible", f"The candidate undercuts the lower bound only because {words}."
+        for entry in slight:
+            entry["met"] = False
+    elif (
+        abs(cost + refund - lower) <= tolerance
+        and doubts[0] + abs(refund) <= max(_COARSEST, 2 * rtol) * scale + 1e-12
+    ):
         verdict, message = "optimal", "It meets the task, and nothing does better by more than the tolerance."
     else:
         verdict, message = "undecided", "The candidate or the optimum is not known well enough to tell."

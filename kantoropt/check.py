@@ -8,6 +8,7 @@ import numpy as np
 from kantoropt.bounds.proof import Bracket, derive
 from kantoropt.bounds.upper import appraise
 from kantoropt.canonical.relax import Choice, relax
+from kantoropt.canonical.task import Task
 from kantoropt.canonical.translate import translate
 from kantoropt.errors import InputError
 from kantoropt.files.result_file import Stored
@@ -42,11 +43,13 @@ def check_stored(stored: Stored) -> Check:
         )
     try:
         with np.errstate(all="ignore"):
-            derived, scale = _derive(stored)
+            task = translate(stored.problem, stored.placement)
+            derived, scale = _derive(stored, task)
+            fault = _fault(stored.claims, derived, scale) or _fault_in_details(stored.claims, derived, task)
     except (
         InputError,
         ValueError,
-        IndexError,
+        LookupError,
         TypeError,
         AssertionError,
         ArithmeticError,
@@ -54,7 +57,6 @@ def check_stored(stored: Stored) -> Check:
     ) as error:
         return Check(False, -np.inf, np.inf, f"The proof does not fit its problem: {error}")
     lower, upper = _ends(derived)
-    fault = _fault(stored.claims, derived, scale)
     return Check(
         not fault,
         lower,
@@ -63,8 +65,8 @@ def check_stored(stored: Stored) -> Check:
     )
 
 
-def _derive(stored: Stored) -> tuple[dict[str, Any], float]:
-    task, proof = translate(stored.problem, stored.placement), stored.proof
+def _derive(stored: Stored, task: Task) -> tuple[dict[str, Any], float]:
+    proof = stored.proof
     scope = "gaussian" if task.gaussian_family else "continuous"
     if stored.claims.get("scope") == "grid" and hasattr(proof.plan, "bracket"):
         scope, appraisal = "grid", appraise(task, proof.plan, proof.multipliers)
@@ -98,4 +100,25 @@ def _fault(claims: dict[str, Any], derived: dict[str, Any], scale: float) -> str
     stated = [entry.get("constraint") if isinstance(entry, dict) else None for entry in claims["constraints"]]
     if stated != [entry["constraint"] for entry in derived["constraints"]]:
         return "The constraints that are listed are not those of the problem."
+    return ""
+
+
+def _fault_in_details(claims: dict[str, Any], derived: dict[str, Any], task: Task) -> str:
+    lengths, shares = task.frame.lengths, "partial_entropy_production"
+    figures = [
+        ("final mean", claims["final"]["mean"], derived["final"]["mean"], lengths),
+        ("final covariance", claims["final"]["cov"], derived["final"]["cov"], np.outer(lengths, lengths)),
+        ("share of each axis", claims[shares], derived[shares], derived["entropy_production"] or 0),
+    ]
+    for claimed, found, condition in zip(
+        claims["constraints"], derived["constraints"], task.conditions, strict=True
+    ):
+        figures.append(
+            (f"value for '{condition.label}'", claimed["achieved"], found["achieved"], condition.unit)
+        )
+        figures.append((f"multiplier of '{condition.label}'", claimed["multiplier"], found["multiplier"], 0))
+    for name, claimed, found, size in figures:
+        pair = np.array(claimed, float), np.array(found, float)
+        if not np.isclose(*pair, rtol=1e-6, atol=1e-6 * size, equal_nan=True).all():
+            return f"The claimed {name} is {claimed}, but the plan gives {found}."
     return ""

@@ -113,6 +113,28 @@ def test_a_solutions_own_final_distribution(task):
     assert back.value == pytest.approx(solution.value, rel=1e-5)
 
 
+def test_a_small_miss_at_an_infinite_price_is_not_forgiven():
+    assert ko.certify(problem(NORMAL, ko.Variance() <= 0), map=lambda x: 0.003 * x).verdict == "infeasible"
+    assert (
+        ko.certify(problem(NORMAL, ko.Probability("x > 4.5") <= 0), map=lambda x: x).verdict == "infeasible"
+    )
+
+
+def test_a_table_with_too_few_digits_is_not_called_optimal():
+    x = np.arange(94, 107)
+    assert (
+        ko.certify(problem(ko.Gaussian(100, std=1), ko.Mean() >= 101), map=(x, x + 0.9)).verdict
+        == "undecided"
+    )
+
+
+def test_single_precision_is_not_mistaken_for_entropy():
+    best = ko.solve(free_energy_control())
+    assert (
+        ko.certify(free_energy_control(), map=lambda x: best.map(x).astype(np.float32)).verdict == "optimal"
+    )
+
+
 def test_a_map_through_a_wall():
     task = problem(ko.Density("1"), ko.Mean() == 0.5, domain=ko.Domain(x=(0, 2)))
     assert "wall" in ko.certify(task, map=lambda x: x - 0.5).message

@@ -66,6 +66,9 @@ CLOSED_FORMS = {
         gaussian_work(2 / 3, 0.5, 1, 2),
     ),
     "limited mean": (problem(NORMAL, ko.Mean() >= 1, ko.Variance() == 0.25), 1.25),
+    "pole": (problem(stats.chi2(1), ko.Mean() >= 1.01), 1e-4),
+    "sharp pole": (problem(stats.gamma(0.3), ko.Variance() <= 0.01), (np.sqrt(0.3) - 0.1) ** 2),
+    "far callable region": (problem(NORMAL, ko.Probability(lambda x: (x > 100) & (x < 101)) >= 1), 10001),
     "heavy tails": (problem(stats.t(3), ko.Mean() == 1), 1),
     "over the seam": (
         problem(ko.Gaussian(0.3, std=0.2), ko.Distribution() == ko.Gaussian(6, std=0.2), domain=RING),
@@ -136,6 +139,35 @@ def test_no_mass_goes_where_a_function_is_undefined():
     )
     truth = start.expect(lambda x: (mapped(multiplier, x) - x) ** 2)
     holds(ko.solve(problem(start, ko.Expectation("log(x)") >= 1.5)), truth, slack=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
+@pytest.mark.parametrize(
+    ("task", "truth"),
+    [
+        (problem(NORMAL, ko.Expectation("(x - 1)^8") <= 0), 2),
+        (problem(NORMAL, ko.Expectation("max(x, 0)^4") <= 0), 0.5),
+        (problem(stats.beta(2, 0.6), ko.Mean() <= 0.76), (2 / 2.6 - 0.76) ** 2),
+    ],
+)
+def test_a_bracket_that_cannot_be_narrow_is_still_true(task, truth):
+    solution = ko.solve(task, grid=1000)
+    assert solution.lower <= truth <= solution.upper
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (ko.Expectation("1/(1 + exp(-20*(x - 5)))"), ko.Expectation("(1 + tanh(10*(x - 5)))/2")),
+        (ko.Expectation(lambda x: np.log(np.cosh(x))), ko.Expectation("log(cosh(x))")),
+        (
+            ko.Probability(lambda x: (abs(x - 0.7) < 1e-4) | (x > 5)),
+            ko.Probability("abs(x - 0.7) < 1e-4 or x > 5"),
+        ),
+    ],
+)
+def test_the_way_a_function_is_written_does_not_matter(one, other):
+    overlap(ko.solve(problem(NORMAL, one >= 0.5)), ko.solve(problem(NORMAL, other >= 0.5)))
 
 
 def test_a_step_in_a_callable_is_found():

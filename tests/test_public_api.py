@@ -51,7 +51,8 @@ ATTRIBUTES = {
     "Verdict": "verdict cost excess tolerance message solution",
     "Simulation": "work entropy_production constraints work_error entropy_production_error constraint_errors "
     "mean cov works positions strayed naive method",
-    "Coupling": "source target initial final matrix pairs potential gap problem coupling_variable mass_variable",
+    "Coupling": "source target initial final matrix pairs potential gap problem "
+    "coupling_variable mass_variable",
     "ParetoFront": "weights first second solutions",
     "Unsolved": "status message value lower upper",
     "Problem": "",

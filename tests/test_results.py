@@ -91,6 +91,8 @@ def result(tmp_path_factory):
         lambda header, arrays: header["claims"].update(scope="gaussian"),
         lambda header, arrays: header["problem"].update(duration=2),
         lambda header, arrays: header.update(duals=[]),
+        lambda header, arrays: header["claims"]["final"].update(mean=[0.1]),
+        lambda header, arrays: header["claims"]["constraints"][0].update(achieved=0.2),
         lambda header, arrays: arrays.update({"plan/ends": 0.99 * arrays["plan/ends"]}),
         lambda header, arrays: arrays.update({"frame/basis": 1.01 * arrays["frame/basis"]}),
         lambda header, arrays: arrays.update({"duals/0/multipliers": np.ones(5)}),

@@ -19,6 +19,8 @@ from kantoropt.numerics.quadratic import Quadratic
 TOLERANCE = 1e-9
 _LARGEST_DOUBT = 3e-3
 _SURCHARGE = 4.0
+_EDGE_SURCHARGE = 100.0
+_STEEP = 1e3
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,9 @@ def appraise(
         outcome = _judge(condition, residuals, reading, float(tolerances[index]))
         prices = np.where(np.isfinite(multiplier), multiplier, 0.0).ravel()
         lagrangian += total([r * float(price) for r, price in zip(residuals, prices, strict=False)])
-        charge += _SURCHARGE * outcome.miss * np.abs(prices).sum() if outcome.met else np.inf
+        charge += (
+            _charge(condition, outcome, float(np.abs(prices).sum()), cost.value) if outcome.met else np.inf
+        )
         outcomes.append(outcome)
 
     allowed = reading.admissible and (reading.is_gaussian or not task.gaussian_family)
@@ -82,6 +86,15 @@ def appraise(
     mean = about + [estimate.value for estimate in first]
     covariance = np.array([[entry.value for entry in row] for row in cov])
     return Appraisal(cost, float(upper) if upper > -np.inf else np.inf, outcomes, reading, mean, covariance)
+
+
+def _charge(condition: Condition, outcome: Outcome, price: float, cost: float) -> float:
+    """What closing a forgiven miss may cost. If the optimum goes as miss^a, that is price * miss / a."""
+    if price <= _STEEP * (1 + abs(cost)) or outcome.doubt > TOLERANCE:
+        return _SURCHARGE * price * outcome.miss
+    # So steep a price means the edge of what is feasible, where a may be very small.
+    beyond = {"at_most": outcome.over, "at_least": outcome.under}.get(condition.sense, outcome.miss)
+    return _EDGE_SURCHARGE * price * max(beyond + outcome.doubt, 0.0)
 
 
 def _rough_mean(task: Task, plan: Plan) -> Array:

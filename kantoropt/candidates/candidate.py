@@ -64,4 +64,5 @@ def rounding_of(values: Array) -> Array:
         steps = (lead * 10.0**-digits for digits in range(3, 12))
         exact = (step for step in steps if (np.abs(values / step - np.round(values / step)) < 1e-3).all())
         units.append(next(exact, lead * 1e-12))
-    return np.maximum(*units) / 2
+    single = np.spacing(sizes.astype(np.float32)) * np.array_equal(values, values.astype(np.float32))
+    return np.maximum(np.maximum(*units), single) / 2

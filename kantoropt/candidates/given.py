@@ -4,9 +4,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kantoropt.candidates import line, line_table, space
 from kantoropt.candidates.candidate import Candidate, in_frame
 from kantoropt.canonical.field import Field
+from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.task import Task
 from kantoropt.errors import InputError
 from kantoropt.model import checks
@@ -18,6 +21,13 @@ from kantoropt.tables.sheet import read_sheet
 def candidate_of(given: Any, columns: Any, task: Task, priced: Field) -> Candidate:
     if callable(given):
         function = in_frame(given, task)
+        if task.dim == 1 and _is_single_precision(
+            given, task
+        ):  # its slopes are mostly rounding, as a table's are
+            table = on_line(task.source).table
+            kept = np.minimum(table.below, table.above) > 1e-12
+            places = task.frame.to_domain(table.edges[kept, None])[:, 0]
+            return line_table.from_table(places, checks.numbers(given(places), "map"), task, priced)
         return line.from_function(function, task, priced) if task.dim == 1 else space.from_function(function)
     if isinstance(given, str | os.PathLike):
         return _from_file(Path(given), columns, task, priced)
@@ -29,6 +39,13 @@ def candidate_of(given: Any, columns: Any, task: Task, priced: Field) -> Candida
     raise InputError(
         f"map must be a function, a table's path, or in one dimension (x, T), not {given!r:.60}."
     )
+
+
+def _is_single_precision(function: Any, task: Task) -> bool:
+    try:
+        return bool(np.asarray(function(np.repeat(task.frame.centre, 2))).dtype == np.float32)
+    except Exception:  # the full evaluation explains it
+        return False
 
 
 def _from_file(path: Path, columns: Any, task: Task, priced: Field) -> Candidate:

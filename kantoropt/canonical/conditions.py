@@ -19,12 +19,10 @@ from kantoropt.numerics.quadratic import Quadratic
 _ONE = np.array(1.0)
 
 
-def checked_field(
-    function: Function, frame: Frame, source: Measure, key: str, largest: float = np.inf
-) -> Field:
+def checked_field(function: Function, frame: Frame, source: Measure, key: str) -> Field:
     """The field of a function that must be defined wherever the particle starts."""
     space = frame.space
-    field = function_field(function, frame, largest=largest)
+    field = function_field(function, frame)
     if field.quadratic is None:
         local = function._on_domain(space.lower, space.upper, space.periodic)
         require_defined(lambda points: local._values(points, space.axes), source, frame, key, margin=0)
@@ -61,8 +59,10 @@ def condition_of(given: q.Constraint | q.Convex, frame: Frame, source: Measure, 
             units = np.outer(frame.lengths[list(axes)], frame.lengths[list(axes)])
             return task.Spread(*head, bound, units.reshape(bound.shape), axes, np.atleast_2d(bound) / units)
         case q.Expectation():
-            field = checked_field(quantity._function, frame, source, "expectation.of", largest=1e200)
-            return linear(0.0, field, Estimate(0.0), _size(field, frame), axes=axes_of(quantity._function))
+            field = checked_field(quantity._function, frame, source, "expectation.of")
+            return linear(
+                0.0, field, Estimate(0.0), _size(field, frame, float(bound)), axes=axes_of(quantity._function)
+            )
         case q.Probability():
             region = function_field(quantity._function, frame, is_region=True)
             certain = (bound == 0 and given.sense != "at_least") or (bound == 1 and given.sense != "at_most")
@@ -86,10 +86,10 @@ def condition_of(given: q.Constraint | q.Convex, frame: Frame, source: Measure, 
     return task.Target(*head, np.zeros(0), _ONE, measure_of(bound, frame, kT, "distribution.equals"))
 
 
-def _size(field: Field, frame: Frame) -> float:
-    """A power of two near the variation of a field over the initial distribution."""
+def _size(field: Field, frame: Frame, bound: float) -> float:
+    """A power of two near the variation of a field over the initial distribution, and on to its bound."""
     steps = np.outer(np.linspace(-1, 1, 21), 1 / np.sqrt(1 + np.arange(frame.space.dim)))
     values: Array = field(np.clip(steps, frame.box.lower, frame.box.upper))
     values = values[np.isfinite(values)]
-    size = np.ptp(values) if len(values) else 0.0
+    size = np.ptp(np.append(values, bound))
     return float(2.0 ** np.round(np.log2(size))) if 1e-200 < size < 1e200 else 1.0

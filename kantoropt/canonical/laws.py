@@ -14,6 +14,7 @@ from kantoropt.canonical.field import (
 )
 from kantoropt.canonical.frame import Frame
 from kantoropt.canonical.line_measure import LineMeasure
+from kantoropt.canonical.line_scan import region_marks
 from kantoropt.canonical.measure import Components, Measure
 from kantoropt.canonical.space_measure import MOST_GRID_AXES, SpaceMeasure
 from kantoropt.errors import InputError
@@ -25,10 +26,8 @@ from kantoropt.numerics.quadratic import Quadratic
 _MOST_TURNS = 30
 
 
-def function_field(
-    function: Function, frame: Frame, is_region: bool = False, largest: float = np.inf
-) -> Field:
-    """A place where the function is undefined is forbidden. A formula that overflows stops at `largest`."""
+def function_field(function: Function, frame: Frame, is_region: bool = False) -> Field:
+    """A place where the function is undefined, or overflows, is forbidden."""
     space = frame.space
     quadratic = function._quadratic(space.axes, frame.centre, frame.basis)
     if quadratic and not space.periodic.any():
@@ -39,10 +38,12 @@ def function_field(
         found = local._values(frame.to_domain(points), space.axes)
         if is_region and isinstance(local, PythonFunction) and not np.isin(found, (0, 1)).all():
             raise InputError("probability.region: the function must return True or False for each point.")
-        return np.where(np.isnan(found), np.inf, found if local._span else np.minimum(found, largest))
+        return np.where(np.isnan(found), np.inf, found)
 
     marks = canonical_marks(frame, [local._landmarks(k) for k in range(space.dim)])
     opaque = isinstance(local, PythonFunction)
+    if opaque and is_region and space.dim == 1:
+        marks = (region_marks(Field(values), frame.box.lower[0], frame.box.upper[0]),)
     return Field(values, None, canonical_switches(frame, local), marks, is_region, opaque)
 
 

@@ -80,6 +80,14 @@ def _above(field: Field, level: float) -> PointFunction:
     return lambda line: field.along(line) > level
 
 
+def region_marks(region: Field, lower: float, upper: float) -> Array:
+    """Points on both sides of each edge of a callable region, from one scan that is far finer than the rest."""
+    scan = np.unique(np.clip(np.sinh(np.linspace(-16, 16, 2**20)), lower, upper))
+    inside = region.along(scan) > 0.5
+    at = np.flatnonzero(inside[1:] != inside[:-1])[:_MOST_PEAKS]
+    return np.union1d(scan[at], scan[at + 1])
+
+
 def resolving(field: Field, scan: Array, tolerance: float) -> Array:
     """The scan, cut wherever quadrature finds a feature of the field that it does not resolve."""
     if field.quadratic or field.is_step:
@@ -151,13 +159,10 @@ def bulk_edges(energy: Field, lower: float, upper: float, key: str) -> Array:
             "Make it rise far out, or set walls in the domain."
         )
     # A tail that falls only as a power is cut sooner, and the quadrature charges for the rest.
-    kept = np.flatnonzero(
-        weight
-        >= top
-        - np.where(
-            distance < 1e5 * np.ptp(probes[weight >= top - 5]) + widths[0], NEGLIGIBLE, _HEAVY_TAIL + 3
-        )
-    )
+    near = distance < 1e5 * np.ptp(probes[weight >= top - 5]) + widths[0]
+    felt = weight >= top - np.where(near, NEGLIGIBLE, _HEAVY_TAIL + 3)
+    logs = -energy.along(probes)  # beside a pole there is mass, though no variance
+    kept = np.flatnonzero(felt | (logs >= logs[np.argmax(weight)]))
     first, last = probes[max(kept[0] - 1, 0)], probes[min(kept[-1] + 1, len(probes) - 1)]
     edges = feature_points([energy], with_points(np.linspace(first, last, 65), edges))
     alive = np.flatnonzero(

@@ -17,6 +17,7 @@ from kantoropt.engines.multipliers import Found, Response, first_guess, search
 from kantoropt.numerics.arrays import Array
 
 _COARSE = 200
+_FIRST_CEILING = 4000
 _FINEST = 200_000
 _HEAVIEST_CELL = 0.08
 _LIGHT_TAIL = 1e-13
@@ -180,7 +181,8 @@ def _levels(program: Program, settings: Settings) -> Iterator[Answer]:
             wanted = int(
                 min(max(np.sqrt(effort.sum() ** 3 / allowed), 2 * count, 1.3 * wanted, 600), _FINEST)
             )
-            wanted = settings.grid or wanted
+            # A cost near zero asks for everything at once, so each level has a ceiling.
+            wanted = settings.grid or min(wanted, _FIRST_CEILING * 4**level)
             # A mesh much finer than its guide follows the guide's errors.
             solver.remesh(found.multipliers, effort, min(wanted, 12 * len(effort)))
             reached = wanted <= 12 * len(effort)

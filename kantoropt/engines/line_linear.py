@@ -81,6 +81,7 @@ class _Minimiser:
         spurious = (rises == 0) & (runs < 1e3 * small) & (beside < small)
         dropped = np.append(False, spurious)
         dropped[-2:] = dropped[-2:].any(), False
+        dropped[0] = False
         return Polyline(starts[~dropped], ends[~dropped])
 
     def bound_mass(self) -> float:

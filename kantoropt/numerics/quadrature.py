@@ -15,7 +15,8 @@ NODES = (1 + np.array([-_INSET, -np.sqrt(2 / 3), -np.sqrt(0.2), 0, np.sqrt(0.2),
 WEIGHTS = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
 _NULL_RULE = WEIGHTS - np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 
-_MOST_ROUNDS = 48
+_POLE_ALLOWANCE = 10.0
+_MOST_ROUNDS = 100
 _MOST_NEW_PANELS = 20_000
 
 # Takes points of shape (panels, 7), and the index of the first-level panel that each row lies in.
@@ -59,7 +60,10 @@ def integrate(integrand: Integrand, edges: Array, rtol: float = 1e-11, atol: flo
             sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
             allowed = (rtol * (kept_size + sizes.sum(axis=1)) + atol) * share + 1e-300
             excess = np.nan_to_num(errors / allowed[:, None], nan=0.0, posinf=0.0).max(axis=0)
-        cut = (excess > 1) & (widths > 64 * EPSILON * np.abs(starts)) & (rounds_left > 0)
+        divisible = (widths > 64 * EPSILON * np.abs(starts)) & (rounds_left > 0)
+        # A panel that is as narrow as can be and still unresolved holds a pole, which both rules miss alike.
+        errors += np.where((excess > 1) & ~divisible, _POLE_ALLOWANCE * sizes, 0.0)
+        cut = (excess > 1) & divisible
         if 4 * cut.sum() > budget // 2:  # noise would take any budget, so spend it on the worst
             cut &= excess > np.sort(excess[cut])[-(budget // 8) - 1]
         kept.append((starts[~cut], owners[~cut], values[:, ~cut], errors[:, ~cut]))

@@ -93,6 +93,21 @@ class _Tree:
             pass  # the branch keeps the bound that it has
         return node
 
+    def find_a_plan(self, guess: Branch) -> None:
+        """Try means ever further from the guess. Any plan at all limits the range that has to be searched."""
+        count = len(self.axes)
+        steps = np.eye(len(guess.lower))[:count]
+        tries = [
+            0 * guess.lower,
+            *(sign * size * step for size in (0.4, 1.5, 5) for step in steps for sign in (1, -1)),
+        ]
+        for step in tries:
+            point = guess.lower + step
+            point[:count] = np.clip(point[:count], self.least, self.most)
+            self.solve(Branch(point, point))
+            if np.isfinite(self.record.best.appraisal.upper):
+                return
+
     def trial_point(self, node: _Node, turn: int) -> Array:
         """Where its own plan ended; but that may be just outside what is feasible, so now and then elsewhere."""
         branch = node.branch
@@ -154,7 +169,7 @@ def branch_and_bound(record: Record, choice: Choice, settings: Settings, relaxed
     """`relaxed` is the best plan without the conditions that need branches."""
     tree = _Tree(record, choice, settings)
     guess = tree.place_of(relaxed)
-    tree.solve(guess)
+    tree.find_a_plan(guess)
     root = tree.root(guess)
     if (root.lower >= root.upper).any():
         return

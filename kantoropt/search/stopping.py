@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+_AGAIN = 0.5  # seconds: Python drops an exception that is raised inside a finaliser
+
 
 class TimeUp(BaseException):
     """Not an Exception, so that no handler on the way mistakes it for a fault."""
@@ -33,7 +35,7 @@ class Deadline:
 
         previous = signal.signal(signal.SIGALRM, ring)
         try:
-            signal.setitimer(signal.ITIMER_REAL, min(max(self.end - time.monotonic(), 1e-4), 1e8))
+            signal.setitimer(signal.ITIMER_REAL, min(max(self.end - time.monotonic(), 1e-4), 1e8), _AGAIN)
             yield
         finally:
             signal.setitimer(signal.ITIMER_REAL, 0)

@@ -15,7 +15,7 @@ from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Custom, Task
 from kantoropt.errors import InputError
-from kantoropt.numerics.arrays import Array, PointFunction
+from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
 
 # A box is an array (2, d) of its two corners.
 
@@ -68,6 +68,12 @@ def first_box(program: Program, start: Array) -> Array:
                 miss = line(task.source.mean[None])[0] + row.constant.value
                 if miss > 0 or cone.kind == "free":
                     boxes.append(start - miss * line.vector / (line.vector @ line.vector))
+            elif row.kappa > 0 and row.field.marks and not (task.box.periodic.any() or task.frozen.any()):
+                # A reference far from the start: its marks show where it is.
+                marks = tensor_points([axis[:: len(axis) // 30 + 1] for axis in row.field.marks])
+                deepest = marks[[np.argmin(row.field(marks))]] if len(marks) else start
+                if ((deepest < start[0]) | (deepest > start[1])).any():
+                    boxes.append(deepest + np.array([[-1.0], [1.0]]))
     return _within_walls(task, np.where(_is_ruled(task), [task.box.lower, task.box.upper], hull(*boxes)))
 
 
