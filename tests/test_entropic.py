@@ -132,6 +132,32 @@ def test_gaussian_onto_a_disc():
     assert_holds(bracket(asked, 48), truth, 0.05)
 
 
+def test_a_cheap_fixed_target_reaches_the_default_tolerance():
+    shares = (np.arange(400_000) + 0.5) / 400_000
+    truth = np.mean((stats.norm.ppf(shares) - stats.gennorm.ppf(shares, 4, scale=1.4)) ** 2)
+    target = ko.Density("exp(-((0.6*x + 0.8*y)/1.4)^4 - (0.6*y - 0.8*x - 0.1)^2/2)")
+    found = ko.solve(problem(ko.Gaussian([0, 0], std=1), ko.Distribution() == target))
+    assert_holds((found.lower, found.upper), truth + 0.01, 1e-3)
+    assert found.check().ok
+
+
+def test_a_cheap_fixed_target_on_a_torus():
+    circle = ko.Domain(x=(-np.pi, np.pi), periodic=["x"])
+    start, end = "exp(cos(x))", "exp(1.3*cos(x - 0.4))"
+    line = ko.solve(problem(ko.Density(start), ko.Distribution() == ko.Density(end), domain=circle))
+    start, end = (ko.Density(f"{each} * {each.replace('(x', '(y')}") for each in (start, end))
+    assert_holds(bracket(problem(start, ko.Distribution() == end, domain=TORUS), 64), 2 * line.value, 5e-3)
+
+
+@pytest.mark.parametrize("place", [0.31, 7.3])
+def test_a_well_narrower_than_a_cell_counts_in_the_lower_bound(place):
+    """The work is below that of squeezing all the mass into a twentieth of the well's width."""
+    depth, width = 400.0, 1e-3
+    trap = f"(x^2 + y^2)/2 - {depth}*exp(-((x - {place})^2 + (y - 0.23)^2)/{width}^2)"
+    lower, _ = bracket(problem(ko.Gaussian([0, 0], std=1), cost=ko.Work(trap)), 32)
+    assert lower < 1.5 * (place**2 + 0.23**2) + 2 - 0.98 * depth + 2 * np.log(20 / width)
+
+
 def test_a_landscape_that_separates_along_no_axes():
     def bent(x, y):
         reference = ko.Density(f"exp(-({x})^2/2 - 2*({y} - ({x})^2/3)^2)")

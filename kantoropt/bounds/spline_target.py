@@ -12,7 +12,7 @@ from kantoropt.bounds.evidence import UNKNOWN, Reading
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
-from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.even_grid import Grid, shortest
 
 _MOST_MISPLACED = 1e-2
 
@@ -27,7 +27,7 @@ def onto_target(
     if not misplaced.high < _MOST_MISPLACED:
         return None
     images = starts.copy()
-    images[served] = ends
+    images[served] += shortest(ends - starts[served], cells.period)
     places = np.clip((starts - cells.lower) // cells.step + 1, 0, np.array(cells.shape) + 1).astype(np.intp)
     # The small corrections keep their digits about the target's mean.
     xs, ys = (starts - target.mean).T, (images - target.mean).T

@@ -1,12 +1,13 @@
 """The entropic engine beside POT's solvers, and its growth with the grid.
 
-python tests/benchmarks/entropic.py [--quick]
+python tests/benchmarks/entropic.py [--quick] [--small]
 """
 
 import argparse
 import resource
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import ot
@@ -19,6 +20,7 @@ START = ko.Gaussian([0, 0], cov=TURN * [0.35**2, 0.5**2] @ TURN.T)
 PLANE = ko.Problem(START, [ko.KL(WELLS) <= 0.317055957571], duration=1, diffusion=1)
 BENT = ko.Density("exp(-x^4/4 - (y - x/2 - 1)^2 - (z - y/2)^2)")
 SPACE = ko.Problem(ko.Gaussian([0, 0, 0], std=1), [ko.KL(BENT) <= 0.2], duration=1, diffusion=1)
+TRIAL = 20  # iterations that show Sinkhorn's pace
 
 
 def timed(call, *arguments, **options):
@@ -37,21 +39,40 @@ def marginals(side):
     return start / start.sum(), end / end.sum(), ot.dist(points, points)
 
 
-def against_pot():
+def sinkhorn(start, end, cost, blur, seconds):
+    """POT's method, time and plan. It gets about as many iterations as fit in the seconds."""
+    method = "sinkhorn" if blur > 5e-3 else "sinkhorn_stabilized"
+    solver = partial(ot.sinkhorn, start, end, cost, blur, method, stopThr=1e-6)
+    setup, _ = timed(solver, numItermax=1)
+    trial, _ = timed(solver, numItermax=1 + TRIAL)
+    most = max(int((seconds - setup) * TRIAL / max(trial - setup, 0.2 * trial)), TRIAL)
+    taken, plan = timed(solver, numItermax=most)
+    return method, taken, plan
+
+
+def against_pot(side, patience):
     ours, solution = timed(ko.solve, PLANE, rtol=1e-3)
     print(f"ko.solve, KL task with bounds: {ours:.1f} s  [{solution.lower:.6f}, {solution.upper:.6f}]")
-    start, end, cost = marginals(64)
+    start, end, cost = marginals(side)
     seconds, exact = timed(ot.emd2, start, end, cost, numItermax=10**8)
     print(
-        f"ot.emd2, two fixed marginals on 64 x 64: {seconds:.1f} s  (ours takes {ours / seconds:.2f} of it)"
+        f"ot.emd2, two fixed marginals on {side} x {side}: {seconds:.1f} s  (ours takes {ours / seconds:.2f} of it)"
     )
-    for blur in 0.016 / 2 ** np.arange(5):  # only the last run, which is accurate enough, counts
-        method = "sinkhorn" if blur > 5e-3 else "sinkhorn_stabilized"
-        seconds, plan = timed(ot.sinkhorn, start, end, cost, blur, method, numItermax=2000, stopThr=1e-6)
-        error = abs(np.vdot(plan, cost) / exact - 1)
-        print(f"ot.{method}, reg {blur:g}: {seconds:.1f} s, off the grid's optimum by {error:.1e}")
-        if error <= 1e-3:
+    deadline = time.perf_counter() + patience
+    for blur in 0.016 / 2 ** np.arange(5):  # only a run that is accurate enough counts
+        if (left := deadline - time.perf_counter()) <= 0:
             break
+        method, seconds, plan = sinkhorn(start, end, cost, blur, left)
+        error = abs(np.vdot(plan, cost) / exact - 1)
+        misplaced = np.abs(plan.sum(axis=1) - start).sum() + np.abs(plan.sum(axis=0) - end).sum()
+        print(
+            f"ot.{method}, reg {blur:g}: {seconds:.1f} s, off the grid's optimum by {error:.1e}, "
+            f"and its marginals by {misplaced:.1e}"
+        )
+        if error <= 1e-3 and misplaced <= 1e-3:
+            print(f"Sinkhorn reaches 1e-3 in {seconds:.1f} s  (ours takes {ours / seconds:.2f} of it)")
+            return
+    print(f"Sinkhorn did not reach 1e-3 in the {patience:g} s that it was given.")
 
 
 def growth(problem, sides):
@@ -66,9 +87,10 @@ def growth(problem, sides):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only the comparison with POT")
-    quick = parser.parse_args().quick
+    parser.add_argument("--small", action="store_true", help="tiny grids, to see that the script runs")
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
-    if not quick:  # first, so that POT's dense matrices do not count in the peak
-        growth(PLANE, (64, 128, 256, 512))
-        growth(SPACE, (32, 64))
-    against_pot()
+    if not options.quick:  # first, so that POT's dense matrices do not count in the peak
+        growth(PLANE, (16, 32) if options.small else (64, 128, 256, 512))
+        growth(SPACE, (12,) if options.small else (32, 64))
+    against_pot(*((16, 2) if options.small else (64, 40)))

@@ -14,7 +14,7 @@ from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.entropic.balance import Balance
 from kantoropt.engines.entropic.polish import polished_maps
-from kantoropt.engines.entropic.repair import Candidate, Repair, cell_plans_of, dual_of, maps_of
+from kantoropt.engines.entropic.repair import Candidate, Family, Repair, cell_plans_of, dual_of, maps_of
 from kantoropt.engines.entropic.tracker import Tracker
 from kantoropt.engines.multipliers import first_guess
 
@@ -26,6 +26,7 @@ _LONGEST_STRIDE = {2: 3.3, 3: 1.6}
 _SOFTEST = {2: 3.5, 3: 2.0}
 _SHARP = 0.5
 _EASY_STEPS = 7
+_MOST_RESOLVES = 3
 _LATTICE = 0.1  # what the grid adds to the softness, in the cost of a cell plan
 
 
@@ -109,9 +110,10 @@ class Course:
             best = Candidate(plan, transport.high + fixed_objective(self.program.task).high, multipliers)
         else:
             repair = Repair(self.program, multipliers, curvature, self.allowance, floor)
-            best = repair(maps, max(floor, state.cost) + 2 * waste) if maps else repair(cell_plans)
-            if maps is None and best.strain > 0.1 * max(self.allowance, waste):
-                best = min(best, self._second_try(repair, best), key=lambda candidate: candidate.upper)
+            if maps is None:
+                best = self._repaired_cells(repair, cell_plans, 0.05 * max(self.allowance, waste))
+            else:
+                best = repair(maps, max(floor, state.cost) + 2 * waste)
         if maps is not None:
             self.map_losses += not best.upper - floor < self.waste(self.sharpest)
             # A soft cell plan is only a stand-by. The sharp one of a later level will do better.
@@ -124,12 +126,16 @@ class Course:
         self.upper = min(self.upper, best.upper)
         return best
 
-    def _second_try(self, repair: Repair, first: Candidate) -> Candidate:
-        """A long repair is a poor extrapolation, so solve again where it ended."""
-        self.tracker.reweigh(first.multipliers)
-        cell_plans = cell_plans_of(self.tracker.state, first.multipliers)
-        self.tracker.state.release()
-        return replace(repair, start=first.multipliers)(cell_plans)
+    def _repaired_cells(self, repair: Repair, cell_plans: Family, most_strain: float) -> Candidate:
+        """A sharp kernel extrapolates poorly, so a long repair is replaced by solving again at its aim."""
+        tried = [repair(cell_plans, most_strain=most_strain)]
+        while (aim := tried[-1].aim) is not None:
+            self.tracker.reweigh(aim)
+            cell_plans = cell_plans_of(self.tracker.state, aim)
+            self.tracker.state.release()
+            limit = most_strain if len(tried) < _MOST_RESOLVES else np.inf
+            tried.append(replace(repair, start=aim)(cell_plans, most_strain=limit))
+        return min(reversed(tried), key=lambda candidate: candidate.upper)
 
     def _raise_lower(self, state: Balance) -> None:
         tracker = self.tracker

@@ -40,7 +40,7 @@ def polished_maps(program: Program, finest: int, even: bool) -> Iterator[tuple[S
 
 
 def _corrected(state: Balance) -> Balance:
-    """Solve again, with the source's masses changed to offset what the blur and the grid make the map miss."""
+    """Solve again, with source masses that offset what the blur and the grid make the map miss."""
     level = state.level
     defect = _defect(level.program.task, Spline(level.xs, -state.sharp_source_potential))
     logs = level.log_source - defect

@@ -33,7 +33,7 @@ class Candidate:
     plan: Plan
     upper: float  # on the program; inf if the plan misses a row
     multipliers: Array
-    strain: float = 0.0  # what the repair added to the Lagrangian
+    aim: Array | None = None  # if the repair was given up as too long, the multipliers of its first step
 
 
 class _Stop(Exception):
@@ -90,24 +90,28 @@ class Repair:
     allowance: float  # the gap that was asked for
     lower: float
 
-    def __call__(self, family: Family, to_beat: float = np.inf) -> Candidate:
-        """The member of a family that meets the rows. Give up early if it cannot cost below `to_beat`."""
+    def __call__(self, family: Family, to_beat: float = np.inf, most_strain: float = np.inf) -> Candidate:
+        """The member of a family that meets the rows.
+
+        Give up early if it cannot cost below `to_beat`, or if repair adds over `most_strain` to its cost.
+        """
         tried: list[Candidate] = []
         hopes: list[float] = []
 
         def respond(multipliers: Array) -> Response:
             candidate, residuals, best_hope = self._judge(family(multipliers - self.start), multipliers)
             hopes.append(best_hope)
-            tried.append(replace(candidate, strain=best_hope - hopes[0]))
+            tried.append(candidate)
             good_enough = candidate.upper - best_hope < 0.02 * max(self.allowance, best_hope - self.lower)
             hopeless = not (np.isfinite(residuals).all() and best_hope < to_beat)
-            if good_enough or hopeless or len(tried) >= _MOST_READINGS:
+            if good_enough or hopeless or best_hope - hopes[0] > most_strain or len(tried) >= _MOST_READINGS:
                 raise _Stop
             return Response(residuals)
 
         with suppress(_Stop, Diverged, Rippled):
             search(self.program, respond, self.start, 0.0, self.curvature)
-        return min(reversed(tried), key=lambda candidate: candidate.upper)
+        best = min(reversed(tried), key=lambda candidate: candidate.upper)
+        return replace(best, aim=tried[1].multipliers) if hopes[-1] - hopes[0] > most_strain else best
 
     def _judge(self, plan: Plan, multipliers: Array) -> tuple[Candidate, Array, float]:
         """Also gives the rows, and what the plan would cost if they were met at no further loss."""
