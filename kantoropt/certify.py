@@ -130,8 +130,8 @@ def _measured(candidate: Candidate, task: Task, prices: list[Array]) -> tuple[Ap
     appraisal = appraise(task, candidate.plan, prices)
     if involves_entropy(task) and appraisal.reading.admissible and not appraisal.reading.negentropy_is_exact:
         raise InputError(
-            "map: it folds, or is too rough to show that it does not, so the entropy of its final distribution "
-            "cannot be evaluated. An optimal map never folds. Give that distribution as final=... instead."
+            "map: it folds, or is too rough to show that it does not, so the final entropy "
+            "cannot be evaluated. An optimal map never folds. Give the distribution as final=... instead."
         )
     figures, doubts = _figures(appraisal, prices), np.zeros(1 + len(task.conditions))
     for group in candidate.alternatives:

@@ -172,7 +172,8 @@ class Solution:
         return describe(self._summary, is_weighted=bool((self._task.physics.weights != 1).any()))
 
     def __repr__(self) -> str:
-        return f"Solution(status={self.status!r}, value={self.value!r}, lower={self.lower!r}, upper={self.upper!r})"
+        figures = f"value={self.value!r}, lower={self.lower!r}, upper={self.upper!r}"
+        return f"Solution(status={self.status!r}, {figures})"
 
 
 _NUMBERS = ("value", "lower", "upper", "entropy_production", "work")

@@ -141,7 +141,6 @@ def test_no_mass_goes_where_a_function_is_undefined():
     holds(ko.solve(problem(start, ko.Expectation("log(x)") >= 1.5)), truth, slack=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
 @pytest.mark.parametrize(
     ("task", "truth"),
     [
@@ -151,7 +150,8 @@ def test_no_mass_goes_where_a_function_is_undefined():
     ],
 )
 def test_a_bracket_that_cannot_be_narrow_is_still_true(task, truth):
-    solution = ko.solve(task, grid=1000)
+    with pytest.warns(ko.InaccurateWarning):
+        solution = ko.solve(task, grid=1000)
     assert solution.lower <= truth <= solution.upper
 
 

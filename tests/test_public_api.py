@@ -42,8 +42,8 @@ SIGNATURES = {
 }
 OTHER_NAMES = {"Solution", "Unsolved", "InputError", "Infeasible", "IllPosed", "InaccurateWarning"}
 ATTRIBUTES = {
-    "Solution": "value lower upper status scope entropy_production partial_entropy_production work constraints "
-    "sampling_error map final protocol coupling save check plot report",
+    "Solution": "value lower upper status scope entropy_production partial_entropy_production work "
+    "constraints sampling_error map final protocol coupling save check plot report",
     "ConstraintResult": "constraint achieved multiplier",
     "Final": "pdf sample mean cov point_masses singular_mass",
     "Protocol": "density velocity potential force jumps dissipation free_energy_change caveat export",

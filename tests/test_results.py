@@ -67,7 +67,7 @@ def test_a_result_comes_back_whole(saved):
 
 def test_a_proof_is_checked_with_no_solver(saved):
     script = (
-        "import sys; sys.modules.update(dict.fromkeys(['cvxpy', 'clarabel', 'ot', 'numba', 'pint', 'matplotlib']));"
+        "import sys; sys.modules.update(dict.fromkeys('cvxpy clarabel ot numba pint matplotlib'.split()));"
         "from kantoropt.cli import main; sys.exit(main(['check', sys.argv[1], '--json']))"
     )
     run = subprocess.run([sys.executable, "-c", script, saved[1]], capture_output=True, text=True)

@@ -41,8 +41,9 @@ def from_table(places: Array, images: Array, task: Task, priced: Field) -> Candi
         )
     elif (outside := 1 - piece_masses(starts[[0, -1]], task)[0]) > MOST_MASS_OFF_TABLE:
         raise InputError(
-            f"map: the table runs from {places[0]:g} to {places[-1]:g}, which leaves out {outside:.2%} of the "
-            f"initial mass. The limit is {MOST_MASS_OFF_TABLE:.1%}. Its first column must be x, and its second T(x)."
+            f"map: the table runs from {places[0]:g} to {places[-1]:g}, which leaves out "
+            f"{outside:.2%} of the initial mass. The limit is {MOST_MASS_OFF_TABLE:.1%}. "
+            "Its first column must be x, and its second T(x)."
         )
 
     def plan(rows: Array, shift: Array | float = 0.0) -> Plan:
@@ -66,7 +67,7 @@ def from_table(places: Array, images: Array, task: Task, priced: Field) -> Candi
 
 
 def _essential_rows(starts: Array, ends: Array, reach: Array) -> Array:
-    """Rows whose chords pass within reach of all the others. Slopes between neighbours are mostly rounding."""
+    """Rows whose chords pass within reach of the rest. Slopes between neighbours are mostly rounding."""
     kept = np.zeros(len(starts), bool)
     kept[[0, -1]] = True
     repeated = np.flatnonzero(np.diff(starts) == 0)

@@ -81,7 +81,7 @@ def _above(field: Field, level: float) -> PointFunction:
 
 
 def region_marks(region: Field, lower: float, upper: float) -> Array:
-    """Points on both sides of each edge of a callable region, from one scan that is far finer than the rest."""
+    """Points on both sides of each edge of a callable region, from one very fine scan."""
     scan = np.unique(np.clip(np.sinh(np.linspace(-16, 16, 2**20)), lower, upper))
     inside = region.along(scan) > 0.5
     at = np.flatnonzero(inside[1:] != inside[:-1])[:_MOST_PEAKS]

@@ -69,7 +69,7 @@ def _own_frame(problem: Problem, rates: Array, frozen: Array) -> Frame:
             raise InputError("initial: its width is below 1e-11 of its distance from 0. Move the origin.")
         near = (np.abs(source.mean) < 100 * np.sqrt(np.diag(source.cov))).all()
         if space.dim == 1 and abs(mean[0]) < 3 * np.sqrt(cov[0, 0]):
-            # Only round 0 are numbers dense enough to integrate a pole, and that is where most densities have it.
+            # Only round 0 are numbers dense enough to integrate a pole, and most poles are there.
             ends = frame.to_user(np.stack(source.support))
             mean = mean * (np.abs(ends) > 1e-12 * np.sqrt(cov[0, 0])).all()
         frame = fit_frame(space, mean, cov, rates, frozen, _may_turn(problem))

@@ -109,7 +109,7 @@ class _Tree:
                 return
 
     def trial_point(self, node: _Node, turn: int) -> Array:
-        """Where its own plan ended; but that may be just outside what is feasible, so now and then elsewhere."""
+        """Where its own plan ended, or by turns elsewhere, since that place may be just infeasible."""
         branch = node.branch
         own = np.clip((node.guess or branch.middle).lower, branch.lower, branch.upper)
         if turn % 2 == 0:

@@ -22,7 +22,7 @@ def general_engine(program: Program) -> Engine:
     if task.dim > MOST_GRID_AXES:
         raise InputError(
             f"This task needs a grid, and grids stop at {MOST_GRID_AXES} axes; it has {task.dim}. With more "
-            "axes, keep to means, covariances and quadratic potentials, from a Gaussian if entropy is involved."
+            "axes, keep to means, covariances and quadratic potentials, from a Gaussian if entropy counts."
         )
     entry = "answers"
     if task.dim == 1:

@@ -50,8 +50,9 @@ def rippled(task: Task, indices: list[int]) -> IllPosed:
         way_out += ', or ask for a Correlation (quantity = "correlation") instead'
     else:
         way_out += ", or ask for a mean, a variance or a probability instead"
+    labels = "; ".join(condition.label for condition in conditions)
     return IllPosed(
-        f"The task '{'; '.join(c.label for c in conditions)}' has no optimum: ever finer ripples in the final "
+        f"The task '{labels}' has no optimum: ever finer ripples in the final "
         f"distribution meet it at a vanishing cost in transport. {way_out}."
     )
 
