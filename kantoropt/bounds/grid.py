@@ -58,7 +58,7 @@ class Grid:
 
     def groups(self, axes: Array | tuple[int | np.integer, ...]) -> Array:
         """For each cell, its number in the grid of these axes alone."""
-        places = np.indices(self.shape).reshape(len(self.nodes), -1)[list(axes)]
+        places = np.indices(self.shape).reshape(len(self.nodes), -1)[np.array(axes, int)]
         return self.count ** np.arange(len(places))[::-1] @ places
 
     def masses(self, measure: Measure) -> Array:
