@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import kantoropt as ko
 from kantoropt.bounds.upper import appraise
@@ -133,8 +133,9 @@ def test_gaussian_onto_a_disc():
 
 
 def test_a_cheap_fixed_target_reaches_the_default_tolerance():
-    shares = (np.arange(400_000) + 0.5) / 400_000
-    truth = np.mean((stats.norm.ppf(shares) - stats.gennorm.ppf(shares, 4, scale=1.4)) ** 2)
+    xs = np.linspace(-9, 0, 901)
+    moves = stats.gennorm.ppf(stats.norm.cdf(xs), 4, scale=1.4) - xs
+    truth = 2 * integrate.trapezoid(moves**2 * stats.norm.pdf(xs), xs)
     target = ko.Density("exp(-((0.6*x + 0.8*y)/1.4)^4 - (0.6*y - 0.8*x - 0.1)^2/2)")
     found = ko.solve(problem(ko.Gaussian([0, 0], std=1), ko.Distribution() == target))
     assert_holds((found.lower, found.upper), truth + 0.01, 1e-3)

@@ -70,6 +70,17 @@ def test_wrong_maps(trap, size):
         assert appraise(task, replace(answer.plan, potential=potential), []).upper >= WORK
 
 
+@pytest.mark.parametrize("size", [0, 1e-5, 1e-3, 0.3])
+def test_wrong_maps_onto_a_fixed_target(fixed, size):
+    """The exact map is (1, 0) + z / 2. Scaled down it is cheaper, and misses the target."""
+    task, _, answer = fixed
+    grid = Grid(np.full(2, -7.0), np.full(2, 7.0), (40, 40), np.zeros(2))
+    exact = (2 * grid.points[:, 0] - (grid.points**2).sum(axis=1) / 2).reshape(grid.shape)
+    for potential in (exact * (1 - size), *spoiled(exact, size)[:2]):
+        upper = appraise(task, SplineMap(grid.corners, np.zeros((2, 2)), potential), answer.multipliers).upper
+        assert 1.5 <= upper <= (1.501 if size < 1e-4 else np.inf)
+
+
 def test_a_fold_is_seen(trap):
     task, _, answer = trap
     x = Grid(*answer.plan.corners, (32, 32), np.zeros(2)).points[:, 0].reshape(32, 32)

@@ -8,6 +8,8 @@ are known exactly. For a fixed target the second term is the mean of psi over th
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -52,14 +54,33 @@ class SplineDual(Dual):
     def lower(self, program: Program) -> float:
         if np.shape(self.multipliers) != (len(program.rows),) or np.ndim(self.outer_mass):
             raise ValueError("The multipliers do not fit the problem.")
-        return _lower(self, program)
+        if not all((np.abs(part) < 1e100).all() for part in (self.multipliers, self.outer_mass)):
+            return -np.inf
+        task, lagrangian = program.task, program.lagrangian(program.project(self.multipliers))
+        terms = tuple(
+            (weight, (form.matrix.tobytes(), form.vector.tobytes(), form.constant) if form else leaf)
+            for weight, leaf in lagrangian.field.leaves()
+            for form in [leaf.quadratic]
+        )
+        constant = lagrangian.constant.value, lagrangian.constant.error
+        key = (task.source, task.target, task.objective, lagrangian.kappa, constant, terms)
+        return _lower(self, _Question(key, program, lagrangian))
 
 
-@lru_cache(maxsize=1)
-def _lower(dual: SplineDual, program: Program) -> float:
-    task = program.task
+@dataclass(frozen=True)
+class _Question:
+    """A program is built anew each time it is asked about. Equal keys have equal answers."""
+
+    key: Hashable
+    program: Program = dataclasses.field(compare=False)
+    lagrangian: Functional = dataclasses.field(compare=False)
+
+
+@lru_cache(maxsize=3)
+def _lower(dual: SplineDual, question: _Question) -> float:
+    program, lagrangian, task = question.program, question.lagrangian, question.program.task
     grid = checked_grid(dual.corners, dual.potential.shape, task.box, dual.mirrors)
-    if not all((np.abs(part) < 1e100).all() for part in (dual.potential, dual.multipliers, dual.outer_mass)):
+    if not (np.abs(dual.potential) < 1e100).all():
         return -np.inf
     spline = Spline(grid, dual.potential)
     cells = bulk(task.source, SOURCE_TAIL).resized(quadrature_grid(grid).shape)
@@ -67,7 +88,6 @@ def _lower(dual: SplineDual, program: Program) -> float:
     with np.errstate(all="ignore"):
         if task.target is not None:
             return _fixed(program, task.target, spline, source, xs).low
-        lagrangian = program.lagrangian(program.project(dual.multipliers))
         if not (lagrangian.kappa > 0 and dual.outer_mass > 0):
             return -np.inf
         return _free(program, lagrangian, spline, source, xs, float(dual.outer_mass)).low

@@ -55,9 +55,7 @@ def against_pot(side, patience):
     print(f"ko.solve, KL task with bounds: {ours:.1f} s  [{solution.lower:.6f}, {solution.upper:.6f}]")
     start, end, cost = marginals(side)
     seconds, exact = timed(ot.emd2, start, end, cost, numItermax=10**8)
-    print(
-        f"ot.emd2, two fixed marginals on {side} x {side}: {seconds:.1f} s  (ours takes {ours / seconds:.2f} of it)"
-    )
+    print(f"ot.emd2, fixed marginals on {side}^2: {seconds:.1f} s  (ours takes {ours / seconds:.2f} of it)")
     deadline = time.perf_counter() + patience
     for blur in 0.016 / 2 ** np.arange(5):  # only a run that is accurate enough counts
         if (left := deadline - time.perf_counter()) <= 0:

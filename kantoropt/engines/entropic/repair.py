@@ -102,7 +102,10 @@ class Repair:
             candidate, residuals, best_hope = self._judge(family(multipliers - self.start), multipliers)
             hopes.append(best_hope)
             tried.append(candidate)
-            good_enough = candidate.upper - best_hope < 0.02 * max(self.allowance, best_hope - self.lower)
+            # Where a row is met with its doubt to spare, the hope is out of reach.
+            to_gain = min(candidate.upper - best_hope, 5 * float(np.abs(multipliers) @ np.abs(residuals)))
+            little = 0.02 * max(self.allowance, best_hope - self.lower)
+            good_enough = candidate.upper < np.inf and to_gain < little
             hopeless = not (np.isfinite(residuals).all() and best_hope < to_beat)
             if good_enough or hopeless or best_hope - hopes[0] > most_strain or len(tried) >= _MOST_READINGS:
                 raise _Stop
