@@ -13,6 +13,11 @@ import numpy as np
 import ot
 
 import kantoropt as ko
+from kantoropt.bounds.upper import appraise
+from kantoropt.canonical.relax import Choice, relax
+from kantoropt.canonical.translate import translate
+from kantoropt.engines.base import Settings
+from kantoropt.engines.entropic import answers
 
 TURN = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])
 WELLS = ko.Mixture([ko.Gaussian(sign * TURN[:, 0], std=0.3) for sign in (-1, 1)])
@@ -73,13 +78,22 @@ def against_pot(side, patience):
     print(f"Sinkhorn did not reach 1e-3 in the {patience:g} s that it was given.")
 
 
+def bracket_on(problem, side):
+    """Every level up to the grid, with its bounds. `ko.solve` would stop once the bracket is narrow."""
+    task = translate(problem)
+    program, lower, upper = relax(task, Choice()), -np.inf, np.inf
+    for answer in answers(program, Settings(1e-3, side)):
+        lower = max(lower, answer.dual.lower(program))
+        if answer.plan:
+            upper = min(upper, appraise(task, answer.plan, answer.multipliers).upper)
+    return answer.level, task.offset.low + task.unit * lower, task.offset.high + task.unit * upper
+
+
 def growth(problem, sides):
     for side in sides:
-        seconds, solution = timed(ko.solve, problem, grid=side)
+        seconds, (level, lower, upper) = timed(bracket_on, problem, side)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-        print(
-            f"grid {side}: {seconds:.1f} s, peak {peak:.0f} MB  [{solution.lower:.6f}, {solution.upper:.6f}]"
-        )
+        print(f"{level}: {seconds:.1f} s, peak {peak:.0f} MB  [{lower:.6f}, {upper:.6f}]")
 
 
 if __name__ == "__main__":
@@ -91,4 +105,4 @@ if __name__ == "__main__":
     if not options.quick:  # first, so that POT's dense matrices do not count in the peak
         growth(PLANE, (16, 32) if options.small else (64, 128, 256, 512))
         growth(SPACE, (12,) if options.small else (32, 64))
-    against_pot(*((16, 2) if options.small else (64, 40)))
+    against_pot(*((16, 2) if options.small else (64, 30)))
