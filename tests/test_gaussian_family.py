@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 import kantoropt as ko
-from kantoropt.bounds.gaussian_volume import best_widths
+from kantoropt.bounds.gaussian_volume import best_widths, least_rise
 
 INFORMATION = ko.MutualInformation((["x"], ["y"]))
 NORMAL = ko.Gaussian(0, std=1)
@@ -75,6 +75,23 @@ def test_no_widths_under_a_cap_beat_the_best(pulls, cap):
     assert scanned - 1e-3 <= np.sum((widths - pulls) ** 2) - doubt <= scanned
 
 
+@pytest.mark.parametrize(("cap", "depth", "price"), [(-0.2, 0.1, 0.5), (-1.2, 0.5, 0.3), (-2.0, 3.0, 0.1)])
+def test_the_rise_below_a_cap_is_never_overstated(cap, depth, price):
+    pulls, first = np.array([1.2, 1.0]), np.geomspace(0.01, 2, 20001)
+    widths = best_widths(pulls, 0.0, cap)[0]
+    scanned = min(
+        np.min((first - 1.2) ** 2 + (np.exp(cap - depth + up) / first - 1) ** 2) + price * up
+        for up in np.linspace(0, depth, 50)
+    ) - np.sum((widths - pulls) ** 2)
+    assert scanned - depth**2 / 8 <= least_rise(pulls, widths, depth, price, 0.0) <= scanned + 1e-9
+
+
+def test_storing_a_little_free_energy_on_two_axes_narrows_only_one():
+    spread = brentq(lambda s: (s * s - 1) / 2 - np.log(s) - 0.1, 0.01, 1, xtol=1e-15)
+    source = ko.Gaussian([0, 0], std=1)
+    assert_holds(ko.solve(problem(source, [ko.KL(source) >= 0.1], **GAUSSIAN)), (1 - spread) ** 2)
+
+
 def test_a_line_of_any_shape_can_end_in_a_gaussian():
     # For Laplace's distribution the covariance with the normal score is a plain Gaussian integral.
     from scipy import integrate, stats
@@ -90,7 +107,8 @@ def test_a_line_of_any_shape_can_end_in_a_gaussian():
     ("source", "limit", "more", "cause"),
     [
         (NORMAL, ko.Mean() == 1, {"domain": ko.Domain(x=(-3, 3))}, "walls"),
-        (NORMAL, ko.Expectation("x^4") <= 1, {}, "quadratic"),
+        (APART, ko.Expectation("x^4") <= 1, {}, "quadratic"),
+        (NORMAL, ko.Probability("x > 0") == 0, {}, "everywhere"),
         (ko.Mixture([APART, ko.Gaussian([2, 0], std=1)]), INFORMATION >= 1, {}, "Gaussian initial"),
     ],
 )

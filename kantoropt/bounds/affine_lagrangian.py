@@ -7,7 +7,7 @@ import numpy as np
 from kantoropt.bounds.affine_plan import moment_errors, size_of
 from kantoropt.bounds.affine_rows import Block, Rows, Unknown
 from kantoropt.bounds.affine_shapes import Shape, Shapes
-from kantoropt.bounds.gaussian_volume import best_widths
+from kantoropt.bounds.gaussian_volume import best_widths, least_rise
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.symmetric import pack, unpack
 
@@ -65,6 +65,7 @@ class Lagrangian:
     def __init__(self, shapes: Shapes, ranges: list[Unknown]) -> None:
         built = Rows(shapes, ranges)
         self.shapes, self.rows, self.blocks, self.cap = shapes, built.rows, built.blocks, built.cap
+        self.depth = built.cap - built.floor if built.floor < built.cap else np.inf
         anchor, free, base, live = shapes.anchor, shapes.free, shapes.base, shapes.live
         self.cov = np.array([row.cov for row in self.rows])
         bends = np.array([row.of_mean.matrix for row in self.rows])
@@ -160,6 +161,9 @@ class Lagrangian:
                 error += 2 * (_ROUNDING * force) ** 2 * softness
                 error += _ROUNDING * force * np.linalg.norm(part) * found.is_capped
         bound = found.value - error - self._source_error(weights, shape, transport)
+        if found.is_capped and self.depth < np.inf:
+            price = weights @ [row.above_floor for row in self.rows]
+            bound += least_rise(found.pulls, found.widths, self.depth, price, weights @ self.kappas)
         return float(bound) if np.isfinite(bound) else -np.inf
 
     def _source_error(self, weights: Array, shape: Shape, transport: float) -> float:

@@ -30,6 +30,7 @@ class Row:
     kappa: float = 0.0
     scatter: Array | float = 0.0
     error: float = 0.0
+    above_floor: float = 0.0  # this times (ln|det scatter| - its floor) was left out of the row
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class Rows:
         self.shapes, self.task = shapes, shapes.task
         self.rows = [self._row_of(self.task.objective, 1.0)]
         self.blocks: list[Block] = []
-        self.cap = np.inf  # ln|det scatter| is at most this
+        self.floor, self.cap = -np.inf, np.inf  # ln|det scatter| lies between these
         self._balanced = is_balanced(self.task)
         for c in self.task.conditions:
             if isinstance(c, Linear):
@@ -247,7 +248,7 @@ class Rows:
         low, high = -np.inf if low < -200 else low, np.inf if high > 200 else high
         slope, floor = 0.0, low  # ln|det scatter| >= floor + slope * scatter^2
         if self.shapes.live.shape[1] > 1:
-            self.cap = high
+            self.floor, self.cap = low, high
         else:
             nothing = np.zeros((1, 1))
             if high < np.inf:
@@ -260,7 +261,7 @@ class Rows:
         for row in rows if low > -np.inf else ():
             if row.of_mean.degree:
                 of_mean = row.of_mean.scaled(1.0, -row.kappa * floor)
-                self._add([Row(of_mean, row.cov, 0.0, -row.kappa * slope, row.error)], 1)
+                self._add([Row(of_mean, row.cov, 0.0, -row.kappa * slope, row.error, -row.kappa)], 1)
 
 
 def _cos(angle: float) -> float:

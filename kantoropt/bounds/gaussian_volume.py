@@ -44,3 +44,21 @@ def best_widths(pulls: Array, kappa: float, cap: float) -> tuple[Array, bool, fl
     widths = high[floors.argmin()].copy()
     widths[-1] *= np.exp(cap - np.log(widths).sum())
     return widths, True, max(float(np.sum((widths - pulls) ** 2) - floors.min()), 0.0)
+
+
+def least_rise(pulls: Array, widths: Array, depth: float, price: float, kappa: float) -> float:
+    """How much a minimum at the cap rises, at least, if sum(ln k) costs `price` above a floor `depth` down.
+
+    Scale the widths by r. Then (sum((k - s)^2) - sum(s^2)) / r is a minimum of lines in r, and so lies
+    above its chord. That leaves one variable, and an error of second order in the depth.
+    """
+    count, total, end = len(pulls), float(pulls @ pulls), np.exp(-depth / len(pulls))
+    narrow, _, doubt = best_widths(pulls, 0.0, float(np.log(widths).sum()) - depth)
+    top = np.sum((widths - pulls) ** 2) - total
+    slope = (top - (np.sum((narrow - pulls) ** 2) - doubt - total) / end) / (1 - end)
+    if not np.isfinite(slope):
+        return 0.0
+    turns = np.roots([2 * slope, top - slope, (price - kappa) * count]).real
+    scales = np.clip([end, 1.0, *turns], end, 1.0)
+    rises = (scales - 1) * (top + scales * slope) + (price - kappa) * count * np.log(scales) + price * depth
+    return max(float(rises.min()) - 1e-13 * (total / end + (price + kappa) * (count + depth)), 0.0)

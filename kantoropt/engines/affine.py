@@ -11,6 +11,7 @@ from kantoropt.bounds.affine_target import distance_to_target, moment_map
 from kantoropt.canonical.diagnosis import clash, involves_entropy
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread, Task
+from kantoropt.engines import gaussian_line
 from kantoropt.engines.affine_clash import minimal_clash, refuse_impossible_correlations
 from kantoropt.engines.affine_search import Search
 from kantoropt.engines.base import Answer, Rippled, Settings
@@ -59,6 +60,9 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
         multipliers = [np.zeros(c.bound.shape) for c in task.conditions]
         yield Answer(_map_to_target(task), TargetMoments(), multipliers, "affine map")
         return
+    if task.gaussian_family and not _is_quadratic(task):
+        yield from gaussian_line.answers(task, settings)
+        return
     for c in task.conditions if task.objective.kappa else ():
         if isinstance(c, Spread) and len(null_directions(c)):
             raise clash([c.label, "a finite work, which needs some spread in every direction"], task)
@@ -98,9 +102,9 @@ def _check_gaussian_family(task: Task) -> None:
             refusal + "needs a Gaussian initial distribution when there is more than one axis. Give one, or "
             "leave out final_family and ask for a covariance or a correlation."
         )
-    if not _is_quadratic(task):
+    if task.dim > 1 and not _is_quadratic(task):
         others = [c.label for c in task.conditions if not _sees_only_moments(c)] or ["cost.final_potential"]
         raise InputError(
-            refusal + "needs quadratic potentials and expectations, and Gaussian references, and "
-            f"{others[0]} is none of these. Change it, or leave out final_family."
+            refusal + "needs quadratic potentials and expectations, and Gaussian references, when there is "
+            f"more than one axis, and {others[0]} is none of these. Change it, or leave out final_family."
         )

@@ -191,6 +191,7 @@ def ascend(
         floor = np.abs(multipliers) @ lagrangian.errors[1:] + _LAST_WEIGHT
         is_last = gap <= max(accuracy * (value - lagrangian.shapes.fixed_cost), floor)
         hopeless = 5 * gap < enough - value < np.inf  # the caller will split this branch in any case
+        hopeless &= lagrangian.depth == np.inf  # or else the bound is well above the value
         if hopeless and decrement <= weight and 5 * gap < value and accuracy > _FINE:
             return Ascent(multipliers, point.minimum, converged=True)
         moved = barrier.search(point, step, length, weight)
