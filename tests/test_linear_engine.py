@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import kantoropt as ko
+from kantoropt.bounds.lattice_focus import focused_lattice
 from kantoropt.bounds.pointwise import PointwiseDual, PointwisePlan
 from kantoropt.bounds.upper import appraise
 from kantoropt.canonical.relax import Choice, relax
@@ -121,3 +122,20 @@ def test_refusals():
         ko.solve(problem([P(lambda points: points[:, 0] > 0) <= 0.1]))
     with pytest.raises(ko.InputError, match="grid"):
         ko.solve(problem([E("x^4") <= 1]), grid=100_000)
+
+
+def test_moving_one_percent_of_the_probability():
+    assert_brackets(ko.solve(problem([P("0.6*x + 0.8*y > 0") <= 0.49]), rtol=RTOL), past_a_plane(0.49))
+
+
+@pytest.mark.parametrize("start", [ROUND, ko.Density("exp(-(x^2 + y^2)/2) * (1 + 0*tanh(x))")])
+@pytest.mark.parametrize(("centre", "radius"), [((0.3, -1.0), 1.2), ((0.1, 0.2), 0.3)])
+def test_a_focused_lattice_measures_a_disc_within_its_error(start, centre, radius):
+    task = translate(problem([P("x > 0") <= 0.1], start))
+
+    def inside(points):
+        return np.sum((task.frame.to_domain(points) - centre) ** 2, axis=1, keepdims=True) < radius**2
+
+    lattice = focused_lattice(task.source, 1 << 18, inside)
+    found = lattice.mean(1.0 * inside(lattice.points)[:, 0])
+    assert abs(found.value - stats.ncx2.cdf(radius**2, 2, np.dot(centre, centre))) <= found.error < 3e-4

@@ -38,6 +38,11 @@ class Lattice:
     unseen: float = 0.0  # the share of the mass that the points may have missed
     bias: float = 0.0  # an error that all replicates share, in standard deviations of the integrand
 
+    @property
+    def grain(self) -> float:
+        """The step in a probability when one point crosses a jump."""
+        return float(self.weights.max())
+
     def mean(self, values: Array) -> Estimate:
         """The integral of a function, from its values at the points."""
         with np.errstate(invalid="ignore", over="ignore"):
@@ -65,7 +70,7 @@ def box_lattice(lower: Array, upper: Array, size: int, fold: Array | bool = True
 
     Leave `fold` on for each axis along which the integrand neither dies out at both ends nor is periodic.
     """
-    cube, replicate = _cube(len(lower), size, seed)
+    cube, replicate = unit_cube(len(lower), size, seed)
     points = lower + (upper - lower) * np.where(fold, _tent(cube), cube)
     return Lattice(points, np.full(len(points), np.prod(upper - lower) / len(points)), replicate)
 
@@ -85,7 +90,7 @@ def _tent(cube: Array) -> Array:
 
 
 @functools.cache
-def _generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
+def generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
     """The number of points, near `count`, and the generating vector of a good lattice."""
     if dim == 1:
         return count, (1,)
@@ -108,49 +113,66 @@ def _generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
     return count, min((tuple(pow(int(a), k, count) for k in range(dim)) for a in bases), key=worst_error)
 
 
-def _cube(dim: int, size: int, seed: int) -> tuple[Array, Array]:
-    count, vector = _generator(dim, max(size // REPLICATES, 8))
+def unit_cube(dim: int, size: int, seed: int) -> tuple[Array, Array]:
+    count, vector = generator(dim, max(size // REPLICATES, 8))
     base = np.arange(count)[:, None] * np.array(vector) % count / count
     shifts = np.random.default_rng([seed, count]).random((REPLICATES, 1, dim))
     return np.mod(base + shifts, 1).reshape(-1, dim), np.repeat(np.arange(REPLICATES), count)
 
 
-def _normalised(weights: Array, replicate: Array) -> Array:
+def normalised(weights: Array, replicate: Array) -> Array:
     return weights / (REPLICATES * np.bincount(replicate, weights, REPLICATES)[replicate])
 
 
-def _over_gaussians(measure: Measure, size: int, seed: int) -> Lattice:
+def gaussian_shares(measure: Measure) -> Array:
+    """The share of the points that each component gets."""
+    shares = np.sqrt([weight for weight, _, _ in measure.components or []])
+    return shares / shares.sum()
+
+
+def on_gaussian(mean: Array, cov: Array, cube: Array) -> tuple[Array, Array]:
+    """The points that those of the unit cube stand for, and their weights, which are at most 1."""
     from scipy.special import ndtri
 
-    components = measure.components or []
-    shares = np.sqrt([weight for weight, _, _ in components])
-    parts = []
-    for index, (weight, mean, cov) in enumerate(components):
-        count = max(int(size * shares[index] / shares.sum()), 32 * REPLICATES)
-        cube, replicate = _cube(measure.dim, count, seed * len(components) + index)
-        normal = _WIDENING * ndtri(np.clip(cube, 1e-12, 1 - 1e-12))
-        weights = np.exp(-(1 - _WIDENING**-2) / 2 * (normal**2).sum(axis=1))
-        weights = _normalised(weights, replicate)
+    normal = _WIDENING * ndtri(np.clip(cube, 1e-12, 1 - 1e-12))
+    weights = np.exp(-(1 - _WIDENING**-2) / 2 * (normal**2).sum(axis=1))
+    return mean + normal @ np.linalg.cholesky(cov).T, weights
+
+
+def on_density(measure: SpaceMeasure, cube: Array) -> tuple[Array, Array]:
+    """The points that those of the unit cube stand for, and their weights, whose mean is about 1."""
+    warp = warp_of(measure)
+    points, volumes = warp(np.where(warp.meets_wall, _tent(cube), cube))
+    with np.errstate(all="ignore"):
+        return points, volumes * np.exp(measure.log_pdf(points))
+
+
+def _over_gaussians(measure: Measure, size: int, seed: int) -> Lattice:
+    components, parts = measure.components or [], []
+    for index, ((weight, mean, cov), share) in enumerate(
+        zip(components, gaussian_shares(measure), strict=True)
+    ):
+        count = max(int(size * share), 32 * REPLICATES)
+        cube, replicate = unit_cube(measure.dim, count, seed * len(components) + index)
+        points, weights = on_gaussian(mean, cov, cube)
+        weights = normalised(weights, replicate)
         kept = weights > _LIGHTEST
-        parts.append(
-            (mean + normal[kept] @ np.linalg.cholesky(cov).T, weight * weights[kept], replicate[kept])
-        )
+        parts.append((points[kept], weight * weights[kept], replicate[kept]))
     points, weights, replicate = (np.concatenate(column) for column in zip(*parts, strict=True))
     return Lattice(points, weights, replicate, 1e-14)
 
 
 def _over_density(measure: Measure, size: int, seed: int) -> Lattice:
     if not isinstance(measure, SpaceMeasure):
-        cube, replicate = _cube(1, size, seed)
+        cube, replicate = unit_cube(1, size, seed)
         below = _tent(cube[:, 0])
         places = on_line(measure).table.quantile(below, 1 - below)[0]
         return Lattice(places[:, None], np.full(len(places), 1 / len(places)), replicate)
-    warp, drawn = warp_of(measure), size
+    drawn = size
     while True:
-        cube, replicate = _cube(measure.dim, drawn, seed)
-        points, volumes = warp(np.where(warp.meets_wall, _tent(cube), cube))
-        with np.errstate(all="ignore"):
-            weights = volumes * np.exp(measure.log_pdf(points)) / len(points)
+        cube, replicate = unit_cube(measure.dim, drawn, seed)
+        points, weights = on_density(measure, cube)
+        weights /= len(points)
         # A thin ring fills little of any product of axes, so more points are drawn, and most are dropped.
         matter = int(np.count_nonzero(weights > 1e-6 / size))
         if matter > size / 3 or drawn > size:
@@ -158,14 +180,17 @@ def _over_density(measure: Measure, size: int, seed: int) -> Lattice:
         drawn = int(min(0.6 * size * size / max(matter, 1), max(_MOST_DRAWN, size + 1)))
     kept = weights > 1e-15 / size
     raw = Lattice(points[kept], weights[kept], replicate[kept])
+    return calibrated(with_unit_mass(raw, measure), measure)
+
+
+def with_unit_mass(raw: Lattice, measure: Measure) -> Lattice:
+    """Whatever of a density's mass the points do not find counts as unseen."""
     mass = raw.mean(np.ones(len(raw.points)))
     unseen = max(abs(mass.value - 1) - 2 * mass.error - measure.log_norm.error, 0.0) + 1e-14
-    return _calibrated(
-        Lattice(raw.points, _normalised(raw.weights, raw.replicate), raw.replicate, unseen), measure
-    )
+    return replace(raw, weights=normalised(raw.weights, raw.replicate), unseen=unseen)
 
 
-def _calibrated(lattice: Lattice, measure: Measure) -> Lattice:
+def calibrated(lattice: Lattice, measure: Measure) -> Lattice:
     """Reweighted so that each replicate has the measure's mean and covariance, which are better known."""
     axes = np.flatnonzero(~measure.box.periodic)
     if not len(axes):

@@ -13,6 +13,7 @@ from kantoropt.bounds.evidence import Dual, Plan, Reading
 from kantoropt.bounds.inner_minimum import DEFAULT_GRID, InnerMinimum, Minimum
 from kantoropt.bounds.inner_minimum_polish import squares
 from kantoropt.bounds.lattice import Lattice, measure_lattice
+from kantoropt.bounds.lattice_focus import focused_lattice
 from kantoropt.bounds.pointwise_slopes import slopes
 from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.program import Program
@@ -43,7 +44,14 @@ class Outcome:
 
     @cached_property
     def lattice(self) -> Lattice:
-        return measure_lattice(self.source, self.size)
+        focused = focused_lattice(self.source, self.size, self._sides) if self.field.switches else None
+        return focused or measure_lattice(self.source, self.size)
+
+    def _sides(self, points: Array) -> Array:
+        """On which side of each edge the points start and end."""
+        ends = [self.box.wrap(places) for places in (points, self.inner.at(points).places)]
+        with np.errstate(all="ignore"):
+            return np.stack([switch(at) > 0 for switch in self.field.switches for at in ends], axis=1)
 
     @cached_property
     def minimum(self) -> Minimum:

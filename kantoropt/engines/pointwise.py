@@ -20,6 +20,7 @@ from kantoropt.numerics.arrays import Array
 _ROUGH_SIZE = 1 << 12
 _ROUGH_GRID = {2: 64, 3: 16}
 _SIZES = (1 << 14, 1 << 16, 1 << 18, 1 << 20, 1 << 22)
+_NOISY = 0.02
 _LARGEST_DOUBT = 2.5e-3  # just below the error up to which the upper bound forgives a miss
 
 
@@ -67,9 +68,7 @@ class _Level:
         doubts = np.nan_to_num([mean.error for mean in means], posinf=0)
         # What closeness is worth having, and what the steps of the lattice allow.
         worth = self.rtol * cost / (40 * np.abs(multipliers).sum() + 1e-300)
-        tolerances = (
-            np.minimum(0.4 * doubts, max(worth, 1.5 * lattice.weights.max())) + min(3e-10, worth) + 1e-14
-        )
+        tolerances = np.minimum(0.4 * doubts, max(worth, 1.5 * lattice.grain)) + min(3e-10, worth) + 1e-14
         # A limit is met with room to spare where the lattice can hardly tell whether it is.
         at_stake = np.abs(multipliers) * doubts / cost if cost else np.ones(len(rows))
         unclear = np.maximum(4 * doubts / _LARGEST_DOUBT - 3, 2 * at_stake - 1).clip(0, 1)
@@ -119,8 +118,8 @@ class _Level:
         sizes = np.abs(at.multipliers)
         if not sizes.any():
             return None
-        columns = []
-        for nudge in np.diag(0.03 * sizes + 0.003 * sizes.max()):
+        columns, has_jumps = [], any(row.field.is_step for row in self.program.rows)
+        for nudge in np.diag((0.2 if has_jumps else 0.03) * sizes + 0.003 * sizes.max()):
             for share in (1, -1, 0.01, -0.01):
                 if trial := self.measure(at.multipliers + share * nudge):
                     columns.append((at.residuals - trial.residuals) / (share * nudge.sum()))
@@ -176,7 +175,8 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
     curvature = None
     for size in _SIZES:
         level = _Level(program, settings.rtol, size, DEFAULT_GRID[dim])
-        if curvature is None:
+        # One that was measured on a lattice too coarse for the moves is mostly noise.
+        if curvature is None or (trial.error > _NOISY * trial.cost and size <= _SIZES[2]):
             guide = _Level(program, settings.rtol, size, _ROUGH_GRID[dim])
             curvature = guide.curvature(guide.measure(trial.multipliers) or trial)
         trial = level.settle(trial.multipliers, curvature, (30 if size < 1 << 17 else 6) + 2 * len(start))
