@@ -47,7 +47,8 @@ def simulate(
     "auto" solves the Fokker-Planck equation in one dimension, unless `particles` or `seed` is given.
     Otherwise it moves Langevin particles: by default 100,000 of them, with seed 0, over 1000 steps or more.
     """
-    from kantoropt.protocol.replay.course import relaxation_rate
+    from kantoropt.protocol.replay.course import relaxation_rate, tail_reach
+    from kantoropt.protocol.replay.line_tables import coarseness
     from kantoropt.protocol.replay.run import by_fokker_planck, by_langevin
 
     if not isinstance(solution, Solution):
@@ -74,7 +75,9 @@ def simulate(
             steps = _langevin_steps(steps, relaxation_rate(protocol._drive), solution._task)
             particles = particles or min(_PARTICLES, max(2 * _PARTICLES * _STEPS // steps, 1000))
             optimal, *naive = by_langevin(protocol._drive, particles, steps, seed, progress)
-    run = {"method": method, "particles": particles, "seed": seed, "steps": steps, "caveat": protocol.caveat}
+        cautions = [protocol.caveat, coarseness(tail_reach(solution._task)) if dim == 1 else None]
+    caveat = " ".join(filter(None, cautions)) or None
+    run = {"method": method, "particles": particles, "seed": seed, "steps": steps, "caveat": caveat}
     blend = naive[0] if naive else None
     summary = summarise_replay(solution._task, solution._summary, run, optimal, blend)
     return Simulation(**vars(optimal), naive=blend, method=method, _summary=summary)

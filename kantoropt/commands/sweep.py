@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from kantoropt.commands._output import EXIT_BAD_INPUT, EXIT_INACCURATE, EXIT_OK, check_outputs
 from kantoropt.errors import InputError
+from kantoropt.files.problem_file import input_files
 from kantoropt.options import METHODS, Options
 from kantoropt.report.terminal import printable
 from kantoropt.sweeps.attempt import Row, Unsolved, attempt_row
@@ -52,7 +53,7 @@ def run(options: argparse.Namespace) -> int:
     from kantoropt.sweeps.points import label, read_points
     from kantoropt.sweeps.table import SweepTable
 
-    check_outputs([options.out, options.plot], [options.file])
+    check_outputs([options.out, options.plot], input_files(options.file))
     if options.plot is not None:
         image_format(options.plot)
     if options.jobs is not None and not 1 <= options.jobs <= _MOST_JOBS:

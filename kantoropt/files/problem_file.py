@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kantoropt.errors import InputError
-from kantoropt.files.problem_parts import PartReader, section, within
+from kantoropt.files.problem_parts import PartReader, data_path, section, within
 from kantoropt.model.problem import Problem
 from kantoropt.model.units import Units
 from kantoropt.tables.text import decode, read_bytes
@@ -21,6 +21,21 @@ TOP_KEYS = (*_PASSED_ON, "initial", "domain", "cost", "constraint")
 def load(path: str | os.PathLike[str]) -> Problem:
     """Read a problem file. The paths in it are relative to its folder."""
     return build_problem(read_document(path), Path(path).parent)
+
+
+def input_files(path: str) -> list[str]:
+    """A problem file and the data files that it names, none of which an output may replace."""
+    found: list[str] = [path]
+    parts: list[Any] = [read_document(path)]
+    while parts:
+        part = parts.pop()
+        if isinstance(part, dict):
+            if isinstance(name := part.get("file"), str) and "\0" not in name:
+                found.append(str(data_path(Path(path).parent, name)))
+            parts += part.values()
+        elif isinstance(part, list):
+            parts += part
+    return found
 
 
 def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -54,12 +69,17 @@ def _advice(text: str, complaint: str) -> str:
     return f" The line is {line!r:.100}. {hint}".rstrip()
 
 
-def build_problem(document: dict[str, Any], folder: str | os.PathLike[str]) -> Problem:
-    """The problem that a document describes. The document is left as it is."""
+def build_problem(
+    document: dict[str, Any], folder: str | os.PathLike[str], loaded: dict[str, Any] | None = None
+) -> Problem:
+    """The problem that a document describes. The document is left as it is.
+
+    Calls that share one `loaded`, empty at first, read each data file once.
+    """
     _refuse_strays(section(document, "the problem file", TOP_KEYS))
     section(document, "the problem file", TOP_KEYS, _REQUIRED)
     units = Units(document.get("units"), document.get("kT"), document.get("temperature"))
-    reader = PartReader(units, Path(folder))
+    reader = PartReader(units, Path(folder), loaded)
     listed = document.get("constraint", [])
     if not isinstance(listed, list):
         raise InputError("constraint: start each one with [[constraint]], in double brackets.")

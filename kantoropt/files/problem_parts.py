@@ -1,6 +1,7 @@
 """The sections of a problem file, as objects of the model."""
 
 import math
+import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -85,12 +86,18 @@ def _multiples_of_pi(ends: Any) -> Any:
     return [end if math.isnan(angle) else angle for end, angle in zip(ends, angles, strict=True)]
 
 
+def data_path(folder: Path, name: str) -> Path:
+    if "\\" in name and not os.path.isfile(folder / name):  # written on Windows
+        return folder / name.replace("\\", "/")
+    return folder / name
+
+
 class PartReader:
     """Reads the parts of one problem, and each of its data files once."""
 
-    def __init__(self, units: Units, folder: Path) -> None:
+    def __init__(self, units: Units, folder: Path, loaded: dict[str, Any] | None = None) -> None:
         self.units, self.folder = units, folder
-        self._loaded: dict[str, Any] = {}
+        self._loaded = {} if loaded is None else loaded
 
     def domain(self, given: Any) -> Domain:
         if not isinstance(given, dict):
@@ -100,7 +107,10 @@ class PartReader:
             if axis != "periodic" and suggestion(axis, ["periodic"]).startswith("Did"):
                 raise InputError(f"domain has the unknown key {axis!r:.60}. Did you mean 'periodic'?")
             if axis != "periodic":
-                walls[axis] = self.units.number(_multiples_of_pi(ends), LENGTH, f"domain.{axis}")
+                plain = _multiples_of_pi(ends)
+                if self.units.in_degrees and isinstance(ends, list) and plain != ends:
+                    raise InputError(f"domain.{axis}: units.length is degrees, so write 180 in place of pi.")
+                walls[axis] = self.units.number(plain, LENGTH, f"domain.{axis}")
         return Domain(periodic=given.get("periodic", ()), **walls)
 
     def cost(self, given: Any) -> EntropyProduction | Work:
@@ -182,9 +192,7 @@ class PartReader:
         name = section(given, key, ["file", "columns"], ["file"])["file"]
         if not isinstance(name, str):
             raise InputError(f"{key}.file must be a path in quotes, not {name!r:.60}.")
-        path = self.folder / name
-        if "\\" in name and not path.is_file():  # written on Windows
-            path = self.folder / name.replace("\\", "/")
+        path = data_path(self.folder, name)
         identity = repr((kind, path, given.get("columns")))
         if identity not in self._loaded:
             with within(f"{key}: "):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from kantoropt.errors import InputError
 from kantoropt.model import checks
-from kantoropt.model.formula import as_function
+from kantoropt.model.formula import as_potential
 from kantoropt.model.functions import Function
 
 
@@ -38,9 +38,9 @@ class Work:
     """
 
     def __init__(self, final_potential: Any, *, initial_potential: Any = None) -> None:
-        self._final = as_function(final_potential, "cost.final_potential")
+        self._final = as_potential(final_potential, "cost.final_potential")
         self._initial = (
-            None if initial_potential is None else as_function(initial_potential, "cost.initial_potential")
+            None if initial_potential is None else as_potential(initial_potential, "cost.initial_potential")
         )
 
     def _functions(self) -> list[Function]:

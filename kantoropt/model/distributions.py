@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from kantoropt.errors import InputError
 from kantoropt.model import checks
 from kantoropt.model.domain import Space
-from kantoropt.model.formula import as_function
+from kantoropt.model.formula import as_function, as_potential
 from kantoropt.model.functions import Function
 from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.numerics.quadratic import Quadratic
@@ -131,7 +131,7 @@ class Boltzmann(_LawOfFunction):
     """Equilibrium at the problem's kT, in a potential from a formula, a table or a function."""
 
     def __init__(self, potential: Any) -> None:
-        super().__init__(potential, "potential")
+        super().__init__(as_potential(potential, "potential"), "potential")
 
     def _log_density(self, space: Space, kT: float) -> PointFunction:
         function = self._function._on_domain(space.lower, space.upper, space.periodic)

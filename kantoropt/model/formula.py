@@ -58,6 +58,15 @@ class Formula(Function):
             return None
         return found
 
+    def _fastest_wave(self) -> float:
+        lines = dict(zip(self._names, map(Quadratic.linear, np.eye(len(self._names))), strict=True))
+        angles = [node.parts[0] for node in _walk(self.tree) if node.operation in ("sin", "cos", "tan")]
+        with np.errstate(all="ignore"):
+            found = [_polynomial(angle, lines) for angle in angles if _axes_in(angle)]
+        return max(
+            (float(np.abs(part.vector).max()) for part in found if part and part.degree == 1), default=0.0
+        )
+
     def _landmarks(self, axis: int) -> Array:
         return self._features
 
@@ -82,6 +91,10 @@ def as_function(given: Any, key: str) -> Function:
     if callable(given):
         return PythonFunction(given, key)
     raise InputError(f'{key} must be a formula such as "x^2/2", a table or a function, not {given!r:.60}.')
+
+
+def as_potential(given: Any, key: str) -> Function:
+    return as_function(given, key)._as_potential(key)
 
 
 def _at(evaluate: Callable[[Node, Columns], Any], node: Node, axes: Axes, points: Array) -> Array:

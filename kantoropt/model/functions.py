@@ -41,8 +41,16 @@ class Function(ABC):
         """Coordinates near which the function may have features."""
         return np.zeros(0)
 
+    def _fastest_wave(self) -> float:
+        """The most radians per unit of length in any sine, cosine or tangent of a line."""
+        return 0.0
+
     def _as_density(self) -> "Function":
         """This function as a density. A table that has a column of densities gives that one."""
+        return self
+
+    def _as_potential(self, key: str) -> "Function":
+        """This function as a potential. A table whose header names only a density refuses."""
         return self
 
     def _ring(self, axis: int) -> tuple[float, float] | None:

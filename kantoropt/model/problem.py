@@ -60,9 +60,11 @@ class Problem:
         self._diffusion = np.broadcast_to(rates, self._space.dim).copy()
         _check_length(self._initial._dim, "initial", self._space)
         self._check_cost()
+        if system.in_degrees:
+            _refuse_radians(self._space, self._functions())
         for constraint in self._constraints:
             if isinstance(constraint, q.Constraint):
-                _check_constraint(constraint, self._space)
+                _check_constraint(constraint, self._space, system.in_degrees)
         for law in self._laws():
             law._check_space(self._space)
 
@@ -170,15 +172,32 @@ def _space(axes: tuple[str, ...], domain: Domain, functions: list[Function], law
     return space
 
 
-def _check_constraint(constraint: q.Constraint, space: Space) -> None:
+def _refuse_radians(space: Space, functions: list[Function]) -> None:
+    """In a problem in degrees, what was surely meant in radians."""
+    for name, length, is_periodic in zip(space.axes, space.upper - space.lower, space.periodic, strict=True):
+        if is_periodic and abs(length - 2 * np.pi) < 1e-2:
+            raise InputError(
+                f"units.length is degrees, but {name} has the period 2 pi. "
+                'Write length = "rad", or give the ends and the data in degrees.'
+            )
+    for function in functions:
+        if function._fastest_wave() >= 0.5:
+            raise InputError(
+                f"the formula {str(function)!r:.80}: units.length is degrees, but sin, cos and tan "
+                f"take radians. Convert the angle, as in cos({space.axes[0]}*pi/180)."
+            )
+
+
+def _check_constraint(constraint: q.Constraint, space: Space, in_degrees: bool) -> None:
     quantity, key = constraint.quantity, f"{constraint.quantity._key}.{constraint.sense}"
     _check_axes(quantity._axes, quantity._key, space.axes)
     if isinstance(quantity, q.Mean | q.Variance | q.Covariance | q.Correlation):
         for name in quantity._axes or space.axes:
             if space.periodic[space.axes.index(name)]:
+                angle = f"{name}*pi/180" if in_degrees else name
                 raise InputError(
                     f"{quantity._key}: {name} is periodic, so it has no {quantity._key}. "
-                    f"Limit the expectation of cos({name}) and sin({name}) instead."
+                    f"Limit the expectation of cos({angle}) and sin({angle}) instead."
                 )
     if isinstance(quantity, q.Mean) and quantity._axes and constraint.bound.size != 1:
         raise InputError(f"{key} must be one number, because the mean is along one axis.")

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal
 from kantoropt.errors import InputError
 from kantoropt.model import checks
 from kantoropt.model.distributions import Law, as_law
-from kantoropt.model.formula import Formula, as_function
+from kantoropt.model.formula import Formula, as_function, as_potential
 from kantoropt.model.functions import Function
 
 Sense = Literal["at_most", "at_least", "equals"]
@@ -136,7 +136,7 @@ class FreeEnergy(_OfFunction):
     _key = "free_energy"
 
     def __init__(self, potential: Any) -> None:
-        self._function = as_function(potential, "free_energy.potential")
+        self._function = as_potential(potential, "free_energy.potential")
 
     def __str__(self) -> str:
         return f"free energy in {self._function}"

@@ -30,6 +30,8 @@ class Table(Function):
     `values[i, j]` at `(x[i], y[j])`.
     """
 
+    _is_density = False  # by its header, with no columns chosen
+
     def __init__(
         self, source: Any, values: Any = None, *, columns: Sequence[int | str] | None = None
     ) -> None:
@@ -45,6 +47,7 @@ class Table(Function):
         self._hold(grid_of(sheet, chosen), sheet.name)
         if columns is None and kind_of(sheet, chosen[-1]) == "energy":
             self._density = _density_in(sheet)
+        self._is_density = columns is None and kind_of(sheet, chosen[-1]) == "density"
 
     @classmethod
     def _of_grid(cls, grid: Grid, name: str) -> "Table":
@@ -101,6 +104,14 @@ class Table(Function):
                 "finite, never negative, and somewhere positive. Give energies as a potential."
             )
         return table
+
+    def _as_potential(self, key: str) -> "Table":
+        if self._is_density:
+            raise InputError(
+                f"{key}: the header of {self._name} names a density and no energy. Give it as a density, or "
+                "choose with columns = [...] if it does hold energies."
+            )
+        return self
 
     def _ring(self, axis: int) -> Period:
         """The ends of an axis that is periodic, where neither the header nor the user gives them."""
@@ -193,6 +204,10 @@ def _grid_of_arrays(coordinates: Any, values: Any) -> Grid:
     ]
     if not 1 <= len(lines) <= MOST_AXES:
         raise InputError(f"table: it needs 1 to {MOST_AXES} arrays of coordinates, not {len(lines)}.")
+    if np.ma.is_masked(values):
+        raise InputError("table: some values are masked. Fill them in: a forbidden place is written inf.")
+    if checks.has_units(values):
+        raise InputError("table: the values must be plain numbers in the problem's units.")
     try:
         array = np.asarray(values).astype(float, casting="same_kind")
     except (TypeError, ValueError):

@@ -52,6 +52,11 @@ class Units:
                 'temperature = "300 K", or its kT. For energies in units of kT, write energy = "kT".'
             )
 
+    @property
+    def in_degrees(self) -> bool:
+        name = self.names.get("length")
+        return name is not None and _ratio(_unit(name, "units.length"), _unit("degree", "units.length")) == 1
+
     def number(self, value: Any, dimension: Dimension, key: str) -> Any:
         """The value, with each string or Pint quantity in it turned into a number."""
         if isinstance(value, list | tuple):

@@ -7,7 +7,9 @@ import numpy as np
 from kantoropt.bounds.affine_plan import AffineMap
 from kantoropt.bounds.evidence import Plan
 from kantoropt.bounds.standstill import Standstill
+from kantoropt.canonical.space_measure import MOST_GRID_AXES
 from kantoropt.canonical.task import Task
+from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.energy import Energy
 from kantoropt.protocol.flow import Flow, Trace
@@ -15,9 +17,18 @@ from kantoropt.protocol.line_flow import LineFlow
 from kantoropt.protocol.space_flow import AffineFlow, SpaceFlow
 
 
+def require_density(task: Task) -> None:
+    if task.dim > MOST_GRID_AXES and task.source.components is None:
+        raise InputError(
+            "With more than three axes, samples give only a mean and a covariance, and this needs a density. "
+            "Use `map`, choose fewer columns, or start from a Gaussian with the samples' mean and covariance."
+        )
+
+
 def flow_of(task: Task, plan: Plan) -> Flow:
     if task.dim == 1:
         return LineFlow(task, plan)
+    require_density(task)
     return (AffineFlow if isinstance(plan, AffineMap | Standstill) else SpaceFlow)(task, plan)
 
 

@@ -14,7 +14,7 @@ from kantoropt.model.distributions import Density, Gaussian, Law
 from kantoropt.model.functions import PythonFunction
 from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.arguments import canonical_points, whole_number
-from kantoropt.protocol.drive import flow_of
+from kantoropt.protocol.drive import flow_of, require_density
 from kantoropt.protocol.flow import Flow
 from kantoropt.protocol.line_flow import LineFlow
 
@@ -45,6 +45,7 @@ class Final:
     def sample(self, n: int, seed: int = 0) -> Array:
         """Independent points: shape (n,) in one dimension, and (n, d) otherwise."""
         task = self._task
+        require_density(task)
         count = whole_number(n, "n", 0, _MOST_NUMBERS // task.dim)
         points = task.source.sample(count, np.random.default_rng(whole_number(seed, "seed", 0)))
         with np.errstate(all="ignore"):

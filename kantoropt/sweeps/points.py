@@ -45,7 +45,8 @@ def label(variations: Sequence[Variation], values: Sequence[str]) -> str:
 def read_points(path: str, varied: Sequence[str], options: Options) -> tuple[list[Variation], list[Point]]:
     """Every combination of the values, with the last key changing fastest. Each is checked here."""
     base, folder = read_document(path), Path(path).parent
-    options.check(build_problem(base, folder))
+    loaded: dict[str, Any] = {}
+    options.check(build_problem(base, folder, loaded))
     variations = _variations(varied, base)
     combinations = list(itertools.product(*(variation.values for variation in variations)))
     shared: dict[str, Array] = {}  # one copy of each table, however many points use it
@@ -58,7 +59,7 @@ def read_points(path: str, varied: Sequence[str], options: Options) -> tuple[lis
             for variation, value in zip(variations, values, strict=True):
                 put(changed, variation.place, as_entry(value))
             with within(f"With {label(variations, values):.200}: "):
-                document, arrays = problem_state(build_problem(changed, folder))
+                document, arrays = problem_state(build_problem(changed, folder, loaded))
             digests = {name: f"{a.shape} {hashlib.sha256(a.data).hexdigest()}" for name, a in arrays.items()}
             arrays = {name: shared.setdefault(digests[name], array) for name, array in arrays.items()}
             whole = json.dumps([settings, _nameless(document), digests], sort_keys=True)

@@ -29,6 +29,10 @@ def expand(text: str) -> tuple[list[str], bool]:
             is_logarithmic |= parts[-1] == "log"
         else:
             values.append(item)
+    pairs = [pair for value in values if (pair := measured(value))]
+    has_unit = [bool(unit) for size, unit in pairs if size]
+    if len(has_unit) > 1 and has_unit[-1] and not any(has_unit[:-1]):
+        raise InputError('only the last value has a unit. Give each its own, as in "1 ms,2 ms", or none.')
     return list(dict.fromkeys(values)), is_logarithmic
 
 

@@ -12,6 +12,7 @@ from kantoropt.canonical.frame import Box
 from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.space_measure import MOST_GRID_AXES
+from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.protocol.drive import Drive
 from kantoropt.protocol.energy import differences
@@ -93,6 +94,13 @@ def _outskirts(measure: Measure) -> Array:
     if measure.dim == 1:
         return on_line(measure).quantile(np.array([_TAIL, 1.0]), np.array([1.0, _TAIL]))[:, None]
     return measure.sample(20_000 if measure.dim <= MOST_GRID_AXES else 100, np.random.default_rng(0))
+
+
+def tail_reach(task: Task) -> float:
+    """In one dimension, how many interquartile ranges of the initial distribution its window spans."""
+    shares = np.array([0.25, 0.75])
+    quartiles = on_line(task.source).quantile(shares, 1 - shares)
+    return float(np.ptp(_window(_outskirts(task.source), task.box)) / np.ptp(quartiles))
 
 
 def _window(points: Array, box: Box) -> Array:

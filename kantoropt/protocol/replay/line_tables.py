@@ -11,6 +11,7 @@ from kantoropt.protocol.replay.course import Course
 
 _CELLS = 2000
 _MOST_CELLS = 20_000
+_CELLS_IN_CORE, _FEWEST_IN_CORE = 40, 25  # between the quartiles of the initial distribution
 _ROUGH = 0.02  # kT, in the third difference
 _MOST_ROUGH = 60
 _PARTS = 16
@@ -19,13 +20,23 @@ _SAMPLES = (np.arange(32) + 0.5) / 32 - 0.5
 _STEEPEST = 60.0  # kT from one cell to the next
 
 
+def coarseness(reach: float) -> str | None:
+    """A word of caution, if the cells cannot both cover the tails and resolve the core."""
+    if _FEWEST_IN_CORE * reach <= _MOST_CELLS:
+        return None
+    return (
+        f"The initial distribution reaches over {reach:.3g} interquartile ranges, too many for the replay's "
+        "cells. The measured figures may be far off, though the promise holds. Cut the tails off with walls."
+    )
+
+
 class LineTables:
-    def __init__(self, course: Course, cloud_width: float) -> None:
+    def __init__(self, course: Course, cloud_width: float, reach: float) -> None:
         assert course.potential is not None
         self._potential = course.potential
         self._course, self.is_circle = course, bool(course.box.periodic[0])
         spread = float(np.ptp(course.windows[0])) / cloud_width
-        self.cells = int(np.clip(_CELLS * spread / 2, _CELLS, _MOST_CELLS))
+        self.cells = int(np.clip(max(_CELLS * spread / 2, _CELLS_IN_CORE * reach), _CELLS, _MOST_CELLS))
         self._ends = [self._in_cells(share) for share in (0.0, 1.0)] if course.blends else None
 
     def edges(self, share: float) -> Array:

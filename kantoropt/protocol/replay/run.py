@@ -9,7 +9,14 @@ from kantoropt.canonical.line_measure import on_line
 from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.drive import Drive
 from kantoropt.protocol.measured import Measured
-from kantoropt.protocol.replay.course import Course, Progress, final_potential, naive_course, optimal_course
+from kantoropt.protocol.replay.course import (
+    Course,
+    Progress,
+    final_potential,
+    naive_course,
+    optimal_course,
+    tail_reach,
+)
 from kantoropt.protocol.replay.figures import Cloud, achieved, fields_that_count, standard_error
 from kantoropt.protocol.replay.line_tables import LineTables
 
@@ -21,16 +28,16 @@ def _courses(drive: Drive) -> list[Course]:
     return [course for course in (optimal, naive_course(drive, optimal)) if course is not None]
 
 
-def _line_tables(courses: Sequence[Course]) -> list[LineTables]:
+def _line_tables(drive: Drive, courses: Sequence[Course]) -> list[LineTables]:
     cloud_width = float(np.ptp(courses[0].windows, axis=1).max())
-    return [LineTables(course, cloud_width) for course in courses]
+    return [LineTables(course, cloud_width, tail_reach(drive.task)) for course in courses]
 
 
 def by_fokker_planck(drive: Drive, steps: int, progress: Progress) -> list[Measured]:
     from kantoropt.protocol.replay.fokker_planck import evolve
 
     courses, last, found = _courses(drive), final_potential(drive), []
-    for index, (course, tables) in enumerate(zip(courses, _line_tables(courses), strict=True)):
+    for index, (course, tables) in enumerate(zip(courses, _line_tables(drive, courses), strict=True)):
 
         def report(share: float, done: int = index) -> None:
             progress((done + share) / len(courses))
@@ -55,7 +62,8 @@ def by_langevin(drive: Drive, particles: int, steps: int, seed: int, progress: P
     swarms: Sequence[LineParticles | SpaceParticles]
     if task.dim == 1:
         swarms = [
-            LineParticles(*pair, starts, steps) for pair in zip(courses, _line_tables(courses), strict=True)
+            LineParticles(*pair, starts, steps)
+            for pair in zip(courses, _line_tables(drive, courses), strict=True)
         ]
     else:
         swarms = [SpaceParticles(course, starts, steps) for course in courses]
