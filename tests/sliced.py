@@ -1,5 +1,6 @@
 """Problems with a frozen axis, and a way to run the sliced engine whatever engine `solve` would pick."""
 
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -42,11 +43,21 @@ def run(problem, rtol=1e-3, grid=None):
         task = translate(problem)
         program, lower, upper = relax(task, Choice()), 0.0, np.inf
         for answer in slices.answers(program, Settings(rtol, grid)):
+            if grid and not answer.level.endswith(f" {grid}"):
+                continue
+            lower = max(lower, answer.dual.lower(program))
+            if not grid and answer.plan.cost(task).value > (1 + rtol) * lower:
+                continue  # not worth appraising
             appraisal = appraise(task, answer.plan, answer.multipliers)
-            lower, upper = max(lower, answer.dual.lower(program)), min(upper, appraisal.upper)
+            upper = min(upper, appraisal.upper)
             if upper - lower <= rtol * lower:
                 break
     assert lower <= upper
     assert grid or upper - lower <= rtol * lower
     bounds = {"lower": lower * task.unit, "upper": upper * task.unit}
     return SimpleNamespace(**bounds, task=task, program=program, answer=answer, appraisal=appraisal)
+
+
+@cache
+def erased_bit():
+    return run(frozen(BIT, [information() <= 0.2]), rtol=1e-2)

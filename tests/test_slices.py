@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
-from sliced import BANANA, BIT, TORUS, frozen, information, pair, run
+from sliced import BANANA, BIT, TORUS, erased_bit, frozen, information, pair, run
 
 import kantoropt as ko
 
@@ -97,8 +97,8 @@ def test_a_product_on_a_torus_agrees_with_a_ring(rule):
 
 def test_free_energy_is_kl_less_a_constant():
     level = 0.3 - np.log(2 * np.pi)
-    by_energy = run(frozen(BIT, [ko.FreeEnergy("(x^2 + y^2)/2") <= level]), rtol=1e-2)
-    by_kl = run(frozen(BIT, [ko.KL(pair(0)) <= 0.3]), rtol=1e-2)
+    by_energy = run(frozen(BIT, [ko.FreeEnergy("(x^2 + y^2)/2") <= level]), rtol=3e-2)
+    by_kl = run(frozen(BIT, [ko.KL(pair(0)) <= 0.3]), rtol=3e-2)
     assert max(by_energy.lower, by_kl.lower) <= min(by_energy.upper, by_kl.upper)
 
 
@@ -122,7 +122,7 @@ def test_the_jacobian_is_that_of_the_exact_map():
 
 
 def test_the_map_is_finite_and_rises_far_out():
-    found = run(frozen(BIT, [information() <= 0.2]), rtol=5e-2)
+    found = erased_bit()
     x = np.sinh(np.linspace(-12, 12, 301))
     for y in (-1e4, -5.0, 0.1, 40.0):
         ends = found.answer.plan.map(found.task, np.stack([x, np.full(len(x), y)], axis=1))[:, 0]

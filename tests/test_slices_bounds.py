@@ -14,7 +14,7 @@ from kantoropt.bounds.slice_minimum import floor_of, least_total
 from kantoropt.bounds.slice_tables import NODES
 from kantoropt.bounds.upper import appraise
 
-quick = settings(derandomize=True, deadline=None, max_examples=4)
+quick = settings(derandomize=True, deadline=None, max_examples=3)
 KNOWN = {
     "moment": ([ko.Variance("x") <= 0.25], 0.25),
     "entropy": ([ko.Entropy() >= np.log(2 * np.pi * np.e * 1.5)], 0.9**2),

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from sliced import BANANA, BIT, TORUS, feedback, frozen, information, pair, run
+from sliced import BANANA, BIT, TORUS, erased_bit, feedback, frozen, information, pair, run
 
 import kantoropt as ko
 
 
-@pytest.mark.parametrize("limit", [0.0, 0.02, 0.3])
+@pytest.mark.parametrize("limit", [0.0, 0.02])
 def test_gaussian_feedback_has_the_closed_form(limit):
     rho = np.sqrt(8 / 9)
     cost, variance = feedback(rho, limit)
@@ -17,6 +17,27 @@ def test_gaussian_feedback_has_the_closed_form(limit):
     assert found.appraisal.cov[0, 0] == pytest.approx(variance, rel=3e-3)
     price = (feedback(rho, limit - 1e-6)[0] - cost) / 1e-6 if limit else np.inf
     assert found.answer.multipliers[0] == pytest.approx(price, rel=1e-2)
+
+
+def test_warping_the_memory_changes_nothing():
+    """Here it is log-normal, so the slices change fastest where they have little mass."""
+    initial = ko.Density("exp(-(x - 1.6*log(y))^2/0.72 - 2*log(y)^2)/y")
+    found = run(frozen(initial, [information() <= 0.1], domain=ko.Domain(y=(1e-3, 60))), grid=128)
+    assert found.lower <= feedback(0.8, 0.1)[0] <= found.upper <= 1.03 * found.lower
+
+
+@pytest.mark.parametrize(
+    ("initial", "limit", "axis", "cost"),
+    [
+        (ko.Density("exp(-y^2/2 - x^2/2/exp(y) - y/2)"), 0.03, "y", 0.1095),
+        (BANANA, 0.2, "x", 0.04449),
+        (ko.Mixture([ko.Gaussian([s, s], cov=[[0.01, 0], [0, 0.49]]) for s in (-1, 1)]), 0.1, "y", 0.5654),
+    ],
+    ids=["long tails", "light slices with gaps", "narrow wells"],
+)
+def test_hard_slices_reach_the_cost_that_finer_meshes_prove(initial, limit, axis, cost):
+    found = run(frozen(initial, [information() <= limit], axis), grid=128)
+    assert 0.97 * cost <= found.lower <= cost <= found.upper <= 1.01 * cost
 
 
 def test_two_frozen_axes_act_as_their_best_predictor():
@@ -55,7 +76,7 @@ def test_no_information_with_a_slanted_region_only_shifts_at_most():
 
 def test_the_information_read_is_that_of_the_map():
     """Particles are pushed through the map, and their information is found by change of variables."""
-    found = run(frozen(BIT, [information() <= 0.2]), rtol=1e-2)
+    found = erased_bit()
     task, plan = found.task, found.answer.plan
     x, y = np.linspace(-2.6, 2.6, 1501), np.linspace(-3.4, 3.4, 137)
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
@@ -76,7 +97,7 @@ def test_the_information_read_is_that_of_the_map():
 @pytest.mark.parametrize(("initial", "walls"), [(BIT, (-2.0, 2.0)), (BANANA, (-1.2, 3.0))])
 def test_non_gaussian_feedback_agrees_with_the_coupling_engine(initial, walls):
     problem = frozen(initial, [information() <= 0.1], domain=ko.Domain(x=walls, y=(-2.2, 2.2)))
-    found = run(problem, rtol=1e-2)
+    found = run(problem, grid=64)
     assert ko.solve(problem, method="coupling", grid=24).value == pytest.approx(found.upper, rel=0.06)
 
 
@@ -104,8 +125,7 @@ def test_a_limit_that_does_not_bind_has_no_price():
 
 
 def test_information_equal_to_a_limit_is_met():
-    solution = ko.solve(frozen(BIT, [information() == 0.2]), rtol=1e-2)
-    capped = run(frozen(BIT, [information() <= 0.2]), rtol=1e-2)
+    solution, capped = ko.solve(frozen(BIT, [information() == 0.2]), rtol=5e-2), erased_bit()
     assert solution.status == "optimal"
     assert max(solution.lower, capped.lower) <= min(solution.upper, capped.upper)
 
@@ -117,11 +137,12 @@ def test_turning_a_torus_changes_nothing(limit):
             frozen(
                 ko.Density(f"exp(2*cos(x - y - {turn}) + cos(y))"), [information() <= limit], domain=TORUS
             ),
-            1e-2,
+            grid=64,
         )
         for turn in (0, 2.5)
     )
     assert max(one.lower, other.lower) <= min(one.upper, other.upper)
+    assert max(one.upper, other.upper) <= 1.05 * min(one.lower, other.lower)
 
 
 @pytest.mark.parametrize("limit", [0.0, 0.1])

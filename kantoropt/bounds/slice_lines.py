@@ -34,12 +34,14 @@ def reach(box: Box, axis: int) -> tuple[float, float]:
 
 
 def spread_evenly(edges: Array, weights: Array, cells: int, even_share: float) -> Array:
-    """New edges that share out the weight of the old cells, with some kept for even spacing."""
-    weights = (1 - even_share) * weights / max(weights.sum(), TINY) + even_share * np.diff(edges) / np.ptp(
-        edges
-    )
-    running = np.concatenate([[0], np.cumsum(weights)])
-    return np.interp(np.linspace(0, running[-1], cells + 1), running, edges)
+    """New edges that share out the weight of the old cells, with some kept for even spacing. Row by row."""
+    rows, weights = np.atleast_2d(edges, weights)
+    shares = (1 - even_share) * weights / np.maximum(weights.sum(axis=1, keepdims=True), TINY)
+    running = np.zeros(rows.shape)
+    running[:, 1:] = np.cumsum(shares + even_share * np.diff(rows) / (rows[:, -1:] - rows[:, :1]), axis=1)
+    levels = np.linspace(0, 1, cells + 1)
+    spread = [np.interp(levels, *row) for row in zip(running / running[:, -1:], rows, strict=True)]
+    return np.reshape(spread, (*edges.shape[:-1], cells + 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +173,7 @@ def tabulate(measure: Measure, lines: Lines, cells: int) -> tuple[Table, Array, 
         logs = -lines.at(energy, knots)
         heights = np.exp(np.maximum(logs - np.nan_to_num(logs.max(axis=1, keepdims=True)), -500) / 5)
         weights = np.maximum(heights[:, 1:], heights[:, :-1]) * np.diff(knots)
-        knots = np.stack([spread_evenly(*row, count, even_share) for row in zip(knots, weights, strict=True)])
+        knots = spread_evenly(knots, weights, count, even_share)
     smooth = measure.components is not None
     edges = knots if smooth else lines.edges(knots, lines.breaks([energy], scan))
     parts = [_integrate(energy, lines[rows], edges[rows]) for rows in blocks(len(lines), cells)]

@@ -21,6 +21,7 @@ from kantoropt.numerics.arrays import Array, tensor_points
 _TAIL_LOGIT = 21.0  # beyond this level the map goes on with slope one
 _ROUGH = 0.03  # a fourth difference of this size would leave the spline about 1e-3 off
 _FLAT = 1e-4
+_RINGING = 12.0
 _MOST_CELLS = 256
 
 
@@ -78,10 +79,13 @@ class SliceMap:
         grid = [a + step * (np.arange(count) + 0.5) for a, step, count in zip(low, steps, shape, strict=True)]
         moves = self.exact_moves(tensor_points(grid)).reshape(shape)
         # A flat is a point mass, which must stay on its own side of a region's edge.
-        rough = np.gradient(moves, steps[self.axis], axis=self.axis) < _FLAT - 1
+        slopes = 1 + np.gradient(moves, steps[self.axis], axis=self.axis)
+        rough = slopes < _FLAT
         for k in range(task.dim):
             padding = [(2, 2) if k == other else (0, 0) for other in range(task.dim)]
             rough |= np.pad(np.abs(np.diff(moves, 4, axis=k)) > _ROUGH, padding, constant_values=True)
+            # Beside a gentle slope, the spline's ringing could fold the map.
+            rough |= np.pad(np.abs(np.diff(slopes, 4, axis=k)), padding) > _RINGING * slopes
         share = ndimage.uniform_filter(ndimage.maximum_filter(rough, 5).astype(float), 3, mode="nearest")
         return low + steps / 2, steps, ndimage.spline_filter(moves, mode="nearest"), np.round(share, 9)
 

@@ -118,8 +118,9 @@ class Entropic:
         knots, fineness = sampling.with_straight_edges(level, knots), level.cells**-1.5
         period = float(level.task.box.period[level.axis])
         softness = np.full((len(weights), 1), 1e-2 if rough else 0.3 * fineness)
-        if self.limit is not None:  # light slices hardly count, yet gaps in them would hold back all steps
-            softness = np.minimum(softness * np.sqrt(weights.max() / weights[:, None]), _SOFTEST)
+        if self.limit is not None:  # a gap in one slice holds back the steps of all, though it be light
+            lightness = np.sqrt(weights.max() / weights[:, None])
+            softness = np.clip(softness * lightness, 0.25 / level.cells, _SOFTEST)
         mesh = Mesh(knots, weights, Quantiles(source, period, softness))
         fields = np.stack([self.sample(level, lines, field, knots).T for field in self.program.fields])
         forbidden = sampling.fill_forbidden(fields, knots)
