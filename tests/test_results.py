@@ -190,3 +190,11 @@ def test_exit_codes(capsys, tmp_path, text, flags, code, status):
 def test_an_output_never_replaces_the_problem_file(capsys, tmp_path):
     code, _ = run(capsys, tmp_path, FILE, "--out", str(tmp_path / "problem.toml"))
     assert code == 2 and (tmp_path / "problem.toml").read_text() == FILE
+
+
+def test_an_output_never_replaces_a_data_file(capsys, tmp_path):
+    table = tmp_path / "start.dat"
+    table.write_text("0 1\n1 2\n2 1\n")
+    text = 'duration = 1\ndiffusion = 1\ninitial.density = { file = "start.dat" }\n'
+    assert [run(capsys, tmp_path, text, flag, str(table))[0] for flag in ("--out", "--report")] == [2, 2]
+    assert table.read_text() == "0 1\n1 2\n2 1\n"

@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 from kantoropt.commands._output import EXIT_INACCURATE, EXIT_OK, add_json_flag, check_outputs, print_json
-from kantoropt.files.problem_file import load
+from kantoropt.files.problem_file import input_files, load
 from kantoropt.options import METHODS, Options
 from kantoropt.solve import shortfall, solve_quietly
 
@@ -26,7 +26,7 @@ def add_to(subparsers: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    check_outputs([options.out, options.report], [options.file])
+    check_outputs([options.out, options.report], input_files(options.file))
     problem = load(options.file)
     solution, stopped = solve_quietly(
         problem, Options(options.rtol, options.method, options.grid, options.time_limit)
