@@ -36,7 +36,7 @@ def solve(
 ) -> Solution:
     """Find the cheapest plan, and a bracket on the optimum of relative width `rtol`.
 
-    `grid` fixes the number of points per axis; without it the solver refines by itself. After `time_limit`
+    The solver refines until the bracket is that narrow, or up to `grid` points per axis. After `time_limit`
     seconds, or Ctrl-C, it returns the best true bracket so far. Raises Infeasible, IllPosed or InputError.
     """
     solution, stopped = solve_quietly(problem, Options(rtol, method, grid, time_limit))
