@@ -124,8 +124,8 @@ def test_refusals():
         ko.solve(problem([E("x^4") <= 1]), grid=100_000)
 
 
-def test_moving_one_percent_of_the_probability():
-    assert_brackets(ko.solve(problem([P("0.6*x + 0.8*y > 0") <= 0.49]), rtol=RTOL), past_a_plane(0.49))
+def test_moving_one_percent_of_the_probability_across_a_diagonal():
+    assert_brackets(ko.solve(problem([P("x + y > 0") <= 0.49]), rtol=0.05), past_a_plane(0.49))
 
 
 @pytest.mark.parametrize("start", [ROUND, ko.Density("exp(-(x^2 + y^2)/2) * (1 + 0*tanh(x))")])

@@ -70,7 +70,7 @@ def box_lattice(lower: Array, upper: Array, size: int, fold: Array | bool = True
 
     Leave `fold` on for each axis along which the integrand neither dies out at both ends nor is periodic.
     """
-    cube, replicate = unit_cube(len(lower), size, seed)
+    cube, replicate = _cube(len(lower), size, seed)
     points = lower + (upper - lower) * np.where(fold, _tent(cube), cube)
     return Lattice(points, np.full(len(points), np.prod(upper - lower) / len(points)), replicate)
 
@@ -89,8 +89,15 @@ def _tent(cube: Array) -> Array:
     return 1 - np.abs(2 * cube - 1)
 
 
+def next_prime(count: int) -> int:
+    count = max(count, 13) | 1
+    while any(count % factor == 0 for factor in range(3, math.isqrt(count) + 1, 2)):
+        count += 2
+    return count
+
+
 @functools.cache
-def generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
+def _generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
     """The number of points, near `count`, and the generating vector of a good lattice."""
     if dim == 1:
         return count, (1,)
@@ -99,9 +106,7 @@ def generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
         while fibonacci * 1.27 < count:
             before, fibonacci = fibonacci, before + fibonacci
         return fibonacci, (1, before)
-    count = max(count, 13) | 1
-    while any(count % factor == 0 for factor in range(3, math.isqrt(count) + 1, 2)):
-        count += 2
+    count = next_prime(count)
     steps = np.arange(count // 2 + 1)
     share = np.arange(count) / count
     kernel = 1 + 2 * np.pi**2 * (share**2 - share + 1 / 6)
@@ -113,8 +118,13 @@ def generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
     return count, min((tuple(pow(int(a), k, count) for k in range(dim)) for a in bases), key=worst_error)
 
 
-def unit_cube(dim: int, size: int, seed: int) -> tuple[Array, Array]:
-    count, vector = generator(dim, max(size // REPLICATES, 8))
+def _cube(dim: int, size: int, seed: int) -> tuple[Array, Array]:
+    return shifted_copies(*_generator(dim, max(size // REPLICATES, 8)), seed)
+
+
+def shifted_copies(count: int, vector: tuple[int, ...], seed: int) -> tuple[Array, Array]:
+    """Points of the unit cube, and the replicate of each."""
+    dim = len(vector)
     base = np.arange(count)[:, None] * np.array(vector) % count / count
     shifts = np.random.default_rng([seed, count]).random((REPLICATES, 1, dim))
     return np.mod(base + shifts, 1).reshape(-1, dim), np.repeat(np.arange(REPLICATES), count)
@@ -153,7 +163,7 @@ def _over_gaussians(measure: Measure, size: int, seed: int) -> Lattice:
         zip(components, gaussian_shares(measure), strict=True)
     ):
         count = max(int(size * share), 32 * REPLICATES)
-        cube, replicate = unit_cube(measure.dim, count, seed * len(components) + index)
+        cube, replicate = _cube(measure.dim, count, seed * len(components) + index)
         points, weights = on_gaussian(mean, cov, cube)
         weights = normalised(weights, replicate)
         kept = weights > _LIGHTEST
@@ -164,13 +174,13 @@ def _over_gaussians(measure: Measure, size: int, seed: int) -> Lattice:
 
 def _over_density(measure: Measure, size: int, seed: int) -> Lattice:
     if not isinstance(measure, SpaceMeasure):
-        cube, replicate = unit_cube(1, size, seed)
+        cube, replicate = _cube(1, size, seed)
         below = _tent(cube[:, 0])
         places = on_line(measure).table.quantile(below, 1 - below)[0]
         return Lattice(places[:, None], np.full(len(places), 1 / len(places)), replicate)
     drawn = size
     while True:
-        cube, replicate = unit_cube(measure.dim, drawn, seed)
+        cube, replicate = _cube(measure.dim, drawn, seed)
         points, weights = on_density(measure, cube)
         weights /= len(points)
         # A thin ring fills little of any product of axes, so more points are drawn, and most are dropped.

@@ -5,7 +5,7 @@ rule's end error on the border between cut and whole cells, which the Euler-Macl
 """
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +20,7 @@ from kantoropt.numerics.estimate import Estimate
 _FEWEST_CELLS = 1 << 14  # for each component; with fewer, the terms after the first would matter
 _LEAST_SIZE = 1 << 18
 _LATER_TERMS = 0.02  # allowed for them, as a share of the first. That covers features two cells wide.
+_SLIGHT = 2e-3
 _LIGHTEST = 1e-15
 
 
@@ -70,20 +71,31 @@ def focused_lattice(measure: Measure, size: int, sides: PointFunction) -> Lattic
     return found if measure.components else plain.calibrated(plain.with_unit_mass(found, measure), measure)
 
 
-def _short_steps(size: int) -> tuple[int, Array]:
-    """The points in a replicate, and count times the two shortest vectors between them (Lagrange)."""
-    count, vector = plain.generator(2, size // REPLICATES)
+def _quotient_sum(count: int, entry: int) -> int:
+    """Of the continued fraction of entry / count. The smaller it is, the more even the lattice."""
+    return count // entry + _quotient_sum(entry, count % entry) if entry else 0
+
+
+@cache
+def _generator(size: int) -> tuple[int, tuple[int, int]]:
+    """The count is prime, since a Fibonacci lattice lies on few diagonals, as edges such as x = y do."""
+    count = plain.next_prime(size // REPLICATES)
+    return count, (1, min(range(count // 3, count // 2), key=partial(_quotient_sum, count)))
+
+
+def _short_steps(count: int, vector: tuple[int, int]) -> Array:
+    """Count times the two shortest vectors between points, by Lagrange's reduction."""
     short, long = np.array(vector), np.array([0, count])
     while True:
         long = long - round(float(short @ long / (short @ short))) * short
         if long @ long >= short @ short:
-            return count, np.array([short, long])
+            return np.array([short, long])
         short, long = long, short
 
 
 def _sheet(place: _Placing, size: int, sides: PointFunction, seed: int) -> tuple[Array, ...] | None:
-    cube, replicate = plain.unit_cube(2, size // 4, seed)
-    count, steps = _short_steps(size // 4)
+    count, vector = _generator(size // 4)
+    (cube, replicate), steps = plain.shifted_copies(count, vector, seed), _short_steps(count, vector)
     points, weights = place(cube)
     least = _LIGHTEST * weights.mean()
     if np.count_nonzero(weights > 1e-6 * weights.mean()) < len(weights) / 3:  # a thin ring
@@ -98,6 +110,7 @@ def _sheet(place: _Placing, size: int, sides: PointFunction, seed: int) -> tuple
 
     labels = sides(points)
     cut = np.any([(labels != other).any(axis=1) for other in neighbours(labels)], axis=0)
+    cut &= weights > _SLIGHT * weights[cut].max(initial=0)  # as where the cube's far tails meet
     cut |= np.any(neighbours(cut), axis=0)  # so that the border is clear of the jump
     parts = int(np.sqrt(0.75 * size / max(cut.sum(), 1)) - 1) | 1  # odd, so that the middle stays a point
     if parts < 3 or not cut.any():
