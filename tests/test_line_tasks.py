@@ -199,6 +199,19 @@ def test_a_void_in_the_source(initial):
     assert (np.sqrt(fixed.lower) - np.sqrt(2e-4)) ** 2 <= near.upper < fixed.lower
 
 
+@pytest.mark.parametrize("region", ["x > 0", "x < 0"])
+def test_mass_crosses_the_seam_into_a_region(region):
+    ring = ko.Domain(x=(-np.pi, np.pi), periodic=["x"])
+    start = stats.vonmises(1, loc=np.pi)
+
+    def near_both_edges(function, reach):
+        return integrate.quad(lambda d: (start.pdf(d) + start.pdf(np.pi - d)) * function(d), 0, reach)[0]
+
+    reach = optimize.brentq(lambda reach: near_both_edges(lambda d: 1, reach) - 0.3, 0, 1.5, xtol=1e-14)
+    solution = ko.solve(problem(ko.Boltzmann("cos(x)"), ko.Probability(region) >= 0.8, domain=ring))
+    holds(solution, near_both_edges(lambda d: d**2, reach))
+
+
 def test_a_function_that_jumps_at_the_seam():
     ring = ko.Domain(x=(-np.pi, np.pi), periodic=["x"])
     solution = ko.solve(problem(ko.Gaussian(2.5, std=0.05), ko.Probability("x < 0") >= 1, domain=ring))

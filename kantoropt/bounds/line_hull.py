@@ -9,6 +9,8 @@ from kantoropt.canonical.line_scan import ladder, wells
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, with_points
 
+_SEAM_GAP = 1e-13
+
 
 @dataclass(frozen=True)
 class Hull:
@@ -36,6 +38,8 @@ def tiled(nodes: Array, heights: Array, period: float) -> tuple[Array, Array, Ar
     """Three turns of a circle, with the index of the original of each node. A line stays as it is."""
     if not period:
         return nodes, heights, np.arange(len(nodes))
+    # The two ends are one place, where a field may jump. Both of its sides must be on every turn.
+    nodes = np.minimum(nodes, nodes[0] + period - _SEAM_GAP * (1 + period))
     lifted, kept = np.unique(np.concatenate([nodes, nodes - period, nodes + period]), return_index=True)
     return lifted, heights[kept % len(nodes)], kept
 

@@ -46,6 +46,7 @@ def summarise(
     shares = (
         np.diag(frame.basis @ appraisal.reading.moves @ frame.basis.T) / physics.diffusion / physics.duration
     )
+    shares = np.maximum(shares, 0.0)  # a turned frame leaves rounding
     mean = frame.centre + frame.lengths * appraisal.mean
     cov = appraisal.cov * np.outer(frame.lengths, frame.lengths)
     periodic = frame.space.periodic  # an angle has no mean
