@@ -24,6 +24,11 @@ UNIT = {"domain": ko.Domain(x=(0, 1))}
         (problem(NORMAL, ko.Mean() >= 1, ko.Mean() <= 0), ["at least 1", "at most 0"], "variance"),
         (problem(NORMAL, ko.Variance() >= 2, ko.Variance() <= 1), ["at least 2", "at most 1"], "mean"),
         (problem(NORMAL, ko.KL(BIT) >= 2, ko.KL(BIT) <= 1), ["at least 2", "at most 1"], "ripple"),
+        (
+            problem(NORMAL, ko.Mean() == 1, ko.Mean() == 2, cost=ko.Work("abs(x)")),
+            ["equals 1", "equals 2"],
+            "walls",
+        ),
         (problem(NORMAL, ko.Variance() <= -1), ["negative"], "clash"),
         (problem(NORMAL, ko.KL(BIT) <= -0.1), ["KL"], "clash"),
         (problem(NORMAL, ko.Expectation("cos(x)") >= 1.01), ["cos(x)"], "clash"),

@@ -50,6 +50,9 @@ def _floor_is_above_cap(cap: Condition, floor: Condition, task: Task) -> bool:
         return set(map(frozenset, cap.sides)) == set(map(frozenset, floor.sides)) and bool(
             floor.bound > cap.bound
         )
+    if isinstance(cap, Linear) and isinstance(floor, Linear) and cap.mean_axes:
+        caps, floors = (dict(zip(c.mean_axes, c.bound.ravel(), strict=False)) for c in (cap, floor))
+        return any(floors[axis] > caps[axis] for axis in caps.keys() & floors.keys())
     if isinstance(cap, Linear) and isinstance(floor, Linear) and cap.functionals[0].kappa:
         # Two limits on one KL divergence or free energy. Rows without entropy are left to the engines.
         one, other = cap.functionals[0], floor.functionals[0]
