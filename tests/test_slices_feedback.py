@@ -67,6 +67,12 @@ def test_no_information_straightens_a_curved_dependence():
     assert found.lower <= 0.5 <= found.upper  # the variance of y^2 / 2
 
 
+def test_no_information_from_a_band_with_sharp_edges():
+    band = ko.Density(lambda points: 1.0 * (np.abs(points[:, 0] - points[:, 1]) < 0.5))
+    found = run(frozen(band, [information() <= 0], domain=ko.Domain(x=(-2, 2), y=(-1, 1))))
+    assert found.lower <= 1 / 3 <= found.upper  # the variance of y
+
+
 def test_no_information_with_a_slanted_region_only_shifts_at_most():
     """The Gaussian barycentre, shifted until it meets the task, is a plan; the optimum is a little better."""
     found = run(frozen(pair(0.8), [information() <= 0, ko.Probability("x + y > 0") >= 0.7]))

@@ -15,6 +15,7 @@ from kantoropt.numerics.arrays import Array, PointFunction, subdivide, with_poin
 
 _SCAN_POINTS = 768
 _BISECTIONS = 34
+_SEAM_MASS = 1e-8
 _MOST_BREAKS = 64  # on one line; quadrature finds any others, and charges for them
 
 
@@ -184,13 +185,18 @@ def tabulate(measure: Measure, lines: Lines, cells: int) -> tuple[Table, Array, 
 def _integrate(energy: Field, lines: Lines, edges: Array) -> tuple[Array, ...]:
     widths = np.diff(edges)
     logs = -lines.at(energy, edges[:, :-1, None] + widths[:, :, None] * NODES)
-    logs[is_thin(edges)] = -np.inf
+    thin = is_thin(edges)
+    left_out = np.where(thin, logs.max(axis=2), -np.inf)
+    logs[thin] = -np.inf
     peaks = logs.max(axis=(1, 2))
     logs[peaks == -np.inf] = 0.0  # an empty line has no weight, so any distribution will do
     samples = np.exp(logs - logs.max(axis=(1, 2), keepdims=True))
     means = samples @ WEIGHTS
     totals = (means * widths).sum(axis=1, keepdims=True)
     masses, errors = means * widths / totals, np.abs(samples @ NULL) * widths / totals
+    # The thin cells at breaks, and the like at a seam, hold mass that the table lacks.
+    errors += np.exp(np.minimum(left_out - logs.max(axis=(1, 2))[:, None], 30)) * widths / totals
+    errors += _SEAM_MASS * lines.box.periodic.any() * masses
     with np.errstate(invalid="ignore"):
         tilts = tamed((logs[:, :, 3] - logs[:, :, 1]) / (NODES[3] - NODES[1]))
     shape = np.exp(tilts[:, :, None] * NODES) * (tilts / np.expm1(tilts))[:, :, None]
