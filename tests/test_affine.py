@@ -7,15 +7,15 @@ from hypothesis import strategies as st
 from scipy.linalg import sqrtm
 
 import kantoropt as ko
-from kantoropt.bounds.affine_dual import MomentDual
-from kantoropt.bounds.affine_lagrangian import Lagrangian
-from kantoropt.bounds.affine_plan import AffineMap
-from kantoropt.bounds.affine_shapes import Shapes
+from kantoropt.bounds.affine.dual import MomentDual
+from kantoropt.bounds.affine.lagrangian import Lagrangian
+from kantoropt.bounds.affine.plan import AffineMap
+from kantoropt.bounds.affine.shapes import Shapes
 from kantoropt.bounds.upper import appraise
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 from kantoropt.engines import affine
-from kantoropt.engines.affine_newton import ascend
+from kantoropt.engines.affine.newton import ascend
 from kantoropt.engines.base import Settings
 
 NORMAL = ko.Gaussian(0, std=1)
@@ -98,7 +98,7 @@ def test_a_multiplier_is_the_slope_of_the_optimum():
     ],
 )
 def test_the_semidefinite_program_agrees_with_newton(limits, more):
-    from kantoropt.engines.affine_sdp import propose
+    from kantoropt.engines.affine.sdp import propose
 
     lagrangian = Lagrangian(Shapes(translate(problem(CLOUD, limits, **more))), [])
     direct = lagrangian.lower(ascend(lagrangian, 1e-12).multipliers)

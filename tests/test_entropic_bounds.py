@@ -8,8 +8,8 @@ from scipy.special import logsumexp, softmax
 from test_entropic import problem
 
 import kantoropt as ko
-from kantoropt.bounds.cell_plan import CellPlan
-from kantoropt.bounds.spline_map import SplineMap
+from kantoropt.bounds.entropic.cell_plan import CellPlan
+from kantoropt.bounds.entropic.spline_map import SplineMap
 from kantoropt.bounds.upper import appraise
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 import kantoropt as ko
-from kantoropt.bounds.gaussian_volume import best_widths, least_rise
+from kantoropt.bounds.affine.gaussian_volume import best_widths, least_rise
 
 INFORMATION = ko.MutualInformation((["x"], ["y"]))
 NORMAL = ko.Gaussian(0, std=1)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import kantoropt as ko
-from kantoropt.bounds.gaussian_boxes import GaussianBoxes
-from kantoropt.bounds.gaussian_rows import GaussianRows
+from kantoropt.bounds.affine.gaussian_boxes import GaussianBoxes
+from kantoropt.bounds.affine.gaussian_rows import GaussianRows
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import kantoropt as ko
-from kantoropt.bounds.inner_minimum import inner_minimum
-from kantoropt.bounds.lattice import measure_lattice
-from kantoropt.bounds.space_ray import least_value
+from kantoropt.bounds.space.inner_minimum import inner_minimum
+from kantoropt.bounds.space.lattice import measure_lattice
+from kantoropt.bounds.space.ray import least_value
 from kantoropt.canonical.field import Functional
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate

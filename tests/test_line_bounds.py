@@ -7,8 +7,8 @@ import pytest
 from known import BIT, erasure_by_moment, erasure_by_work, free_energy_control, problem
 
 import kantoropt as ko
-from kantoropt.bounds.line_duals import MinimumDual, SlopeDual
-from kantoropt.bounds.polyline import Polyline
+from kantoropt.bounds.line.duals import MinimumDual, SlopeDual
+from kantoropt.bounds.line.polyline import Polyline
 from kantoropt.bounds.proof import Leaf, least_cost, lower_bound
 from kantoropt.bounds.upper import appraise
 from kantoropt.canonical.relax import Choice

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import kantoropt as ko
-from kantoropt.bounds.lattice_focus import focused_lattice
-from kantoropt.bounds.pointwise import PointwiseDual, PointwisePlan
+from kantoropt.bounds.space.lattice_focus import focused_lattice
+from kantoropt.bounds.space.pointwise import PointwiseDual, PointwisePlan
 from kantoropt.bounds.upper import appraise
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate

@@ -113,3 +113,9 @@ def test_bad_problems(build, cause):
 def test_bad_options(options, cause):
     with pytest.raises(ko.InputError, match=cause):
         ko.solve(free_energy_control(), **options)
+
+
+def test_a_density_that_jumps_at_its_peak_is_not_taken_for_a_flat_one():
+    start = ko.Density("exp(-y^2/2 - (x - sign(y))^2/0.18)")
+    solution = ko.solve(problem(start, ko.Mean("x") >= 1), rtol=0.01)
+    assert solution.lower <= 1 <= solution.upper

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from sliced import BIT, feedback, frozen, information, pair, run
 
 import kantoropt as ko
-from kantoropt.bounds.slice_minimum import floor_of, least_total
-from kantoropt.bounds.slice_tables import NODES
+from kantoropt.bounds.slices.minimum import floor_of, least_total
+from kantoropt.bounds.slices.tables import NODES
 from kantoropt.bounds.upper import appraise
 
 quick = settings(derandomize=True, deadline=None, max_examples=3)

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import kantoropt as ko
-from kantoropt.bounds.lattice import box_lattice, measure_lattice
+from kantoropt.bounds.space.lattice import box_lattice, measure_lattice
 from kantoropt.canonical.laws import function_field
 from kantoropt.canonical.translate import translate
 from kantoropt.model.formula import Formula

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds import line_duals
 from kantoropt.bounds.evidence import Dual
+from kantoropt.bounds.line import duals as line_duals
 from kantoropt.canonical.field import Functional
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
@@ -29,6 +29,6 @@ def _least_value(functional: Functional, task: Task) -> float:
         return functional.constant.low + quadratic.constant
     if task.dim == 1:
         return line_duals.least_value(functional, task)
-    from kantoropt.bounds import space_ray
+    from kantoropt.bounds.space import ray as space_ray
 
     return space_ray.least_value(functional, task)

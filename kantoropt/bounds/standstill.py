@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kantoropt.bounds.evidence import UNKNOWN, Reading
-from kantoropt.bounds.polyline import LinePlan, Polyline
+from kantoropt.bounds.line.polyline import LinePlan, Polyline
 from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kantoropt.bounds.evidence import Plan, Reading
-from kantoropt.bounds.polyline import Polyline
+from kantoropt.bounds.line.polyline import Polyline
 from kantoropt.candidates.candidate import Candidate
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.line_measure import on_line

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kantoropt.bounds.smooth_map import CandidateMap
+from kantoropt.bounds.space.smooth_map import CandidateMap
 from kantoropt.candidates.candidate import MOST_MASS_OFF_TABLE, Candidate, in_frame, rounding_of
 from kantoropt.canonical.task import Task
 from kantoropt.errors import InputError
@@ -24,7 +24,8 @@ def from_table(grids: list[Grid], task: Task) -> Candidate:
     outside = float(((sample < corners[0]) | (sample > corners[1]))[:, ~task.box.periodic].any(axis=1).mean())
     if outside > MOST_MASS_OFF_TABLE:
         raise InputError(
-            f"map: the table leaves out {outside:.2%} of the initial mass. The limit is {MOST_MASS_OFF_TABLE:.1%}."
+            f"map: the table leaves out {outside:.2%} of the initial mass. "
+            f"The limit is {MOST_MASS_OFF_TABLE:.1%}."
         )
     digits = np.stack([rounding_of(grid.values) for grid in grids], axis=-1) * ~task.frozen
     halves = [np.union1d(np.arange(0, len(axis), 2), [len(axis) - 1]) for axis in nodes]

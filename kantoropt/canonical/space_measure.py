@@ -30,7 +30,7 @@ class SpaceMeasure(Measure):
     @cached_property
     def _spots(self) -> Components:
         if self.dim > MOST_GRID_AXES:
-            raise InputError(f"{self.key}: with more than three axes, use Gaussians, mixtures or samples.")
+            raise InputError(f"{self.key}: above three axes, only a Gaussian or a mixture has a density.")
         return self.components or find_spots(self.energy, self.box, self.key, self.anchors)
 
     @cached_property

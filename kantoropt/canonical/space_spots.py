@@ -118,6 +118,7 @@ def _beside_switches(field: Field, probes: Array, box: Box) -> Array:
 
 def _require_confining(energy: PointFunction, box: Box, mode: Array, scale: Array, key: str) -> None:
     open_axes = ~np.isfinite(box.upper - box.lower)
+    scale = np.maximum(scale, 1e-6 * scale.max())  # a mode on a jump seems to have no width
     points = _rays(mode, scale / scale.max() * open_axes, box)
     reach = np.abs((points - mode) / scale).max(axis=2)
     heights = energy(points.reshape(-1, len(mode))).reshape(reach.shape) - energy(mode[None])

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.inner_minimum import DEFAULT_GRID
-from kantoropt.bounds.pointwise import MOST_NODES, PointwiseDual, PointwisePlan, node_count
+from kantoropt.bounds.space.inner_minimum import DEFAULT_GRID
+from kantoropt.bounds.space.pointwise import MOST_NODES, PointwiseDual, PointwisePlan, node_count
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import MEMORY_LIMIT, Answer, Diverged, Escaped, Settings
 from kantoropt.engines.multipliers import Response, first_guess, search

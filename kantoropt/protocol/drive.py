@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kantoropt.bounds.affine_plan import AffineMap
+from kantoropt.bounds.affine.plan import AffineMap
 from kantoropt.bounds.evidence import Plan
 from kantoropt.bounds.standstill import Standstill
 from kantoropt.canonical.space_measure import MOST_GRID_AXES

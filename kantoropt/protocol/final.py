@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kantoropt.bounds.affine_plan import AffineMap
+from kantoropt.bounds.affine.plan import AffineMap
 from kantoropt.bounds.evidence import Plan
 from kantoropt.canonical.points import as_shaped
 from kantoropt.canonical.task import Task

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kantoropt.bounds.evidence import Plan
-from kantoropt.bounds.polyline import LinePlan, Polyline
+from kantoropt.bounds.line.polyline import LinePlan, Polyline
 from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import Array

@@ -118,7 +118,7 @@ class SpaceFlow(Flow):
 
     @cached_property
     def _mean_action(self) -> float:
-        from kantoropt.bounds.lattice import measure_lattice
+        from kantoropt.bounds.space.lattice import measure_lattice
 
         lattice = measure_lattice(self.task.source, _PROBES // 4)
         return lattice.mean(self._path_integral(lattice.points)).value

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kantoropt.bounds.affine_plan import AffineMap
+from kantoropt.bounds.affine.plan import AffineMap
 from kantoropt.bounds.standstill import Standstill
 from kantoropt.canonical.laws import function_field
 from kantoropt.errors import InputError

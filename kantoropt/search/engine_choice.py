@@ -26,7 +26,7 @@ def general_engine(program: Program) -> Engine:
         )
     entry = "answers"
     if task.dim == 1:
-        name = "line_target" if task.target else "line" if program.has_entropy else "line_linear"
+        name = "line.target" if task.target else "line.entropic" if program.has_entropy else "line.linear"
     elif task.frozen.any():
         name = "slices"
     elif any(isinstance(condition, Information) for condition in task.conditions) and not task.target:

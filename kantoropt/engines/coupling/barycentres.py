@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import spsolve
 
-from kantoropt.bounds.grid import Grid
-from kantoropt.bounds.grid_problem import GridProblem
+from kantoropt.bounds.grid.cells import Grid
+from kantoropt.bounds.grid.problem import GridProblem
 from kantoropt.engines.coupling.boxes import needs_cells
 from kantoropt.engines.coupling.programs import summing
 from kantoropt.numerics.arrays import Array

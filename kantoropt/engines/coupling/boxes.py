@@ -5,9 +5,9 @@ import statistics
 
 import numpy as np
 
-from kantoropt.bounds.grid import Grid
-from kantoropt.bounds.grid_problem import GridProblem
-from kantoropt.bounds.lattice import measure_lattice
+from kantoropt.bounds.grid.cells import Grid
+from kantoropt.bounds.grid.problem import GridProblem
+from kantoropt.bounds.space.lattice import measure_lattice
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.line_measure import LineMeasure
 from kantoropt.canonical.line_scan import breaks

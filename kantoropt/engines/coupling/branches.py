@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.grid_branches import LEAF, holding_means, on_branch, root_branch, shift_bound
-from kantoropt.bounds.grid_problem import GridProblem, Prices
+from kantoropt.bounds.grid.branches import LEAF, holding_means, on_branch, root_branch, shift_bound
+from kantoropt.bounds.grid.problem import GridProblem, Prices
 from kantoropt.canonical.relax import Branch, Choice, open_angles, open_axes, relax
 from kantoropt.canonical.task import Correlated
 from kantoropt.engines.coupling import boxes

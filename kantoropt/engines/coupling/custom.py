@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Constraint, Equality, Inequality
 
-from kantoropt.bounds.grid_problem import GridProblem
+from kantoropt.bounds.grid.problem import GridProblem
 from kantoropt.canonical.task import Custom
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array

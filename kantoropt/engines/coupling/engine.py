@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from kantoropt.bounds.grid import MOST_CELLS
-from kantoropt.bounds.grid_branches import holding_means
-from kantoropt.bounds.grid_problem import TOLERANCE, Prices, frozen_side
+from kantoropt.bounds.grid.branches import holding_means
+from kantoropt.bounds.grid.cells import MOST_CELLS
+from kantoropt.bounds.grid.problem import TOLERANCE, Prices, frozen_side
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.relax import open_angles, open_axes
 from kantoropt.canonical.task import Correlated, Information, Linear, Spread, Task

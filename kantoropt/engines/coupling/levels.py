@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
-from kantoropt.bounds.grid_plan import GridPlan
-from kantoropt.bounds.grid_problem import GridProblem, Prices
+from kantoropt.bounds.grid.plan import GridPlan
+from kantoropt.bounds.grid.problem import GridProblem, Prices
 from kantoropt.canonical.program import Program
 from kantoropt.engines.coupling import boxes
 from kantoropt.engines.coupling.barycentres import barycentric_images, reach

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from kantoropt.bounds.grid_problem import GridProblem
+from kantoropt.bounds.grid.problem import GridProblem
 from kantoropt.engines.coupling.programs import Solved, solve_on
 from kantoropt.engines.coupling.transport import exact_plan
 from kantoropt.numerics.arrays import Array

@@ -7,7 +7,7 @@ import numpy as np
 from cvxpy.constraints import Constraint, Equality, Inequality
 from scipy import sparse
 
-from kantoropt.bounds.grid_problem import SURCHARGE, TOLERANCE, Floor, GridProblem, Limit, Prices
+from kantoropt.bounds.grid.problem import SURCHARGE, TOLERANCE, Floor, GridProblem, Limit, Prices
 from kantoropt.canonical.program import Cone
 from kantoropt.canonical.task import Target, Task
 from kantoropt.engines.coupling.boxes import has_custom

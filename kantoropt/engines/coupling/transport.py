@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import ot
 
-from kantoropt.bounds.grid_problem import GridProblem
+from kantoropt.bounds.grid.problem import GridProblem
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from kantoropt.bounds.cell_cloud import trimmed
-from kantoropt.bounds.cell_rules import log_volumes
-from kantoropt.bounds.cell_wells import narrow_wells
-from kantoropt.bounds.spline_minimum import outer_lines
+from kantoropt.bounds.entropic.cell_cloud import trimmed
+from kantoropt.bounds.entropic.cell_rules import log_volumes
+from kantoropt.bounds.entropic.cell_wells import narrow_wells
+from kantoropt.bounds.entropic.spline_minimum import outer_lines
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.program import Program
 from kantoropt.engines.entropic.balance import Balance

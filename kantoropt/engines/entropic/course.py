@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kantoropt.bounds.spline_dual import SplineDual, fixed_objective
+from kantoropt.bounds.entropic.spline_dual import SplineDual, fixed_objective
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.entropic.balance import Balance

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.cell_moments import portions
-from kantoropt.bounds.cell_rules import blocks, rough_cells
+from kantoropt.bounds.entropic.cell_moments import portions
+from kantoropt.bounds.entropic.cell_rules import blocks, rough_cells
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.program import Program

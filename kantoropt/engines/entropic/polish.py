@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kantoropt.bounds.gradient_map import advance
-from kantoropt.bounds.spline_map import SplineMap
+from kantoropt.bounds.entropic.gradient_map import advance
+from kantoropt.bounds.entropic.spline_map import SplineMap
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
 from kantoropt.engines.entropic.balance import Balance, settle

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kantoropt.bounds.cell_plan import CellPlan
+from kantoropt.bounds.entropic.cell_plan import CellPlan
+from kantoropt.bounds.entropic.spline_dual import SplineDual
+from kantoropt.bounds.entropic.spline_map import SplineMap
 from kantoropt.bounds.evidence import Plan
-from kantoropt.bounds.spline_dual import SplineDual
-from kantoropt.bounds.spline_map import SplineMap
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Linear
 from kantoropt.engines.base import Diverged, Rippled

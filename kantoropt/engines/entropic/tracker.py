@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from kantoropt.bounds.cell_cloud import bulk
+from kantoropt.bounds.entropic.cell_cloud import bulk
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Escaped
 from kantoropt.engines.cone_step import newton_step

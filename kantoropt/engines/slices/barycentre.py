@@ -3,13 +3,13 @@
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual
-from kantoropt.bounds.slice_crossings import column_means
-from kantoropt.bounds.slice_duals import SliceLevels
-from kantoropt.bounds.slice_lines import Lines, shared_breaks
-from kantoropt.bounds.slice_plans import SliceCommon, SlicePlan
-from kantoropt.bounds.slice_response import best_response, score_logits, with_guards
-from kantoropt.bounds.slice_rule import stated_fields
-from kantoropt.bounds.slice_tables import Table, sigmoid
+from kantoropt.bounds.slices.crossings import column_means
+from kantoropt.bounds.slices.duals import SliceLevels
+from kantoropt.bounds.slices.lines import Lines, shared_breaks
+from kantoropt.bounds.slices.plans import SliceCommon, SlicePlan
+from kantoropt.bounds.slices.response import best_response, score_logits, with_guards
+from kantoropt.bounds.slices.rule import stated_fields
+from kantoropt.bounds.slices.tables import Table, sigmoid
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kantoropt.bounds.slice_duals import SliceQuantiles
-from kantoropt.bounds.slice_information import across
-from kantoropt.bounds.slice_lines import span
-from kantoropt.bounds.slice_plans import SlicePlan, SliceTarget, marginal_distance
+from kantoropt.bounds.slices.duals import SliceQuantiles
+from kantoropt.bounds.slices.information import across
+from kantoropt.bounds.slices.lines import span
+from kantoropt.bounds.slices.plans import SlicePlan, SliceTarget, marginal_distance
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Information, Task
 from kantoropt.engines.base import Answer, Diverged, Settings

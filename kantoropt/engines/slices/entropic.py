@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual
-from kantoropt.bounds.slice_duals import SlicePotential
-from kantoropt.bounds.slice_lines import Lines, reach
-from kantoropt.bounds.slice_plans import SliceDensity, SlicePlan
-from kantoropt.bounds.slice_rule import interpolate
-from kantoropt.bounds.slice_tables import Table
+from kantoropt.bounds.slices.duals import SlicePotential
+from kantoropt.bounds.slices.lines import Lines, reach
+from kantoropt.bounds.slices.plans import SliceDensity, SlicePlan
+from kantoropt.bounds.slices.rule import interpolate
+from kantoropt.bounds.slices.tables import Table
 from kantoropt.canonical.field import Field, Functional, combine
 from kantoropt.canonical.program import Cone, Program
 from kantoropt.engines.base import Answer, Diverged, Settings

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual
-from kantoropt.bounds.slice_bound import whole_line
-from kantoropt.bounds.slice_crossings import runs_aslant
-from kantoropt.bounds.slice_lines import span
-from kantoropt.bounds.slice_plans import SlicePlan
-from kantoropt.bounds.slice_rule import FEWEST_PANELS, Rule, frozen_knots, rule_for, stated_fields
+from kantoropt.bounds.slices.bound import whole_line
+from kantoropt.bounds.slices.crossings import runs_aslant
+from kantoropt.bounds.slices.lines import span
+from kantoropt.bounds.slices.plans import SlicePlan
+from kantoropt.bounds.slices.rule import FEWEST_PANELS, Rule, frozen_knots, rule_for, stated_fields
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.engines.base import MEMORY_LIMIT, Answer, Settings

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kantoropt.bounds.slice_duals import SlicePrices
-from kantoropt.bounds.slice_plans import SlicePlan, SliceResponse
-from kantoropt.bounds.slice_response import score_logits
-from kantoropt.bounds.slice_tables import Table
+from kantoropt.bounds.slices.duals import SlicePrices
+from kantoropt.bounds.slices.plans import SlicePlan, SliceResponse
+from kantoropt.bounds.slices.response import score_logits
+from kantoropt.bounds.slices.tables import Table
 from kantoropt.engines.base import Answer
 from kantoropt.engines.multipliers import Response, first_guess, search
 from kantoropt.engines.slices.level import Level

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kantoropt.bounds.slice_lines import spread_evenly
+from kantoropt.bounds.slices.lines import spread_evenly
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Rippled
 from kantoropt.engines.multipliers import Response

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kantoropt.bounds.slice_tables import Table
+from kantoropt.bounds.slices.tables import Table
 from kantoropt.numerics.arrays import Array
 
 _LAST_LOGIT = 30.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kantoropt.bounds.slice_duals import SliceRefutation
+from kantoropt.bounds.slices.duals import SliceRefutation
 from kantoropt.canonical.diagnosis import clash
 from kantoropt.canonical.task import Correlated, Linear
 from kantoropt.engines.base import Answer

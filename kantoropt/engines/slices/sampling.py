@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import ndtri
 
-from kantoropt.bounds.slice_lines import Lines, round_breaks, shared_breaks, span, spread_evenly, tabulate
-from kantoropt.bounds.slice_rule import lines_through, stated_fields
-from kantoropt.bounds.slice_tables import Table
+from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, span, spread_evenly, tabulate
+from kantoropt.bounds.slices.rule import lines_through, stated_fields
+from kantoropt.bounds.slices.tables import Table
 from kantoropt.canonical.field import Field
 from kantoropt.engines.slices.level import Level
 from kantoropt.numerics.arrays import Array, with_points

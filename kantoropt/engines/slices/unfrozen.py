@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kantoropt.bounds.slice_information import across
-from kantoropt.bounds.slice_plans import SliceCommon, SliceDensity
-from kantoropt.bounds.slice_shear import ShearedCommon, ShearedDensity, shear_cost, sheared
+from kantoropt.bounds.slices.information import across
+from kantoropt.bounds.slices.plans import SliceCommon, SliceDensity
+from kantoropt.bounds.slices.shear import ShearedCommon, ShearedDensity, shear_cost, sheared
 from kantoropt.bounds.upper import appraise
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Information, Task

@@ -1,0 +1,136 @@
+"""A measure as weighted points in the cells of a grid, and the box that holds most of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from kantoropt.bounds.entropic.cell_moments import ORDERS, cell_moments, survey, unseen_mass
+from kantoropt.bounds.entropic.cell_rules import blocks, deviations, extended_edges, log_volumes
+from kantoropt.canonical.measure import Measure
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.even_grid import Grid
+
+_FEWEST_CELLS = {2: 40, 3: 16}  # on each axis of a quadrature
+_MOST_CELLS = {2: 190**2, 3: 30**3}
+_LIGHTEST = 38.0
+_MOST_UNSEEN = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """The points of both rules. For a distribution, the weights of each rule add up to one."""
+
+    points: Array
+    log_pdf: Array
+    weights: Array
+    cells: Array
+    checks: Array  # whether each point belongs to the rule that checks
+    unseen: float = 0.0
+
+    def mean(self, values: Array) -> Estimate:
+        fine = np.where(self.checks, 0.0, self.weights)
+        if not np.isfinite(values).all():
+            return Estimate(float(values[~np.isfinite(values)][0]), np.inf)
+        value = float(fine @ values)
+        terms = (values - value) * self.weights
+        size = float(np.abs(terms).sum())
+        slack = 1e-13 * abs(value) + (1e-11 + 10 * self.unseen) * size
+        signed = deviations(self.cells, np.where(self.checks, -terms, terms))
+        return Estimate(value, slack if self.unseen < _MOST_UNSEEN else np.inf, signed)
+
+    def totals(self) -> Array:
+        """The weight of each rule."""
+        return np.bincount(self.checks, self.weights, 2)
+
+    def moved(self, kept: Array, points: Array, log_pdf: Array) -> Cloud:
+        """The distribution of some of the points, once they have gone elsewhere."""
+        part = Cloud(points, log_pdf, self.weights[kept], self.cells[kept], self.checks[kept], self.unseen)
+        return replace(part, weights=part.weights / part.totals()[1 * part.checks])
+
+
+def quadrature_grid(grid: Grid) -> Grid:
+    """As many cells as a spline has, or a multiple, unless that would be too many."""
+    halved = np.array(grid.shape) * np.ceil(_FEWEST_CELLS[grid.dim] / np.array(grid.shape))
+    return grid.resized(halved).limited(_FEWEST_CELLS[grid.dim], _MOST_CELLS[grid.dim])
+
+
+def _nodes(edges: Sequence[Array], rough: Array, used: Array) -> Cloud:
+    """The points of both rules, weighted by volume."""
+    volumes, dim = np.exp(log_volumes(edges)).ravel(), len(edges)
+    found = [(np.zeros((0, dim)), np.zeros(0), np.zeros(0, int), np.zeros(0, bool))]
+    for order in ORDERS:
+        for cells, block, shares in blocks(edges, rough, used, order, most_points=150_000):
+            weights = np.outer(volumes[cells], shares).ravel()
+            checks = np.full(len(weights), order != ORDERS[0])
+            found.append((block.reshape(-1, dim), weights, np.repeat(cells, len(shares)), checks))
+    points, weights, cells, checks = map(np.concatenate, zip(*found, strict=True))
+    return Cloud(points, np.zeros(len(points)), weights, cells, checks)
+
+
+def cloud_of(measure: Measure, grid: Grid, rough: Array | None = None) -> Cloud:
+    """Points in the cells of a grid and beyond it. `rough` marks cells where the integrand may jump."""
+    return _cloud(measure, *grid.key, rough.tobytes() if rough is not None and rough.any() else b"")
+
+
+@lru_cache(maxsize=2)
+def _cloud(measure: Measure, corners: bytes, shape: tuple[int, ...], marked: bytes) -> Cloud:
+    lower, upper = np.frombuffer(corners).reshape(2, -1)
+    edges, core = extended_edges(Grid(lower, upper, shape, measure.box.period), *measure.support)
+    rough, used = survey(measure, edges)
+    if marked:
+        beyond = [(own.start, count - own.stop) for own, count in zip(core, rough.shape, strict=True)]
+        rough |= np.pad(np.frombuffer(marked, bool).reshape(shape), beyond, "edge")
+    nodes = _nodes(edges, rough, used)
+    logs = np.minimum(-measure.energy(nodes.points) - measure.log_norm.value, 600)
+    nodes = replace(nodes, log_pdf=logs, weights=nodes.weights * np.exp(logs))
+    totals = np.maximum(nodes.totals(), 1e-300)
+    kept = nodes.weights > np.exp(-_LIGHTEST) * totals[0]
+    cloud = nodes.moved(kept, nodes.points[kept], logs[kept] - np.log(totals[0]))
+    return replace(cloud, unseen=unseen_mass(measure, list(np.log(totals) + measure.log_norm.value)))
+
+
+def trimmed(grid: Grid, masses: Array, tail: float) -> Grid:
+    """The smallest box of whole cells that leaves out at most `tail` on each side."""
+    lower, upper = grid.lower.copy(), grid.upper.copy()
+    for k, count in enumerate(grid.shape):
+        marginal = np.moveaxis(masses, k, 0).reshape(count, -1).sum(axis=1)
+        start = 0
+        if grid.closed[k]:  # open the circle at its longest empty arc
+            passed = np.concatenate([[0], np.cumsum(np.tile(marginal, 2))])
+            lengths = np.searchsorted(passed, passed[:count] + tail) - 1 - np.arange(count)
+            if lengths.max() < 0.25 * count:
+                continue
+            start = int(lengths.argmax() + lengths.max() // 2)
+            marginal = np.roll(marginal, -start)
+        below, above = (np.count_nonzero(np.cumsum(side) <= tail) for side in (marginal, marginal[::-1]))
+        lower[k] += (start + below) * grid.step[k]
+        upper[k] += (start - above) * grid.step[k]
+        if grid.period[k]:
+            turns = np.round((lower[k] + upper[k]) / (2 * grid.period[k])) * grid.period[k]
+            lower[k], upper[k] = lower[k] - turns, upper[k] - turns
+    return replace(grid, lower=lower, upper=upper)
+
+
+@lru_cache(maxsize=8)
+def bulk(measure: Measure, tail: float) -> Grid:
+    """A box with at most `tail` of the mass beyond each face."""
+    box = measure.box
+    lower, upper = np.where(box.periodic, [box.lower, box.upper], measure.support)
+    grid = Grid(lower, upper, (96 if measure.dim == 2 else 32,) * measure.dim, box.period)
+
+    def energy(cells: Array, points: Array, _: list[Array]) -> Array:
+        return measure.energy(points.reshape(-1, measure.dim)).reshape(len(cells), -1)
+
+    for _ in range(6):
+        moments = cell_moments(grid.edges, *survey(measure, grid.edges), 2, [], energy)
+        if not np.isfinite(moments.log_total):
+            break
+        before, grid = grid, trimmed(grid, moments.mass.reshape(grid.shape), tail)
+        if (grid.width > before.width / 2).all():
+            break
+    return grid

@@ -1,0 +1,75 @@
+"""The map z + grad(f) / 2 of a spline f: its Jacobian, and how it goes on beyond its box."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kantoropt.bounds.entropic.cell_rules import curved_leaves
+from kantoropt.bounds.evidence import UNKNOWN, Reading
+from kantoropt.canonical.field import Field
+from kantoropt.canonical.frame import Box
+from kantoropt.canonical.task import Linear, Task
+from kantoropt.numerics.arrays import Array, PointFunction
+from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.tensor_spline import CHUNK, Spline, eliminate
+from kantoropt.numerics.threads import in_threads, slices
+
+_LEAST_STRETCH = 1e-9
+
+
+def stated_fields(task: Task) -> list[Field]:
+    """The field of the objective, and then of each entry of each linear condition."""
+    entries = [entry for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
+    return [row.field for row in (task.objective, *entries)]
+
+
+def barriers(task: Task) -> list[Field]:
+    return [c.barrier for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
+
+
+def task_leaves(task: Task) -> list[Field]:
+    """Every term of the task that may jump, or forbid a place."""
+    return curved_leaves(stated_fields(task) + barriers(task))
+
+
+def no_reading(task: Task, fields: Sequence[Field]) -> Reading:
+    """Of a plan that could not be measured."""
+    return Reading(
+        UNKNOWN, np.zeros((task.dim, task.dim)), UNKNOWN, [UNKNOWN] * len(fields), admissible=False
+    )
+
+
+def spline_of(grid: Grid, potential: Array) -> Spline:
+    if not (np.abs(potential) < 1e100).all():
+        raise ValueError("The potential of the map is not finite.")
+    return Spline(grid, potential)
+
+
+def pushed(spline: Spline, points: Array) -> Array:
+    return advance(spline, points)[0]
+
+
+def continued(inner: PointFunction, grid: Grid, box: Box, points: Array) -> Array:
+    """A map given in a box. Outside, it goes on from the nearest point at its typical stretch."""
+    near = grid.near(points)
+    nearest = np.clip(near, grid.lower, grid.upper)
+    probes = grid.middle + np.concatenate([np.diag(grid.width), -np.diag(grid.width)]) / 4
+    ahead, behind, ends = np.split(inner(np.concatenate([probes, nearest])), [grid.dim, 2 * grid.dim])
+    stretch = np.where(box.periodic, 1.0, np.maximum(np.diag(ahead - behind) * 2 / grid.width, 0))
+    ends = ends + (points - near) + stretch * (near - nearest)
+    return np.where(box.periodic, ends, np.clip(ends, box.lower, box.upper))
+
+
+def advance(spline: Spline, points: Array) -> tuple[Array, ...]:
+    """The image of each point in the box, ln of the Jacobian, whether that is positive definite, and f."""
+    dim = spline.grid.dim
+
+    def work(part: slice) -> tuple[Array, ...]:
+        starts = np.ascontiguousarray(points[part].T)
+        value, slope, curvature = spline.jet(starts)
+        _, pivots = eliminate(np.eye(dim)[..., None] + curvature / 2, slope, np.full(dim, _LEAST_STRETCH))
+        logs = np.log(np.maximum(pivots, _LEAST_STRETCH)).sum(axis=0)
+        return (starts + slope / 2).T, logs, pivots.min(axis=0) > _LEAST_STRETCH, value
+
+    parts = in_threads(work, slices(len(points), CHUNK) or [slice(0)])
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,141 @@
+"""The minimum over the continuum of |x - y|^2 + psi(y), inside a spline's box and outside it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kantoropt.bounds.entropic.cell_rules import extended_edges
+from kantoropt.canonical.field import Field
+from kantoropt.canonical.frame import Box
+from kantoropt.numerics.arrays import Array, with_points
+from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.grid_transform import Minimisers
+from kantoropt.numerics.tensor_spline import CHUNK, Spline, eliminate
+from kantoropt.numerics.threads import in_threads, slices
+
+_MOST_NODES = {2: 700**2, 3: 100**3}
+_MOST_STEPS = 30
+_SETTLED = 0.03  # a Newton step, in cells
+_FARTHEST = 1e7  # in widths of the box
+_MOST_MARKS = 12
+
+
+class InnerMinimum:
+    """Find the basin on nodes finer than the knots, and descend in it.
+
+    Where neighbouring points choose a basin far off, descend in that too. What the second descent gains
+    is taken off twice, as an estimate of what a third would.
+    """
+
+    def __init__(self, spline: Spline, xs: Sequence[Array]) -> None:
+        grid = spline.grid
+        nodes = grid.resized(2 * np.array(grid.shape)).limited(16, _MOST_NODES[grid.dim])
+        nodes = nodes.resized(np.maximum(nodes.shape, grid.shape))
+        self.spline, self.table = spline, Minimisers(spline.on(nodes.edges), nodes.edges, xs, grid.period)
+
+    def values(self, points: Array) -> Array:
+        return np.concatenate(in_threads(lambda part: self._find(points[part]), slices(len(points), CHUNK)))
+
+    def _find(self, points: Array) -> Array:
+        grid, xs = self.spline.grid, np.ascontiguousarray(points.T)
+        _, places, sums = map(np.array, zip(*self.table.around(xs), strict=True))
+        least, ends = _descend(self.spline, xs, places[sums.argmin(axis=0), :, np.arange(len(points))].T)
+        apart = np.abs(shortest(places - ends, grid.period[:, None]) / grid.step[:, None]).max(axis=1) > 2.5
+        rivals = np.flatnonzero(apart.any(axis=0))
+        if len(rivals):
+            choice = np.where(apart, sums, np.inf)[:, rivals].argmin(axis=0)
+            second, _ = _descend(self.spline, xs[:, rivals], places[choice, :, rivals].T)
+            least[rivals] -= 2 * np.maximum(least[rivals] - second, 0)
+        return least
+
+
+def _descend(spline: Spline, xs: Array, starts: Array) -> tuple[Array, Array]:
+    """Newton's method in a trust region. Gives each minimum, less what it may still fall, and its place."""
+    grid, dim = spline.grid, spline.grid.dim
+    step = grid.step[:, None]
+    lower = np.where(grid.closed, -np.inf, grid.lower)[:, None]
+    upper = np.where(grid.closed, np.inf, grid.upper)[:, None]
+    unit, floor = np.eye(dim)[..., None], np.full(dim, 1e-6)
+    least, ends = np.empty(xs.shape[1]), np.empty(xs.shape)
+    enough = 1e-15 * np.abs(spline.coefficients).max() + 1e-20
+
+    def measure(xs: Array, ys: Array) -> tuple[Array, Array, Array]:
+        value, slope, curvature = spline.jet(ys)
+        moves = shortest(ys - xs, grid.period[:, None])
+        slope += 2 * moves
+        free = ~(((ys <= lower) & (slope > 0)) | ((ys >= upper) & (slope < 0)))
+        curvature = np.where(free & free[:, None], curvature + 2 * unit, unit)
+        return value + (moves**2).sum(axis=0), slope * free, eliminate(curvature, -slope * free, floor)[0]
+
+    todo, ys, radius = np.arange(xs.shape[1]), starts, np.full(xs.shape[1], 2.0)
+    value, slope, newton = measure(xs, ys)
+    for steps_left in range(_MOST_STEPS, -1, -1):
+        length = np.abs(newton / step).max(axis=0) + 1e-300
+        fall = -(slope * newton).sum(axis=0)
+        # So near the bottom the quadratic model holds, and `fall` is twice the true fall.
+        settled = (length < _SETTLED) | (fall < enough)
+        doubt = np.where(
+            settled,
+            (0.5 + np.minimum(10 * length, 0.5)) * fall,
+            np.minimum(fall, 4 * np.abs(slope * step).sum(axis=0)),
+        )
+        least[todo], ends[:, todo] = value - doubt, ys
+        going = ~settled & (radius > 1e-6)
+        if not (going.any() and steps_left):
+            break
+        todo, xs, ys, radius, value, slope, newton, length = (
+            each[..., going] for each in (todo, xs, ys, radius, value, slope, newton, length)
+        )
+        tried = np.clip(ys + newton * np.minimum(1, radius / length), lower, upper)
+        found = measure(xs, tried)
+        better = found[0] < value
+        radius = np.where(better, 2 * radius, np.minimum(radius, length) / 4)
+        ys, value, slope, newton = (
+            np.where(better, new, old)
+            for new, old in zip((tried, *found), (ys, value, slope, newton), strict=True)
+        )
+    return least, ends
+
+
+def outer_lines(grid: Grid, box: Box, field: Field, wells: Array) -> tuple[list[Array], Array]:
+    """Nodes that thin out from a box to the walls, or very far; and which do not touch its outside."""
+    lower = np.maximum(grid.lower - _FARTHEST * grid.width, box.lower)
+    upper = np.minimum(grid.upper + _FARTHEST * grid.width, box.upper)
+    coarse = grid.resized([64 if grid.dim == 2 else 20] * grid.dim)
+    lines, _ = extended_edges(coarse, lower, upper, 1.2 if grid.dim == 2 else 1.5)
+    inside, wells = np.array(True), wells[~grid.contains(wells)]
+    for k, line in enumerate(lines):
+        low, high, step = grid.lower[k], grid.upper[k], coarse.step[k]
+        marks = field.marks[k] if field.marks else np.zeros(0)
+        marks = grid.middle[k] + shortest(marks - grid.middle[k], grid.period[k])
+        marks = marks[(marks < low - step) | (marks > high + step)]
+        marks = marks[:: 1 + len(marks) * grid.dim**2 // (16 * _MOST_MARKS)]
+        lines[k] = line = with_points(line, np.append(marks, wells[:, k]))
+        within = ((line > low) | (line[0] == low)) & ((line < high) | (line[-1] == high))
+        inside = np.logical_and.outer(inside, within)
+    return lines, inside
+
+
+def least_outside(
+    values: Array, lines: list[Array], inside: Array, period: Array, xs: Sequence[Array], points: Array
+) -> Array:
+    """The minimum over the outer nodes, less how far the sum may sag or jump between them."""
+    if np.isnan(values).any() or (values == -np.inf).any():
+        return np.full(len(points), -np.inf)
+    margin = np.zeros(values.shape)
+    for axis, line in enumerate(lines):
+        along, gaps = np.moveaxis(values, axis, -1), np.diff(line)
+        ends = [(0, 0)] * (values.ndim - 1) + [(1, 1)]
+        bends = np.abs(np.diff(np.pad(np.diff(along) / gaps, ends, "edge")))
+        widest = np.maximum(np.append(gaps, 0), np.append(0, gaps))
+        margin += np.moveaxis(np.nan_to_num(bends, posinf=0) * widest + widest**2 / 4, -1, axis)
+    for axis in range(values.ndim):  # an allowed place may reach up to the first forbidden node
+        padded = np.pad(np.moveaxis(values, axis, 0), [(1, 1)] + [(0, 0)] * (values.ndim - 1), "edge")
+        values = np.where(values == np.inf, np.moveaxis(np.minimum(padded[:-2], padded[2:]), 0, axis), values)
+    table = Minimisers(np.where(inside, np.inf, values), lines, xs, period)
+
+    def work(part: slice) -> Array:
+        found = table.around(np.ascontiguousarray(points[part].T))
+        return np.min([total - margin.take(index) for index, _, total in found], axis=0)
+
+    return np.concatenate(in_threads(work, slices(len(points), CHUNK)))

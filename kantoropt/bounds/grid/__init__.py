@@ -1,0 +1,1 @@
+"""The coupling engine's discrete problem, and its proof."""

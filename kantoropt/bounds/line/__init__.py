@@ -1,0 +1,1 @@
+"""Plans and duals in one dimension."""

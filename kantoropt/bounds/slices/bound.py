@@ -1,0 +1,154 @@
+"""The terms of a lower bound with one moving axis x, and the others, y, frozen.
+
+With the Lagrangian's entropy weight kappa and potential u, and a price beta on information, any P(x, y)
+gives  E min_x' [(x - x')^2 + P(x', y)] - kappa ln integral exp(n / kappa) + constants,  where
+n(x) = (kappa + beta) ln E_y exp((P - u) / (kappa + beta)). This is the dual of Blahut (1972). If kappa is
+0, P - n takes the place of P, which leaves no supremum over x to take.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kantoropt.bounds.slices.crossings import column_means, runs_aslant
+from kantoropt.bounds.slices.lines import marks_of, reach, round_breaks, shared_breaks, span
+from kantoropt.bounds.slices.minimum import floor_of, least_total, log_integrals
+from kantoropt.bounds.slices.rule import Rule
+from kantoropt.bounds.slices.tables import NODES, blocks, is_thin
+from kantoropt.canonical.field import Field
+from kantoropt.canonical.task import Task
+from kantoropt.numerics.arrays import Array, log_sum_exp, with_points
+from kantoropt.numerics.estimate import Estimate
+
+_LADDER = np.concatenate([np.arange(1, 9) / 32, 0.25 * 1.5 ** np.arange(1, 44)])
+
+# The values at places (rows or 1, cells, 5) on a block of the slices.
+Potential = Callable[[slice, Array], Array]
+
+
+def whole_line(task: Task, axis: int, knots: Array, fields: list[Field]) -> Array:
+    """The knots, others across the source, and ever wider cells out to the walls or very far away."""
+    low, high = span(task.source, axis)
+    inner = np.concatenate([knots, np.linspace(low, high, 49), marks_of(fields, axis, 128)])
+    steps = (high - low) * _LADDER
+    beyond = [low - steps, high + steps, inner.min() - steps[:8], inner.max() + steps[:8]]
+    edges = np.unique(np.clip(np.concatenate([inner, *beyond]), *reach(task.box, axis)))
+    return edges[np.diff(edges, prepend=-np.inf) > 1e-12]
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The terms of the bound. Without the cost of moving, a positive sum proves the rows infeasible."""
+
+    task: Task
+    rule: Rule
+    field: Field
+    line: Array
+    with_moves: bool
+
+    def pointwise(self) -> Estimate:
+        lines = self.rule.lines
+        edges = lines.edges(self.line, lines.breaks([self.field], self.line))
+        return self.inner(edges, lambda rows, places: lines[rows].at(self.field, places))
+
+    def by_slice(self, potential: Potential, kappa: float) -> Estimate:
+        lines = self.rule.lines
+        edges = lines.edges(self.line, lines.breaks([self.field], self.line))
+        logs = np.empty(len(lines))
+        for rows in blocks(*edges.shape):
+            places = _nodes(edges[rows])
+            excess = potential(rows, places) - lines[rows].at(self.field, places)
+            logs[rows] = self._log_integral(edges[rows], excess / kappa)
+        return self.inner(self.line[None], potential) - self.rule.mean(logs) * kappa
+
+    def coupled(self, potential: Potential, kappa: float, price: float) -> Estimate:
+        lines = self.rule.lines
+        edges = with_points(self.line, round_breaks(shared_breaks(lines.breaks([self.field], self.line))))[
+            None
+        ]
+        places = _nodes(edges)
+        excess = np.empty((len(lines), *places.shape[1:]))
+        for rows in blocks(len(lines), edges.size):
+            excess[rows] = potential(rows, places) - lines[rows].at(self.field, places)
+        columns = excess.reshape(len(lines), -1)
+        aslant = runs_aslant(lines, [self.field], self.line)
+        parts = [
+            self._soft_mean(places.ravel()[part], columns[:, part], kappa + price, aslant)
+            for part in blocks(places.size, len(lines) // 4 + 1)
+        ]
+        level = np.concatenate(parts).reshape(places.shape)
+        if kappa:
+            return self.inner(edges, potential) - kappa * float(self._log_integral(edges, level / kappa)[0])
+        return self.inner(edges, lambda rows, places: potential(rows, places) - level)
+
+    def _soft_mean(self, places: Array, excess: Array, softness: float, aslant: bool) -> Array:
+        """An upper estimate of softness * ln E exp(excess / softness), at each place."""
+        if softness == np.inf:
+            means, errors = column_means(self.rule, self.field, places, excess, lambda part, _: part, aslant)
+            return np.where((excess == -np.inf).any(axis=0), -np.inf, means + errors)
+        tops = (excess + softness * np.log(self.rule.weights)[:, None]).max(axis=0)
+        finite = np.where(tops > -np.inf, tops, 0.0)
+        means, errors = column_means(
+            self.rule,
+            self.field,
+            places,
+            excess,
+            lambda part, at: np.exp((part - finite[at]) / softness),
+            aslant,
+        )
+        return tops + softness * np.log(np.maximum(means, 0) + errors)
+
+    def _open_ends(self) -> Array:
+        box, axis = self.task.box, self.rule.lines.axis
+        walls = np.array(reach(box, axis))
+        return self.line[[0, -1]] != walls
+
+    def _log_integral(self, edges: Array, exponents: Array) -> Array:
+        cells = log_integrals(edges, exponents, is_thin(edges))
+        whole = log_sum_exp(cells, axis=1)
+        far = (edges[:, 1:] <= self.line[1]) * self._open_ends()[0]
+        far |= (edges[:, :-1] >= self.line[-2]) * self._open_ends()[1]
+        return np.where((far & (cells > whole[:, None] - 30)).any(axis=1), np.inf, whole)
+
+    def inner(self, edges: Array, potential: Potential) -> Estimate:
+        """The mean over the source of the least squared move plus potential."""
+        source, period = self.rule.source, self.task.box.period[self.rule.lines.axis]
+        found = np.empty((2, len(source.masses)))
+        low, high = np.where(self._open_ends(), self.line[[1, -2]], [-np.inf, np.inf])
+        for rows in blocks(len(source.masses), edges.shape[1] + source.masses.shape[1]):
+            cells = edges[rows] if len(edges) > 1 else edges
+            samples = potential(rows, _nodes(cells))
+            if not (samples > -1e199).all():
+                return Estimate(-np.inf)
+            if period:  # each turn is joined to the next by a thin cell
+                cells = np.hstack([cells - period, cells, cells + period])
+                seam = np.minimum(samples[:, :1, :1], samples[:, -1:, -1:]) * np.ones(5)
+                samples = np.concatenate([samples, seam, samples, seam, samples], axis=1)
+            floor = floor_of(samples, is_thin(cells))
+            if not self.with_moves:
+                least = floor.least()
+                far = (cells[:, 1:] <= low) | (cells[:, :-1] >= high)
+                falling = (
+                    np.where(far, least, np.inf).min(axis=1) < np.where(far, np.inf, least).min(axis=1) - 1e-9
+                )
+                found[0, rows], found[1, rows] = np.where(falling, -np.inf, least.min(axis=1)), 0.0
+                continue
+            part = source[rows]
+            nodes = part.nodes()
+            points = np.hstack([nodes[:, :, :4].reshape(len(nodes), -1), part.high[:, -1:]])
+            values, places = least_total(cells, floor, points)
+            if (places < low).any() or (places > high).any():
+                return Estimate(-np.inf)
+            by_cell = 4 * np.arange(nodes.shape[1])[:, None] + np.arange(5)
+            found[:, rows] = part.mean(values[:, by_cell])
+            found[1, rows] += 2 * (np.abs(places - points)[:, by_cell].max(axis=2) * part.drift).sum(axis=1)
+        return self.rule.mean(*found)
+
+
+def _nodes(edges: Array) -> Array:
+    places = edges[:, :-1, None] + np.diff(edges)[:, :, None] * NODES
+    places[:, :, -1] = edges[:, 1:]
+    return places

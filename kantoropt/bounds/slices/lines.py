@@ -1,0 +1,218 @@
+"""Parallel lines through the domain: the values of fields on them, where those break, and densities."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kantoropt.bounds.slices.tables import (
+    NODES,
+    NULL,
+    TINY,
+    WEIGHTS,
+    Table,
+    blocks,
+    clearance,
+    is_thin,
+    tamed,
+)
+from kantoropt.canonical.field import Field
+from kantoropt.canonical.frame import Box
+from kantoropt.canonical.measure import Measure
+from kantoropt.numerics.arrays import Array, PointFunction, subdivide, with_points
+
+_SCAN_POINTS = 768
+_BISECTIONS = 34
+_SEAM_MASS = 1e-8
+_MOST_BREAKS = 64  # on one line; quadrature finds any others, and charges for them
+
+
+def round_breaks(places: Array) -> Array:
+    return np.concatenate([places - clearance(places), places + clearance(places)], axis=-1)
+
+
+def marks_of(fields: Sequence[Field], axis: int, most: int) -> Array:
+    marks = np.unique(np.concatenate([np.zeros(0), *(part.marks[axis] for part in fields if part.marks)]))
+    return marks[:: len(marks) // most + 1]
+
+
+def reach(box: Box, axis: int) -> tuple[float, float]:
+    """The walls of an axis, or just inside the ends of a turn, where wrapping cannot swap them."""
+    low, high = box.lower[axis], box.upper[axis]
+    return (low + clearance(low), high - clearance(high)) if box.periodic[axis] else (low, high)
+
+
+def spread_evenly(edges: Array, weights: Array, cells: int, even_share: float) -> Array:
+    """New edges that share out the weight of the old cells, with some kept for even spacing. Row by row."""
+    rows, weights = np.atleast_2d(edges, weights)
+    shares = (1 - even_share) * weights / np.maximum(weights.sum(axis=1, keepdims=True), TINY)
+    running = np.zeros(rows.shape)
+    running[:, 1:] = np.cumsum(shares + even_share * np.diff(rows) / (rows[:, -1:] - rows[:, :1]), axis=1)
+    levels = np.linspace(0, 1, cells + 1)
+    spread = [np.interp(levels, *row) for row in zip(running / running[:, -1:], rows, strict=True)]
+    return np.reshape(spread, (*edges.shape[:-1], cells + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """Lines along `axis`, one through each of the points `through`."""
+
+    box: Box
+    axis: int
+    through: Array
+    _breaks: dict[tuple[Field, bytes], Array] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.through)
+
+    def __getitem__(self, rows: slice | Array) -> Lines:
+        return Lines(self.box, self.axis, self.through[rows])
+
+    def at(self, function: PointFunction, places: Array) -> Array:
+        """Values at places along the lines. Their first axis has an entry for each line, or one for all."""
+        places = np.broadcast_to(places, (len(self), *places.shape[1:]))
+        quadratic = function.quadratic if isinstance(function, Field) else None
+        if quadratic and not self.box.periodic.any():
+            feet = np.where(np.arange(self.through.shape[1]) == self.axis, 0.0, self.through)
+            slope = 2 * feet @ quadratic.matrix[self.axis] + quadratic.vector[self.axis]
+            slope, height = (part.reshape(-1, *[1] * (places.ndim - 1)) for part in (slope, quadratic(feet)))
+            return (quadratic.matrix[self.axis, self.axis] * places + slope) * places + height
+        values, count = np.empty(places.shape), max(places[:1].size, 1)
+        for rows in blocks(len(self), count):
+            points = np.repeat(self.through[rows], count, axis=0)
+            points[:, self.axis] = places[rows].ravel()
+            with np.errstate(all="ignore"):
+                found = function(self.box.wrap(points) if self.box.periodic.any() else points)
+            values[rows] = np.reshape(found, places[rows].shape)
+        return values
+
+    def breaks(self, fields: Sequence[Field], knots: Array) -> Array:
+        """Where the fields jump, kink or turn infinite: a row for each line, padded by NaN."""
+        leaves = dict.fromkeys(leaf for part in fields for _, leaf in part.leaves() if not leaf.quadratic)
+        for leaf in leaves:
+            if (leaf, knots.tobytes()) not in self._breaks:
+                self._breaks[leaf, knots.tobytes()] = self._leaf_breaks(leaf, knots)
+        return np.hstack(
+            [np.zeros((len(self), 0)), *(self._breaks[leaf, knots.tobytes()] for leaf in leaves)]
+        )
+
+    def edges(self, knots: Array, breaks: Array) -> Array:
+        """For each line, the knots, and a thin cell round each break."""
+        knots = np.broadcast_to(knots, (len(self), knots.shape[-1]))
+        extra = np.clip(np.nan_to_num(round_breaks(breaks), nan=np.inf), knots[:, :1], knots[:, -1:])
+        return np.sort(np.hstack([knots, extra]), axis=1)
+
+    def count_breaks(self, fields: Sequence[Field], knots: Array) -> Array:
+        """How many times the fields' switches change sign on each line."""
+        count = np.zeros(len(self))
+        for leaf in dict.fromkeys(leaf for part in fields for _, leaf in part.leaves() if not leaf.quadratic):
+            for test, scan in self._tests(leaf, knots):
+                count += np.count_nonzero(np.diff(self.at(test, scan)), axis=1)
+        return count
+
+    def _tests(self, leaf: Field, knots: Array) -> Iterator[tuple[PointFunction, Array]]:
+        """Functions that change where the field breaks, each with the places at which to try it."""
+        line = subdivide(knots, _SCAN_POINTS // len(knots) + 1)
+        scan = np.broadcast_to(line, (len(self), len(line)))
+        for switch in leaf.switches:
+            yield (lambda points, f=switch: f(points) > 0), self._with_dips(switch, scan)  # type: ignore[misc]
+        if not leaf.is_step:
+            yield (lambda points: np.isfinite(leaf(points))), scan
+        elif not leaf.switches:
+            yield (lambda points: leaf(points) > 0.5), scan
+
+    def _leaf_breaks(self, leaf: Field, knots: Array) -> Array:
+        found = [self.flips(test, scan) for test, scan in self._tests(leaf, knots)]
+        places = np.sort(np.hstack(found), axis=1)
+        places[:, 1:][np.diff(places) < clearance(places[:, 1:]) / 8] = np.nan
+        places = np.sort(places, axis=1)
+        return places[:, np.isfinite(places).any(axis=0)][:, :_MOST_BREAKS]
+
+    def _with_dips(self, switch: PointFunction, scan: Array) -> Array:
+        """Move each point at which a switch comes closest to zero to the vertex of its parabola."""
+        values = self.at(switch, scan)
+        with np.errstate(all="ignore"):
+            slopes, middles = np.diff(values) / np.diff(scan), (scan[:, 1:] + scan[:, :-1]) / 2
+            vertex = middles[:, :-1] - slopes[:, :-1] * np.diff(middles) / np.diff(slopes)
+            dips = (slopes[:, :-1] * values[:, 1:-1] < 0) & (slopes[:, 1:] * values[:, 1:-1] > 0)
+        moved = np.array(scan)
+        moved[:, 1:-1] = np.where(dips & np.isfinite(vertex), vertex, scan[:, 1:-1])
+        return moved
+
+    def flips(self, test: PointFunction, scan: Array) -> Array:
+        """Where a function with few values changes: a row for each line, padded by NaN."""
+        state = self.at(test, scan)
+        rows, columns = np.nonzero(state[:, 1:] != state[:, :-1])
+        rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        rows, columns, rank = (part[rank < _MOST_BREAKS] for part in (rows, columns, rank))
+        found = np.full((len(self), rank.max(initial=-1) + 1), np.nan)
+        left, right, crossed = scan[rows, columns], scan[rows, columns + 1], self[rows]
+        for _ in range(_BISECTIONS if len(rows) else 0):
+            middle = (left + right) / 2
+            same = crossed.at(test, middle) == state[rows, columns]
+            left, right = np.where(same, middle, left), np.where(same, right, middle)
+        found[rows, rank] = (left + right) / 2
+        return found
+
+
+def shared_breaks(breaks: Array) -> Array:
+    """The breaks that several lines have in common: edges that run straight across them."""
+    places = np.sort(breaks[np.isfinite(breaks)])
+    starts = np.flatnonzero(np.diff(places, prepend=-np.inf) > clearance(places) / 8)
+    counts = np.diff(starts, append=len(places))
+    several = counts >= max(min(3, len(breaks)), len(breaks) // 16)
+    return places[starts[several]][:_MOST_BREAKS]
+
+
+def span(measure: Measure, axis: int) -> tuple[float, float]:
+    """A range that holds the measure's conditional distributions along an axis, even far from its bulk."""
+    low, high = (corner[axis] for corner in measure.support)
+    walls = reach(measure.box, axis)
+    if measure.box.periodic[axis]:
+        return walls
+    return max(low - (high - low) / 4, walls[0]), min(high + (high - low) / 4, walls[1])
+
+
+def tabulate(measure: Measure, lines: Lines, cells: int) -> tuple[Table, Array, Array]:
+    """The conditional distribution on each line, ln of the integral along it, and that one's error."""
+    energy = measure.energy
+    scan = with_points(np.linspace(*span(measure, lines.axis), 257), marks_of([energy], lines.axis, 256))
+    knots = np.broadcast_to(scan, (len(lines), len(scan)))
+    for count, even_share in ((cells // 2, 0.2), (cells, 0.06)):
+        logs = -lines.at(energy, knots)
+        heights = np.exp(np.maximum(logs - np.nan_to_num(logs.max(axis=1, keepdims=True)), -500) / 5)
+        weights = np.maximum(heights[:, 1:], heights[:, :-1]) * np.diff(knots)
+        knots = spread_evenly(knots, weights, count, even_share)
+    smooth = measure.components is not None
+    edges = knots if smooth else lines.edges(knots, lines.breaks([energy], scan))
+    parts = [_integrate(energy, lines[rows], edges[rows]) for rows in blocks(len(lines), cells)]
+    masses, tilts, drift, log_masses, errors = map(np.concatenate, zip(*parts, strict=True))
+    return Table(edges[:, :-1], edges[:, 1:], masses, tilts, drift), log_masses, errors
+
+
+def _integrate(energy: Field, lines: Lines, edges: Array) -> tuple[Array, ...]:
+    widths = np.diff(edges)
+    logs = -lines.at(energy, edges[:, :-1, None] + widths[:, :, None] * NODES)
+    thin = is_thin(edges)
+    left_out = np.where(thin, logs.max(axis=2), -np.inf)
+    logs[thin] = -np.inf
+    peaks = logs.max(axis=(1, 2))
+    logs[peaks == -np.inf] = 0.0  # an empty line has no weight, so any distribution will do
+    samples = np.exp(logs - logs.max(axis=(1, 2), keepdims=True))
+    means = samples @ WEIGHTS
+    totals = (means * widths).sum(axis=1, keepdims=True)
+    masses, errors = means * widths / totals, np.abs(samples @ NULL) * widths / totals
+    # The thin cells at breaks, and the like at a seam, hold mass that the table lacks.
+    errors += np.exp(np.minimum(left_out - logs.max(axis=(1, 2))[:, None], 30)) * widths / totals
+    errors += _SEAM_MASS * lines.box.periodic.any() * masses
+    with np.errstate(invalid="ignore"):
+        tilts = tamed((logs[:, :, 3] - logs[:, :, 1]) / (NODES[3] - NODES[1]))
+    shape = np.exp(tilts[:, :, None] * NODES) * (tilts / np.expm1(tilts))[:, :, None]
+    misfit = np.abs(samples / np.maximum(means, TINY)[:, :, None] - shape).max(axis=2)
+    # An error in one cell's mass shifts every level on its lighter side, and the rest through the norm.
+    whole, below, before = errors.sum(axis=1, keepdims=True), masses.cumsum(axis=1), errors.cumsum(axis=1)
+    slip = before * np.abs(1 - below) + (whole - before + errors) * below
+    drift = widths * (masses * np.minimum(misfit / 4, 1) + slip)
+    return masses, tilts, drift, peaks + np.log(totals[:, 0]), whole[:, 0]

@@ -1,0 +1,103 @@
+"""Minima and integrals over the continuum, of functions sampled at five nodes in each cell of each slice."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kantoropt.bounds.slices.tables import MARGIN, NODES, NULL, TINY, WEIGHTS
+from kantoropt.numerics.arrays import Array
+
+_HUGE = 1e200
+
+
+@dataclass(frozen=True)
+class Floor:
+    """In each cell, a parabola height + slope t + bend t^2, for t from 0 to 1, that lies below a function."""
+
+    height: Array
+    slope: Array
+    bend: Array
+
+    def least(self) -> Array:
+        return self.height + _least(self.bend, self.slope)[0]
+
+
+def _least(bend: Array, slope: Array) -> tuple[Array, Array]:
+    """The minimum of bend t^2 + slope t between 0 and 1, and its place."""
+    with np.errstate(all="ignore"):
+        place = np.where(bend > 0, np.clip(-slope / (2 * bend), 0, 1), bend + slope < 0)
+    return place * (bend * place + slope), place
+
+
+def floor_of(samples: Array, thin: Array) -> Floor:
+    """Fit three samples, and lower the fit by its misses at the other two."""
+    values = np.clip(samples, -_HUGE, _HUGE)
+    start, early, middle, late, end = np.moveaxis(values, -1, 0)
+    bend = 2 * (start + end - 2 * middle)
+    slope = end - start - bend
+    misses = (
+        np.abs(start + t * (slope + t * bend) - seen) for t, seen in ((NODES[1], early), (NODES[3], late))
+    )
+    miss = MARGIN * np.maximum(*misses)
+    # A cell with a jump, a wall or a very steep side is better served by a constant.
+    rises = (early >= start) & (middle >= early) & (late >= middle) & (end >= late)
+    falls = (early <= start) & (middle <= early) & (late <= middle) & (end <= late)
+    lowest = np.minimum(np.minimum(np.minimum(start, end), np.minimum(early, late)), middle)
+    level = thin | ((rises | falls) & (miss > 0.2 * np.abs(end - start)))
+    walled = (miss > 1e-3 * _HUGE) & ~level
+    if walled.any():
+        lowest[walled] -= (
+            np.where(values[walled] < _HUGE, values[walled], -_HUGE).max(axis=-1) - lowest[walled]
+        )
+    level |= walled
+    return Floor(np.where(level, lowest, start - miss), np.where(level, 0, slope), np.where(level, 0, bend))
+
+
+def least_total(edges: Array, floor: Floor, points: Array) -> tuple[Array, Array]:
+    """For each point x of each row, the minimum over y of (x - y)^2 + floor(y), and that y.
+
+    The points rise, and then so does the best cell. So each point searches only between the best cells
+    of two points on either side of it.
+    """
+    count, cells = floor.height.shape
+    edges = np.broadcast_to(edges, (count, cells + 1))
+    widths = np.diff(edges).ravel()
+    starts, height, slope = edges[:, :-1].ravel(), floor.height.ravel(), floor.slope.ravel()
+    bend = floor.bend.ravel() + widths**2
+    values, places, best = np.empty(points.shape), np.empty(points.shape), np.empty(points.shape, int)
+
+    def search(columns: Array, first: Array, last: Array) -> None:
+        first, sizes = np.minimum(first, last).ravel(), np.abs(last - first).ravel() + 1
+        offsets = np.cumsum(sizes) - sizes
+        cell = np.arange(sizes.sum()) + np.repeat(first - offsets, sizes)
+        away = np.repeat(points[:, columns].ravel(), sizes) - starts[cell]
+        fall, along = _least(bend[cell], slope[cell] - 2 * widths[cell] * away)
+        totals = away**2 + height[cell] + fall
+        least = np.minimum.reduceat(totals, offsets)
+        winners = np.flatnonzero(totals <= np.repeat(least, sizes))
+        chosen = winners[np.searchsorted(winners, offsets)]
+        values[:, columns], best[:, columns] = least.reshape(count, -1), cell[chosen].reshape(count, -1)
+        places[:, columns] = (starts[cell[chosen]] + widths[cell[chosen]] * along[chosen]).reshape(count, -1)
+
+    end = points.shape[1] - 1
+    row_starts = np.repeat(np.arange(count)[:, None] * cells, 2, axis=1)
+    search(np.array([0, end]), row_starts, row_starts + cells - 1)
+    for bit in reversed(range((end - 1).bit_length())):
+        columns = np.arange(1 << bit, end, 2 << bit)
+        search(columns, best[:, columns - (1 << bit)], best[:, np.minimum(columns + (1 << bit), end)])
+    return np.where(values > 1e-3 * _HUGE, np.inf, values), places
+
+
+def log_integrals(edges: Array, exponents: Array, thin: Array) -> Array:
+    """For each cell, an upper estimate of ln of the integral of exp(exponent)."""
+    under = floor_of(-exponents, thin)
+    rise = -(under.slope + under.bend)
+    steep = np.maximum(np.abs(rise), 1e-12)
+    chord = -under.height + np.maximum(rise, 0) + np.log(-np.expm1(-steep) / steep)
+    by_chord = np.minimum(chord + np.maximum(under.bend, 0) / 4, -under.least())
+    values = np.clip(exponents, -_HUGE, _HUGE)
+    tops = values.max(axis=-1)
+    scaled = np.exp(values - tops[..., None])
+    by_rule = tops + np.log(scaled @ WEIGHTS + np.abs(scaled @ NULL))
+    resolved = tops - values.min(axis=-1) < 3
+    return np.where(resolved, np.minimum(by_rule, by_chord), by_chord) + np.log(np.diff(edges) + TINY)

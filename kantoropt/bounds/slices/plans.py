@@ -1,0 +1,263 @@
+"""Plans that move one axis. Each names a final distribution for every slice, and maps to it by quantiles."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import ClassVar
+
+import numpy as np
+
+from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
+from kantoropt.bounds.slices.information import across, information
+from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, tabulate
+from kantoropt.bounds.slices.maps import SliceMap
+from kantoropt.bounds.slices.response import best_response, score_logits, with_guards
+from kantoropt.bounds.slices.rule import Rule, Sliced, interpolate, stated_fields
+from kantoropt.bounds.slices.tables import Table, blocks, last_at_most, transport, winding
+from kantoropt.canonical.field import Field, combine, quadratic_field
+from kantoropt.canonical.task import Information, Linear, Task
+from kantoropt.numerics.arrays import Array, with_points
+from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.quadratic import Quadratic
+
+_SAME_MARGINAL = 1e-9
+
+
+def weighted_fields(task: Task, weights: Array, with_entropy: bool) -> Field:
+    """A sum of the task's own fields, which is infinite wherever they forbid mass.
+
+    `weights` has a row for each condition, and a column for each of its entries.
+    """
+    if weights.shape != (len(task.conditions), task.dim):
+        raise ValueError("A sliced plan needs a row of weights for each of the task's conditions.")
+    parts = []
+    for c, row in zip(task.conditions, weights, strict=True):
+        if isinstance(c, Linear):
+            entries = zip(row, c.functionals, strict=False)
+            parts += [
+                (float(weight), entry.field) for weight, entry in entries if with_entropy or not entry.kappa
+            ]
+            parts += [(1.0, c.barrier)] if c.barrier is not None else []
+    return combine(parts, task.dim)
+
+
+@dataclass(frozen=True, eq=False)
+class SlicePlan(Sliced, Plan):
+    _spans_a_turn: ClassVar[bool] = True  # on a circle; else its tables lie on the unrolled line
+
+    @abstractmethod
+    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+        """The final distribution on each of these slices."""
+
+    def _winds(self, task: Task) -> bool:
+        return self._spans_a_turn and bool(task.box.periodic[int(self.axis)])
+
+    def final(self, task: Task) -> Table:
+        """The final distribution on each slice of the rule."""
+        return _final_on_rule(self, task)
+
+    def expectations(self, task: Task, fields: Sequence[Field]) -> list[Estimate]:
+        rule, final = self.rule(task), self.final(task)
+        found = np.empty((len(fields), 2, len(rule.lines)))
+        for rows in blocks(*final.masses.shape):
+            part = final[rows]
+            nodes = part.nodes()
+            for index, field in enumerate(fields):
+                found[index, :, rows] = part.mean(rule.lines[rows].at(field, nodes))
+        return [rule.mean(*pair) for pair in found]
+
+    def negentropy(self, task: Task) -> Estimate:
+        if task.box.periodic[int(self.axis)] and not self._spans_a_turn:
+            return Estimate(np.inf)
+        rule = self.rule(task)
+        return rule.mean(self.final(task).negentropy() + rule.log_marginal)
+
+    def information(self, task: Task) -> Estimate:
+        if task.box.periodic[int(self.axis)] and not self._spans_a_turn:
+            return self._unrolled_information(task)
+        rule = self.rule(task)
+        straight = shared_breaks(rule.lines.breaks(stated_fields(task), self.knots))
+        final = self.final(task)
+        return information(rule, final, self._marginal_edges(final, straight))
+
+    def _marginal_edges(self, final: Table, straight: Array) -> Array:
+        return with_points(self.knots, round_breaks(straight))
+
+    def _unrolled_information(self, task: Task) -> Estimate:
+        """Rolling the line up can only lose information."""
+        ceiling = information(self.rule(task), self.final(task), self.knots).high
+        return Estimate(ceiling / 2, ceiling / 2)
+
+    def _on_target(self, task: Task) -> bool:
+        return False
+
+    def cost(self, task: Task) -> Estimate:
+        rule, final = self.rule(task), self.final(task)
+        period = float(task.box.period[int(self.axis)])
+        found = np.empty((2, len(rule.lines)))
+        for rows in blocks(*final.masses.shape):
+            pair = rule.source[rows], final[rows]
+            found[:, rows] = transport(*pair, period, winding(*pair, period) if self._winds(task) else None)
+        return rule.mean(*found)
+
+    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+        axis, final, cost = int(self.axis), self.final(task), self.cost(task)
+        held = final.masses > 0
+        low, high = final.low[held].min(initial=np.inf), final.high[held].max(initial=-np.inf)
+        inside = low >= task.box.lower[axis] and high <= task.box.upper[axis]
+        inside = inside or (task.box.periodic[axis] and not self._spans_a_turn)
+        limits = across(task, axis)
+        measured = self.information(task) if limits else UNKNOWN
+        return Reading(
+            cost,
+            np.diag(np.where(np.arange(task.dim) == axis, cost.value, 0.0)),
+            self.negentropy(task),
+            self.expectations(task, fields),
+            admissible=bool(inside and held.any(axis=1).all() and not task.frozen[axis]),
+            on_target=self._on_target(task),
+            information={index: _as_judged(measured, limit) for index, limit in limits.items()},
+        )
+
+    def map(self, task: Task, points: Array) -> Array:
+        return _map_of(self, task)(points)
+
+    def jacobian(self, task: Task, points: Array) -> Array:
+        axis, step = int(self.axis), 1e-4
+        nudges = step * np.stack([np.eye(task.dim), -np.eye(task.dim)])
+        nudged = (points[:, None, None] + nudges).reshape(-1, task.dim)
+        moves = task.box.shortest(self.map(task, nudged) - nudged)[:, axis].reshape(-1, 2, task.dim)
+        jacobian = np.tile(np.eye(task.dim), (len(points), 1, 1))
+        jacobian[:, axis] += (moves[:, 0] - moves[:, 1]) / (2 * step)
+        jacobian[:, axis, axis] = np.maximum(jacobian[:, axis, axis], 0)
+        return jacobian
+
+
+def _as_judged(measured: Estimate, limit: Information) -> Estimate:
+    """A limit of zero has no finite price, so no doubt may be counted in the plan's favour."""
+    return Estimate(measured.high) if limit.bound == 0 and measured.high > 0 else measured
+
+
+@lru_cache(maxsize=2)
+def _final_on_rule(plan: SlicePlan, task: Task) -> Table:
+    rule = plan.rule(task)
+    return plan._final(task, rule.lines, rule.source)
+
+
+@lru_cache(maxsize=4)
+def _map_of(plan: SlicePlan, task: Task) -> SliceMap:
+    return SliceMap(task, int(plan.axis), int(plan.cells), partial(plan._final, task), plan._winds(task))
+
+
+@dataclass(frozen=True, eq=False)
+class SliceResponse(SlicePlan):
+    """Each point goes where its squared move plus a potential is least."""
+
+    kind = "slice_response"
+    _spans_a_turn = False
+
+    weights: Array  # of the task's own fields in the potential
+    quadratic: Array  # the rest of it, as a form in (z, 1)
+
+    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+        if self.quadratic.shape != (task.dim + 1,) * 2:
+            raise ValueError("The potential of a sliced plan has the wrong dimension.")
+        form = (self.quadratic + self.quadratic.T) / 2
+        rest = quadratic_field(Quadratic(form[:-1, :-1], 2 * form[-1, :-1], 0.0))
+        potential = combine([(1.0, weighted_fields(task, self.weights, False)), (1.0, rest)], task.dim)
+        breaks = lines.breaks(stated_fields(task), self.knots)
+        if task.box.periodic[lines.axis]:  # a formula may jump at the seam
+            seams = [task.box.lower[lines.axis], task.box.upper[lines.axis]]
+            breaks = np.hstack([breaks, np.tile(seams, (len(lines), 1))])
+        nodes = np.sort(np.hstack([lines.edges(self.knots, breaks), with_guards(self.knots, breaks)]), axis=1)
+        return best_response(source, nodes, partial(lines.at, potential), int(self.cells))
+
+    def _marginal_edges(self, final: Table, straight: Array) -> Array:
+        places = np.sort(final.quantile(score_logits(17)[None]), axis=None)
+        pooled = places[:: len(places) // (2 * int(self.cells)) + 1]
+        guards = with_guards(self.knots, straight[None])[0]
+        return with_points(super()._marginal_edges(final, straight), np.append(pooled, guards))
+
+
+@dataclass(frozen=True, eq=False)
+class SliceDensity(SlicePlan):
+    """Each slice ends in a density like exp(logs - weights . fields), log-linear in each cell."""
+
+    kind = "slice_density"
+
+    logs: Array  # a row for each slice of the grid, interpolated linearly
+    weights: Array  # of the task's own fields, which put jumps where no grid could
+
+    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+        self.require_rows(self.logs)
+        knots = self.knots
+        edges = lines.edges(knots, lines.breaks(stated_fields(task), knots))
+        smooth, rows = interpolate(self.grid, self.logs, lines), np.arange(len(lines))[:, None]
+        cell = last_at_most(knots[None, :-1], np.zeros((1, 1), int), edges)
+        along = (edges - knots[cell]) / np.diff(knots)[cell]
+        logs = smooth[rows, cell] * (1 - along) + smooth[rows, cell + 1] * along
+        logs -= lines.at(weighted_fields(task, self.weights, True), edges)
+        return Table.log_linear(edges, logs)
+
+
+@dataclass(frozen=True, eq=False)
+class SliceCommon(SlicePlan):
+    """Every slice ends in the same distribution, so no information is left."""
+
+    kind = "slice_common"
+
+    ends: Array  # of its cells, shape (n, 2)
+    masses: Array
+    tilts: Array
+
+    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+        count = self.masses.size
+        shapes = self.ends.shape == (count, 2) and self.masses.shape == self.tilts.shape == (count,)
+        if not shapes or (np.diff(self.ends.ravel()) < 0).any() or (self.masses < 0).any():
+            raise ValueError("The cells of a final distribution must be in order, with no negative mass.")
+        common = Table.exact(
+            self.ends[None, :, 0], self.ends[None, :, 1], self.masses[None], self.tilts[None]
+        )
+        final = common[np.zeros(len(lines), int)]
+        breaks = lines.breaks(stated_fields(task), self.knots)
+        breaks = np.where(np.isfinite(breaks), breaks, self.ends[-1, 1])
+        if not breaks.size or (np.ptp(breaks, axis=0) < 1e-10).all():
+            return final
+        return final.cut(np.clip(round_breaks(breaks), self.ends[0, 0], self.ends[-1, 1]))
+
+    def information(self, task: Task) -> Estimate:
+        return Estimate(0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class SliceTarget(SlicePlan):
+    """The Knothe-Rosenblatt map to the task's fixed distribution."""
+
+    kind = "slice_target"
+
+    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+        if task.target is None:
+            raise ValueError("The plan is for a task with a fixed final distribution.")
+        return tabulate(task.target, lines, int(self.cells))[0]
+
+    def _on_target(self, task: Task) -> bool:
+        return marginal_distance(task, self.rule(task)).low <= _SAME_MARGINAL
+
+
+def marginal_distance(task: Task, rule: Rule) -> Estimate:
+    """The mass by which the frozen coordinates of the source and the target differ."""
+    assert task.target is not None
+    _, logs, errors = tabulate(task.target, rule.lines, rule.source.masses.shape[1])
+    ratios = np.exp(np.minimum(logs - task.target.log_norm.value - rule.log_marginal, 600))
+    whole = rule.mean(ratios, ratios * errors)
+    if not whole.value > 0:
+        return Estimate(1.0)
+    # Shapes are compared free of both norms, whose errors are far larger than a slice's.
+    shape = float(rule.weights @ np.abs(ratios / whole.value - 1))
+    elsewhere = (
+        abs(whole.value - 1) - whole.error - task.target.log_norm.error - np.abs(rule.null.sum(1)).sum()
+    )
+    doubt = 2 * float(rule.weights @ errors + rule.weight_errors.sum())
+    return Estimate(shape / 2 + max(float(elsewhere), 0.0), doubt)

@@ -1,0 +1,96 @@
+"""Plans for two free axes: a linear move of one, then a sliced plan for the other. Their costs add."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.slices.plans import SliceCommon, SliceDensity, SlicePlan
+from kantoropt.canonical.field import Field
+from kantoropt.canonical.measure import Measure
+from kantoropt.canonical.task import Task
+from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
+from kantoropt.numerics.estimate import Estimate
+
+
+def _after(matrix: Array, field: Field) -> Field:
+    def composed(function: PointFunction) -> PointFunction:
+        return lambda points: function(points @ matrix.T)
+
+    return Field(composed(field), switches=tuple(map(composed, field.switches)), is_opaque=field.is_opaque)
+
+
+class _Image(Measure):
+    """A measure after a linear map."""
+
+    def __init__(self, before: Measure, matrix: Array) -> None:
+        super().__init__(_after(np.linalg.inv(matrix), before.energy), before.box, before.key)
+        self.before, self.matrix = before, matrix
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        corners = tensor_points(list(np.transpose(self.before.support))) @ self.matrix.T
+        return corners.min(axis=0), corners.max(axis=0)
+
+    @property
+    def log_norm(self) -> Estimate:
+        return self.before.log_norm + np.linalg.slogdet(self.matrix)[1]
+
+    def integrate(self, fields: Sequence[Field]) -> list[Estimate]:
+        return self.before.integrate([_after(self.matrix, field) for field in fields])
+
+    def sample(self, count: int, generator: np.random.Generator) -> Array:
+        return self.before.sample(count, generator) @ self.matrix.T
+
+
+def _matrix(axis: int, shear: Array) -> Array:
+    return np.eye(2) + np.outer(np.arange(2) != axis, shear)
+
+
+@lru_cache(maxsize=8)
+def sheared(task: Task, axis: int, shear: tuple[float, ...]) -> Task:
+    """The task that is left for `axis` once the other has moved by shear . z."""
+    if task.dim != 2 or len(shear) != 2 or not task.box.is_open or task.frozen.any() or shear[1 - axis] <= -1:
+        raise ValueError("A shear needs two free axes with no walls, and must not fold the plane.")
+    return replace(
+        task, source=_Image(task.source, _matrix(axis, np.array(shear))), frozen=np.arange(2) != axis
+    )
+
+
+def shear_cost(task: Task, shear: Array) -> Estimate:
+    source = task.source
+    value = shear @ source.cov @ shear + (shear @ source.mean) ** 2
+    return Estimate(float(value), 2 * source.moment_error * float(np.abs(shear).sum()) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sheared(SlicePlan):
+    shear: Array
+
+    def _rest(self, task: Task) -> Task:
+        return sheared(task, int(self.axis), tuple(self.shear.ravel()))
+
+    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+        reading, first = super().read(self._rest(task), fields), shear_cost(task, self.shear)
+        moves = reading.moves + np.diag(np.arange(2) != self.axis) * first.value
+        return replace(reading, transport=reading.transport + first, moves=moves)
+
+    def map(self, task: Task, points: Array) -> Array:
+        return super().map(self._rest(task), points @ _matrix(int(self.axis), self.shear).T)
+
+    def jacobian(self, task: Task, points: Array) -> Array:
+        return Plan.jacobian(self, task, points)
+
+
+@dataclass(frozen=True, eq=False)
+class ShearedDensity(_Sheared, SliceDensity):
+    kind = "sheared_density"
+
+
+@dataclass(frozen=True, eq=False)
+class ShearedCommon(_Sheared, SliceCommon):
+    kind = "sheared_common"

@@ -1,0 +1,1 @@
+"""Quadrature, the inner minimum and pointwise maps on two or three axes."""

@@ -1,0 +1,193 @@
+"""Branch and bound over the unknowns of the moment rows. A convex task ends at the root."""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kantoropt.bounds.affine.dual import LEAF, MomentDual, halves
+from kantoropt.bounds.affine.lagrangian import Lagrangian
+from kantoropt.bounds.affine.rows import Unknown, senses, unknowns
+from kantoropt.bounds.affine.shapes import Shapes
+from kantoropt.bounds.evidence import Plan
+from kantoropt.bounds.upper import appraise
+from kantoropt.canonical.task import Correlated, Information, Linear, Task
+from kantoropt.engines.affine.local import LocalProgram
+from kantoropt.engines.affine.newton import Ascent, ascend
+from kantoropt.engines.base import Answer
+from kantoropt.numerics.arrays import Array
+
+_ROOT_ACCURACY = 1e-12
+_MOST_PROGRAMS = 1200
+_MOST_PROGRAMS_WITH_NO_PLAN = 120
+_RESTARTS = 8
+_FLAT = 30.0
+_MOST_LOCAL_VARIABLES = 150
+
+
+@dataclass(order=True)
+class _Node:
+    lower: float
+    ranges: list[Unknown] = field(compare=False)
+    ascent: Ascent = field(compare=False)
+    split: int = field(default=LEAF, compare=False)
+    children: list["_Node"] = field(default_factory=list, compare=False)
+
+    def walk(self) -> Iterator["_Node"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+
+class Search:
+    def __init__(self, task: Task, rtol: float) -> None:
+        self.task, self.rtol, self.shapes = task, rtol, Shapes(task)
+        self.generator = np.random.default_rng(0)
+        self.upper, self.programs = np.inf, 0
+        self.plan: Plan | None = None
+        self.multipliers = [np.zeros(c.bound.shape) for c in task.conditions]
+        self.root = self._solve(unknowns(self.shapes), _ROOT_ACCURACY)
+        self.leaves = [self.root]
+        self.local = LocalProgram(self.shapes)
+
+    @property
+    def is_rippled(self) -> bool:
+        """Whether the relaxed optimum misses a limit that ripples would then meet at no cost."""
+        found = self.root.ascent.minimum
+        is_exact = all(unknown.kind == "mean" for unknown in self.root.ranges)
+        if self.task.gaussian_family or found is None or not is_exact:
+            return False
+        point = self.local.point(found.shape)
+        for c in self.task.conditions:
+            if isinstance(c, Information) and c.bound > 0:
+                sign = -1.0
+            elif isinstance(c, Linear) and c.functionals and found.entropy_share < 1e-7:
+                sign = -np.sign(c.functionals[0].kappa)
+            else:
+                continue
+            if sign in senses(c) and sign * self.local.residual(c, point) > 1e-7:
+                return True
+        return False
+
+    @property
+    def is_infeasible(self) -> bool:
+        return all(leaf.ascent.is_ray for leaf in self.leaves)
+
+    @property
+    def _enough(self) -> float:
+        return self.upper - 0.5 * self.rtol * abs(self.upper) if self.upper < np.inf else np.inf
+
+    def _solve(self, ranges: list[Unknown], accuracy: float) -> _Node:
+        lagrangian = Lagrangian(self.shapes, ranges)
+        ascent = ascend(lagrangian, accuracy, self._enough)
+        if not (self.programs or ascent.converged or ascent.is_ray):
+            ascent = _second_opinion(lagrangian, ascent)
+        self.programs += 1
+        if ascent.is_ray:  # a point far along it bounds the leaf by more than any plan will cost
+            ray = ascent.multipliers / np.abs(ascent.multipliers).max()
+            far = max((ray * 10.0**k for k in range(2, 15, 2)), key=lagrangian.lower)
+            return _Node(np.inf, ranges, Ascent(far, None, is_ray=True))
+        return _Node(lagrangian.lower(ascent.multipliers), ranges, ascent)
+
+    def _offer(self, point: Array, miss: float = 0.0) -> None:
+        if miss > 1e-6 and self.plan is not None:
+            return
+        try:
+            plan, multipliers = self.shapes.plan(self.local.shape(point)), self.local.multipliers(point)
+            upper = appraise(self.task, plan, multipliers).upper
+        except (np.linalg.LinAlgError, ValueError):  # a descent that ran off to a singular shape
+            return
+        if upper + 1e-12 * abs(upper) < self.upper or self.plan is None:
+            self.upper, self.plan, self.multipliers = upper, plan, multipliers
+
+    def _explore(self, node: _Node, jolt: float) -> None:
+        """The relaxed minimiser may sit on a saddle between equal optima, so it is pushed off it."""
+        found = node.ascent.minimum
+        point = self.local.origin if found is None else self.local.point(found.shape)
+        if len(point) <= _MOST_LOCAL_VARIABLES:
+            reach = np.sqrt(max(node.lower, 0.0) if node.lower > 1e-20 else 1.0) / np.sqrt(len(point))
+            push = self.generator.standard_normal(len(point))
+            push = push if jolt >= 1 else np.abs(push)  # of two mirrored optima, the positive correlation
+            point = self.local.repair(point + jolt * reach * push)[0]
+            self._offer(*self.local.repair(self.local.descend(point)))
+
+    def start(self) -> None:
+        """Find a plan at the root, by local descent too if the rows are only a relaxation."""
+        if self.root.ascent.is_ray:
+            return
+        if self.root.ascent.minimum is not None:
+            point = self.local.point(self.root.ascent.minimum.shape)
+            self._offer(*self.local.repair(point))
+            if self.root.lower < self._enough:  # on the edge of what is feasible, repair raises the prices
+                self._offer(point)
+        is_relaxed = self.task.gaussian_family or bool(self.root.ranges)
+        is_relaxed |= any(isinstance(c, Information | Correlated) for c in self.task.conditions)
+        is_relaxed |= self.shapes.free.shape[1] > 3
+        for restart in range(_RESTARTS if is_relaxed and self.task.box.is_open else 0):
+            if self.root.lower >= self._enough:
+                break
+            self._explore(self.root, 0.05 if restart == 0 else 1.0)
+
+    def branch(self, count: int) -> bool:
+        """Solve about this many more programs. Returns whether any more could help."""
+        stop = self.programs + count
+        while self.programs < stop:
+            node = self.leaves[0]
+            widths = [unknown.high - unknown.low for unknown in node.ranges]
+            most = _MOST_PROGRAMS if self.upper < np.inf else _MOST_PROGRAMS_WITH_NO_PLAN
+            if node.lower >= self._enough or max(widths, default=0) < 1e-11 or self.programs > most:
+                return False
+            heapq.heappop(self.leaves)
+            self._split(node)
+            for child in node.children:
+                heapq.heappush(self.leaves, child)
+            best, depth = self.leaves[0], len(self.leaves)
+            if best.lower < self._enough and (depth < 8 or depth & (depth - 1) == 0):
+                self._explore(best, 0.02)
+        return True
+
+    def _split(self, node: _Node) -> None:
+        """Halve the widest unknown, unless that gains little and another gains more."""
+        ranges, found = node.ranges, node.ascent.minimum
+        order = sorted(
+            range(len(ranges)), key=lambda k: (ranges[k].kind == "mean", ranges[k].low - ranges[k].high)
+        )
+        # The mean adds to the gap only where the Lagrangian is nearly flat in it.
+        if found is not None and np.sum(found.whiteners[0] ** 2) < _FLAT:
+            order = [k for k in order if ranges[k].kind != "mean"] or order
+        top = self.upper if self.upper < np.inf else 2 * abs(node.lower) + 1
+        options = []
+        for which in order:
+            pair = [self._solve(ranges, min(self.rtol / 30, 1e-5)) for ranges in halves(node.ranges, which)]
+            gain = sum(np.clip(child.lower, node.lower, top) - node.lower for child in pair) / (
+                top - node.lower
+            )
+            width = node.ranges[which].high - node.ranges[which].low
+            options.append((gain if gain > 0.02 else 0.0, width, which, pair))
+            if gain > 0.4:
+                break
+        _, _, node.split, node.children = max(options)
+
+    def answer(self) -> Answer:
+        nodes = list(self.root.walk())
+        rows = [node.ascent.multipliers for node in nodes if node.split == LEAF]
+        table = np.array([np.pad(row, (0, max(map(len, rows)) - len(row))) for row in rows])
+        dual = MomentDual(np.array([node.split for node in nodes]), table)
+        level = "affine map" if len(rows) == 1 else f"affine map, {len(rows)} branches"
+        return Answer(self.plan, dual, self.multipliers, level)
+
+
+def _second_opinion(lagrangian: Lagrangian, ascent: Ascent) -> Ascent:
+    """Where Newton's method fails from a cold start, the semidefinite program gives it a warm one."""
+    from kantoropt.engines.affine.sdp import propose
+
+    proposal = propose(lagrangian)
+    if proposal is None:
+        return ascent
+    if lagrangian.is_ray(proposal):
+        return Ascent(proposal, None, is_ray=True)
+    polished = ascend(lagrangian, _ROOT_ACCURACY, start=lagrangian.project(proposal))
+    return max(
+        ascent, polished, key=lambda found: np.inf if found.is_ray else lagrangian.lower(found.multipliers)
+    )
