@@ -16,7 +16,7 @@ from kantoropt.search.record import Record
 from kantoropt.search.stages import find
 from kantoropt.search.stopping import Deadline, TimeUp
 
-_RESAMPLES = {1: 24, 2: 12}
+_RESAMPLES = {1: 16, 2: 10}
 _FEWEST = 6
 
 

@@ -17,7 +17,7 @@ from kantoropt.files.result_file import Stored
 from kantoropt.model.problem import Problem
 from kantoropt.options import Options
 from kantoropt.report.progress import ProgressLine
-from kantoropt.report.summary import achieved, in_user_units, summarise
+from kantoropt.report.summary import achieved, add_what_the_map_achieves, in_user_units, summarise
 from kantoropt.report.terminal import interval
 from kantoropt.sampling import sampling_figures
 from kantoropt.search.record import Record
@@ -78,6 +78,7 @@ def _from_record(problem: Problem, record: Record, more: dict[str, Any]) -> Solu
     task, best = record.task, record.best
     scope = "gaussian" if task.gaussian_family else "continuous"
     summary = summarise(problem, task, record.bracket, best.appraisal, best.multipliers, scope, record.rtol)
+    add_what_the_map_achieves(summary, task, best.plan)
     return Solution(
         Stored(problem, (task.frame.centre, task.frame.basis), record.proof, record.rtol, summary | more),
         task,

@@ -198,3 +198,13 @@ def test_an_output_never_replaces_a_data_file(capsys, tmp_path):
     text = 'duration = 1\ndiffusion = 1\ninitial.density = { file = "start.dat" }\n'
     assert [run(capsys, tmp_path, text, flag, str(table))[0] for flag in ("--out", "--report")] == [2, 2]
     assert table.read_text() == "0 1\n1 2\n2 1\n"
+
+
+def test_a_plan_that_splits_mass_tells_what_its_map_achieves():
+    well = "4*(x^2 - 1)^2 + y^2"
+    task = problem(ko.Boltzmann(well), ko.Probability("x > 0") <= 0.1, cost=ko.Work(well))
+    solution = ko.solve(task, rtol=0.02)
+    assert solution._proof.plan.splits_mass and solution.final.singular_mass == 0
+    by_map = solution._summary["constraints"][0]["achieved_by_map"]
+    assert by_map == pytest.approx((solution.final.sample(50_000, seed=1)[:, 0] > 0).mean(), abs=0.01)
+    assert "smoothed map" in str(solution)

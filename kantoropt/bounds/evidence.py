@@ -40,6 +40,7 @@ class Reading:
 
 class Plan(ABC):
     kind: ClassVar[str]
+    splits_mass: ClassVar[bool] = False  # then it ends in a density, and `map` is only its smoothed average
 
     @abstractmethod
     def read(self, task: Task, fields: Sequence[Field]) -> Reading:

@@ -125,6 +125,8 @@ class SpaceFlow(Flow):
 
     @cached_property
     def singular_mass(self) -> float:  # type: ignore[override]
+        if self.plan.splits_mass:  # where its averaged map is flat, the plan itself is not
+            return 0.0
         return float(
             np.mean(np.linalg.svd(self._stretch(1.0, self._probes[0]), compute_uv=False)[:, -1] < _FLATTEST)
         )

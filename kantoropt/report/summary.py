@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from kantoropt.bounds.evidence import Plan
 from kantoropt.bounds.proof import Bracket
 from kantoropt.bounds.upper import Appraisal
 from kantoropt.canonical.task import Condition, Linear, Task
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import EPSILON, Array
+
+_MAP_SAMPLES = 50_000
 
 
 def plain(value: Any) -> Any:
@@ -71,6 +74,17 @@ def summarise(
 
 def achieved(condition: Condition, residual: Array) -> Any:
     return plain(condition.bound + condition.unit * residual) if np.size(residual) else None
+
+
+def add_what_the_map_achieves(summary: dict[str, Any], task: Task, plan: Plan) -> None:
+    """A plan that splits mass meets the task, but its map may not. That is measured on samples."""
+    if not plan.splits_mass:
+        return
+    ends = plan.map(task, task.source.sample(_MAP_SAMPLES, np.random.default_rng(0)))
+    for entry, condition in zip(summary["constraints"], task.conditions, strict=True):
+        if isinstance(condition, Linear) and not condition.functionals[0].kappa:
+            residuals = [row.field(ends).mean() + row.constant.value for row in condition.functionals]
+            entry["achieved_by_map"] = achieved(condition, np.reshape(residuals, condition.bound.shape))
 
 
 def _constraint(task: Task, condition: Condition, residual: Array, multiplier: Array) -> dict[str, Any]:

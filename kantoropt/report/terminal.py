@@ -93,6 +93,10 @@ def describe(summary: dict[str, Any], is_weighted: bool = False) -> str:
             text += f": achieved {number(entry['achieved'])}, d(cost)/d(bound) {slope}"
         if entry.get("achieved_on_grid") is not None:
             text += f" (by the map; the coupling achieves {number(entry['achieved_on_grid'])})"
+        if entry.get("achieved_by_map") is not None:
+            text += (
+                f" (the plan splits mass; its smoothed map achieves {number(entry['achieved_by_map'], 2)})"
+            )
         rows.append(("constraint", text))
     if summary["units"]:
         rows.append(("units", ", ".join(f"{kind} in {name}" for kind, name in summary["units"].items())))

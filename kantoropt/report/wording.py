@@ -215,6 +215,8 @@ def constraint_rows(solution: Shown) -> list[ConstraintRow]:
         digits = int(np.clip(np.log10(1 + np.abs(condition.bound / condition.unit).max()) + 4, 6, 14))
         achieved = _with(number(_without_dust(entry["achieved"], 1e-9 * condition.unit), digits), unit)
         achieved += " (by the map, off the grid)" * (solution._summary["scope"] == "grid")
+        if entry.get("achieved_by_map") is not None:
+            achieved += f" ({number(entry['achieved_by_map'], 2)} by the smoothed map that is drawn below)"
         if solution._summary["upper"] is None:
             slope, tightening = "–", "Unknown, without a plan that meets the task."
         elif entry["multiplier"] is None:

@@ -59,7 +59,7 @@ def main():
     parser.add_argument("--side", type=int, default=48, help="of the coupling engine in 2-D; 0 skips it")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    truth = ko.solve(LINE, rtol=1e-7)
+    truth = ko.solve(LINE, rtol=1e-9)
     print(f"true optimum in [{truth.lower:.9f}, {truth.upper:.9f}]")
 
     def show(name, seconds, value):

@@ -37,6 +37,7 @@ class CellPlan(Plan):
     """
 
     kind = "cell_plan"
+    splits_mass = True
 
     source_corners: Array
     source_shape: Array
