@@ -1,6 +1,7 @@
 """`certify`: is a user's own solution the global optimum?"""
 
 import copy
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -241,5 +242,5 @@ def _miss_in_words(label: str, amount: float, appraisal: Appraisal) -> str:
 
 def _looks_gaussian(task: Task, appraisal: Appraisal) -> bool:
     """Only a Gaussian has the greatest entropy that its covariance allows."""
-    greatest = np.linalg.slogdet(2 * np.pi * np.e * appraisal.cov)[1] / 2
+    greatest = np.linalg.slogdet(2 * np.pi * math.e * appraisal.cov)[1] / 2
     return bool(appraisal.reading.negentropy.value + greatest < 1e-6)

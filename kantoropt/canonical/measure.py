@@ -1,5 +1,6 @@
 """A normalised distribution in canonical coordinates."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -67,7 +68,7 @@ class Measure(ABC):
     def negentropy(self) -> Estimate:
         """The integral of p ln p."""
         if self.is_gaussian:
-            return Estimate(0.0) - np.linalg.slogdet(2 * np.pi * np.e * self.cov)[1] / 2
+            return Estimate(0.0) - np.linalg.slogdet(2 * np.pi * math.e * self.cov)[1] / 2
         return self.integrate([combine([(-1.0, self.energy)], self.dim)])[0] - self.log_norm.alone()
 
     @cached_property

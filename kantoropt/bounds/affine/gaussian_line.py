@@ -1,5 +1,6 @@
 """From any distribution on a line to a Gaussian: each point goes to its normal score, scaled and shifted."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -84,7 +85,7 @@ class NormalScores(Plan):
         return Reading(
             transport,
             np.array([[transport.value]]),
-            Estimate(0.0) - (np.log(2 * np.pi * np.e) / 2 + np.log(spread)) if spread else Estimate(np.inf),
+            Estimate(0.0) - (np.log(2 * np.pi * math.e) / 2 + np.log(spread)) if spread else Estimate(np.inf),
             [expectation(field) for field in fields],
             admissible=task.box.is_open,
             is_gaussian=True,

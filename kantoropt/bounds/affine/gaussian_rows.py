@@ -3,6 +3,7 @@
 Row 0 is the objective. Each row is E[field] - kappa ln(spread) + constant.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +20,7 @@ _SCORES = np.linspace(-_SPAN, _SPAN, 49)
 _BINS = np.concatenate([[-_SPAN, -8, -6], np.linspace(-5, 5, 41), [6, 8, _SPAN]])
 _BATCH = 64
 _TABLE_NODES = 8193
-_UNIT_ENTROPY = np.log(2 * np.pi * np.e) / 2
+_UNIT_ENTROPY = np.log(2 * np.pi * math.e) / 2
 
 
 @dataclass(frozen=True)

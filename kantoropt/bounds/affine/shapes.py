@@ -8,6 +8,7 @@ and reaching it costs at least fixed_cost + |shift|^2 + |slope - slope_0|^2 + |s
 the best turn of `scatter`. That holds for every distribution (Gelbrich, 1990), and an affine map attains it.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,7 +58,7 @@ class Shapes:
         self.log_volume = float(np.linalg.slogdet(self.start.scatter)[1])
         # integral(p ln p) is at least this, less ln|det scatter|, and for a Gaussian it is equal.
         frozen_volume = np.linalg.slogdet(carried[task.frozen])[1]
-        self.negentropy = float(-task.dim * np.log(2 * np.pi * np.e) / 2 - frozen_volume)
+        self.negentropy = float(-task.dim * np.log(2 * np.pi * math.e) / 2 - frozen_volume)
 
     def mean(self, shape: Shape) -> Array:
         return self.anchor + self.free @ shape.shift
