@@ -176,6 +176,15 @@ def test_bad_candidates(options, cause):
         ko.certify(problem(NORMAL, ko.Mean() == 1), **options)
 
 
+def test_a_table_is_not_misread(tmp_path):
+    task, table, x = problem(NORMAL, ko.Variance() >= 4), tmp_path / "map.csv", np.linspace(-6, 6, 25)
+    np.savetxt(table, np.c_[2 * x, x], delimiter=",", header="T,x", comments="")
+    assert ko.certify(task, map=table).verdict == "optimal"
+    table.write_text("x,T\n(7.0),(14.0)\n" + "".join(f"{a},{2 * a}\n" for a in x))
+    with pytest.raises(ko.InputError, match="line 2"):
+        ko.certify(task, map=table)
+
+
 def test_the_command(tmp_path, capsys):
     file, table = tmp_path / "shift.toml", tmp_path / "map.csv"
     file.write_text(

@@ -60,6 +60,10 @@ def _from_file(path: Path, columns: Any, task: Task, priced: Field) -> Candidate
         chosen = chosen[1:]  # an unnamed index
     if len(chosen) != 2 * dim:
         refuse(sheet, f"a map needs {2 * dim} columns: {dim} for the start, and then {dim} for the end")
+    if columns is None and sheet.headers:  # the axes' names mark the start, wherever it stands
+        names, axes = [name.strip().lower() for name in sheet.headers[0]], task.frame.space.axes
+        starts = [k for axis in axes for k in chosen if names[k] == axis.lower()]
+        chosen = starts + [k for k in chosen if k not in starts] if len(starts) == dim else chosen
     if dim == 1:
         places, images = sheet.numbers(chosen).T
         return line_table.from_table(places, images, task, priced)

@@ -12,7 +12,9 @@ _LINES_SAMPLED = 60
 _LONGEST_PREAMBLE = 1000
 _MOST_COLUMNS = 10_000
 _NO_NAME = re.compile(  # what may stand where a number is damaged or missing
-    r"[-+]?[.,]?\d[\d.,]*+\S?[\d.,]*|\S+ -?\d*[.,]\d+|-+|\?|n/?a|null|none|#\S+[!?]|#n/a", re.IGNORECASE
+    r"[-+]?[.,]?\d[\d.,]*+\S?[\d.,]*|\S+ -?\d*[.,]\d+|-+|\?|n/?a|null|none|#\S+[!?]|#n/a"
+    r"|[(<>~]-?\d[\d.,]*\)?",
+    re.IGNORECASE,
 )
 
 
