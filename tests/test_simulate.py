@@ -76,6 +76,14 @@ def test_feedback_and_measurement_leave_the_frozen_axis_alone(correlation, const
     assert replay.entropy_production == pytest.approx(s.entropy_production, rel=0.06)
 
 
+def test_feedback_that_closes_a_gap_costs_what_was_promised():
+    bit = ko.Mixture([ko.Gaussian([side, side], cov=[[0.09, 0], [0, 0.25]]) for side in (-1, 1)])
+    s = solve(bit, [ko.MutualInformation([["x"], ["y"]]) <= 0.2], cost=ko.EntropyProduction(frozen=["y"]))
+    replay = ko.simulate(s, particles=20_000, steps=500)
+    assert replay.work == pytest.approx(s.value, rel=0.06)
+    assert replay.cov == pytest.approx(s.final.cov, rel=0.03)
+
+
 @pytest.mark.parametrize("dim", [2, 3, 5])
 def test_squeezing_in_any_dimension(dim):
     initial = ko.Gaussian(np.zeros(dim), cov=np.eye(dim) + 0.5)

@@ -58,13 +58,20 @@ class Drive:
         trace = self.flow.trace(share, points)
         return -self.flow.gradient(share, trace, self.energy.gradient(trace.starts))
 
+    def _held(self, share: float, trace: Trace) -> Array:
+        stiffness, beyond = self._beyond_core(share, trace)
+        return self.energy(trace.starts) + trace.log_stretch + stiffness * (beyond**2).sum(axis=1) / 2
+
     def potential(self, share: float, points: Array) -> Array:
         """-ln p - chi, where chi has a mean of zero."""
         trace = self.flow.trace(share, points)
         chi = self._drag * (self.flow.action(trace) + share * (trace.moves**2).sum(axis=1) / 2)
-        stiffness, beyond = self._beyond_core(share, trace)
-        held = self.energy(trace.starts) + trace.log_stretch + stiffness * (beyond**2).sum(axis=1) / 2
-        return held - chi + share * self.entropy_production / 2
+        return self._held(share, trace) - chi + share * self.entropy_production / 2
+
+    def push_and_potential(self, share: float, points: Array) -> Array:
+        """Any force as two parts. The columns are the push against friction, and then -ln p."""
+        trace = self.flow.trace(share, points)
+        return np.column_stack([trace.moves @ self.friction, self._held(share, trace)])
 
     def force(self, share: float, points: Array) -> Array:
         trace = self.flow.trace(share, points)

@@ -27,11 +27,14 @@ _HIGHEST = 1e6  # stands in for the potential of a forbidden place
 
 @dataclass(frozen=True)
 class Course:
-    potential: Timed | None  # used if there is one, on up to three axes
+    """On up to three axes a replay uses the potential, because a table of its gradient misses thin ridges."""
+
+    potential: Timed  # if `pushes`, columns: a force that is no gradient, and then the potential of the rest
     force: Timed
     box: Box
     diffusion: Array  # a matrix
     windows: Array  # [start or end, lower or upper corner, axis]
+    pushes: bool = False
     blends: bool = False  # it is linear in time, and its window stays put
 
     def window(self, share: float) -> Array:
@@ -57,9 +60,10 @@ def optimal_course(drive: Drive) -> Course:
     def until_end(function: Timed) -> Timed:
         return lambda share, points: function(end * share, points)
 
-    potential = until_end(drive.potential) if drive.is_conservative else None
+    potential = until_end(drive.potential if drive.is_conservative else drive.push_and_potential)
     windows = np.array([_window(starts, task.box), _window(ends, task.box)])
-    return Course(potential, until_end(drive.force), task.box, np.linalg.inv(drive.friction), windows)
+    diffusion = np.linalg.inv(drive.friction)
+    return Course(potential, until_end(drive.force), task.box, diffusion, windows, not drive.is_conservative)
 
 
 def naive_course(drive: Drive, optimal: Course) -> Course | None:

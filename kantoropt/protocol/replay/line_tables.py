@@ -32,7 +32,6 @@ def coarseness(reach: float) -> str | None:
 
 class LineTables:
     def __init__(self, course: Course, cloud_width: float, reach: float) -> None:
-        assert course.potential is not None
         self._potential = course.potential
         self._course, self.is_circle = course, bool(course.box.periodic[0])
         spread = float(np.ptp(course.windows[0])) / cloud_width

@@ -1,5 +1,7 @@
 """Langevin particles on two or more axes. Within a step, the protocol is held at its middle."""
 
+from functools import partial
+
 import numpy as np
 
 from kantoropt.canonical.space_measure import MOST_GRID_AXES
@@ -19,32 +21,35 @@ class SpaceParticles:
     def advance(self, step: int, noise: Array, chances: Array) -> None:
         """`noise` is standard normal, and `chances` standard exponential."""
         share = (step + 0.5) / self._steps
-        if self._tables is not None and self._course.potential is not None:
+        if self._tables is not None:
             self._by_potential(self._tables, share, noise, chances[: len(noise)])
         else:
             self._by_force(share, noise)
 
     def _by_potential(self, tables: SpaceTables, share: float, noise: Array, chances: Array) -> None:
-        """An Euler step and a Metropolis test, as on a line."""
+        """An Euler step and a Metropolis test, as on a line. A push adds its work to the heat."""
         before, gradient = tables(share, self.points)
+        if self._course.pushes:
+            gradient -= before[:, :-1]
         tried = self.points + noise @ self._kick - gradient @ self._mobility
         mirrored = self._reflect(tried)
-        tried = self._box.wrap(tried)
-        after, back = tables(share, tried)
+        wrapped = self._box.wrap(tried)
+        after, back = tables(share, wrapped)
+        rise = after[:, -1] - before[:, -1]
+        if self._course.pushes:
+            back -= after[:, :-1]
+            rise -= np.einsum("nd,nd->n", (before + after)[:, :-1], tried - self.points) / 2
         for axis, rows in mirrored.items():
             back[rows, axis] *= -1
-        pull, rise = (gradient + back) @ np.ascontiguousarray(self._kick.T / 2), (after - before)[:, 0]
+        pull = (gradient + back) @ np.ascontiguousarray(self._kick.T / 2)
         failed = np.flatnonzero(~(rise + np.einsum("nd,nd->n", pull, pull / 2 - noise) < chances))
-        tried[failed], rise[failed] = self.points[failed], 0.0
-        self.points, self.heat = tried, self.heat - rise
+        wrapped[failed], rise[failed] = self.points[failed], 0.0
+        self.points, self.heat = wrapped, self.heat - rise
 
     def _by_force(self, share: float, noise: Array) -> None:
         """Heun's step, with the heat as Stratonovich's product of force and move."""
 
-        def force(points: Array) -> Array:
-            return (
-                self._course.force(share, points) if self._tables is None else self._tables(share, points)[0]
-            )
+        force = partial(self._course.force, share)
 
         def moved(drive: Array) -> Array:
             points = kicked + drive @ self._mobility

@@ -1,4 +1,4 @@
-"""A potential or a force on two or three axes, tabulated at some times and interpolated between them."""
+"""A potential on two or three axes, tabulated at some times and interpolated between them."""
 
 import numpy as np
 from scipy import ndimage
@@ -16,7 +16,7 @@ _SPIKE, _CLIFF = 1.0, 10.0  # kT
 class SpaceTables:
     """Quadratic B-splines on cells that move with the course's window. Time must not run backwards.
 
-    They hold the potential if the course has one, and else the force.
+    They hold the course's push, if it has one, and then its potential.
     """
 
     def __init__(self, course: Course) -> None:
@@ -28,13 +28,11 @@ class SpaceTables:
 
     def _exact(self, share: float, fractions: Array) -> Array:
         lower, upper = self._course.window(share)
-        function = self._course.potential or self._course.force
-        return function(share, lower + fractions * (upper - lower)).reshape(len(fractions), -1)
+        return self._course.potential(share, lower + fractions * (upper - lower)).reshape(len(fractions), -1)
 
     def _tabulate(self, share: float) -> Array:
         table = self._exact(share, self._nodes).reshape(*(self._count,) * self._dim, -1)
-        if self._course.potential is not None:
-            table = self._tamed(table[..., 0])[..., None]
+        table[..., -1] = self._tamed(table[..., -1])
         return spline_table(table, self._course.box.periodic)
 
     def _tamed(self, values: Array) -> Array:
@@ -62,7 +60,7 @@ class SpaceTables:
         return now + span
 
     def __call__(self, share: float, points: Array) -> tuple[Array, Array]:
-        """The values, and for a potential its gradient."""
+        """The values, and the gradient of the potential."""
         lower, upper = self._course.window(share)
         while share > self._times[1]:
             later = self._next_time((points[:100] - lower) / (upper - lower))
