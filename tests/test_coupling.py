@@ -162,6 +162,16 @@ def test_a_semidefinite_limit_on_the_covariance():
     assert solution.map(turn[:, :1].T) == pytest.approx(0.3 * turn[:, :1].T, abs=0.1)
 
 
+def test_masses_that_meet_a_variance_only_by_moving_its_mean_give_no_upper_bound():
+    solution = solve(NORMAL, [ko.Variance() <= 0.25], 41)
+    plan, program = solution._stored.proof.plan, relax(solution._task, Choice())
+    shifted = dataclasses.replace(
+        plan, target_edges=plan.target_edges + 0.01, target_nodes=plan.target_nodes + 0.01
+    )
+    assert plan.bracket(program)[2] < np.inf
+    assert shifted.bracket(program)[2] == np.inf
+
+
 @pytest.mark.parametrize(("limit", "tolerance"), [(0.0, 0.03), (0.2, 0.1)])
 def test_gaussian_feedback(limit, tolerance):
     before, after = 0.9, np.sqrt(1 - np.exp(-2 * limit))

@@ -195,6 +195,11 @@ class GridProblem:
             found[limit.condition] = np.array(multiplier if limit.bound else np.inf)
         return found
 
+    def row_miss(self, masses: Array) -> float:
+        """Rows can ask more than the task does: they take a spread about the continuous optimum's mean."""
+        rows = self.kappas[1:] * self.negentropy(masses) + self.fields[1:] @ masses + self.constants[1:]
+        return float(np.abs(self.program.project(rows)).max(initial=0))
+
     def primal(self, pairs: Array, weights: Array, prices: Prices) -> tuple[float, float]:
         """The cost of a coupling, and that cost with its misses charged (inf if it misses by too much)."""
         masses = np.bincount(pairs[1], weights, len(self.initial))
@@ -202,9 +207,8 @@ class GridProblem:
         value = float(weights @ self.costs(*pairs) + objective)
         price = np.abs(prices.rows).sum() + np.abs(prices.limits).sum()
         misses = [(np.abs(np.bincount(pairs[0], weights, len(masses)) - self.initial).sum(), abs(value))]
-        misses += [
-            (outcome.miss, price) for outcome in self.outcomes(pairs, weights) if outcome.residual.size
-        ]
+        own = [outcome.miss for outcome in self.outcomes(pairs, weights) if outcome.residual.size]
+        misses += [(miss, price) for miss in (*own, max(self.row_miss(masses) - sum(own), 0.0))]
         for limit, tangent in zip(self.limits, prices.tangents, strict=True):
             if not limit.bound:  # no multiplier is finite, so the miss is measured in mass
                 table = limit.table(masses)

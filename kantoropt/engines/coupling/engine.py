@@ -56,7 +56,9 @@ def _polished(solved: Solved) -> Solved:
     """The solver's residuals add up over the cells. If they come near the bounds' tolerance, solve again."""
     from kantoropt.engines.coupling.programs import solve_on
 
-    rough = any(TOLERANCE / 5 < outcome.miss < 1e-3 for outcome in _outcomes(solved))
+    misses = [outcome.miss for outcome in _outcomes(solved)]
+    misses.append(solved.problem.row_miss(solved.masses / solved.masses.sum()))
+    rough = any(TOLERANCE / 5 < miss < 1e-3 for miss in misses)
     if rough or solved.final.custom_charge() == np.inf:
         return solve_on(solved.problem, solved.pairs, solved.masses, 1e-8) or solved
     return solved
