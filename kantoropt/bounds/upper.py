@@ -33,6 +33,7 @@ class Outcome:
     doubt: float = 0.0  # the error of the residual
     over: float = np.inf  # how far it is above the bound, or minus how far below
     under: float = np.inf
+    price: float = 0.0  # the size of the multiplier that came with the plan
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def appraise(
         charge += (
             _charge(condition, outcome, float(np.abs(prices).sum()), cost.value) if outcome.met else np.inf
         )
-        outcomes.append(outcome)
+        outcomes.append(replace(outcome, price=float(np.abs(multiplier).sum())))
 
     allowed = reading.admissible and (reading.is_gaussian or not task.gaussian_family)
     upper = cost.value + lagrangian.error + charge if allowed else np.inf

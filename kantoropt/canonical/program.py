@@ -24,6 +24,7 @@ class Cone:
     rows: slice
     condition: int | None  # the index of the task's condition that they stand for
     to_condition: Array  # a matrix from their multipliers to that condition's, flattened
+    is_half: bool = False  # of an equality whose other side is left out, so room to spare is a miss
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,14 @@ class Program:
     @property
     def has_entropy(self) -> bool:
         return self.objective.kappa > 0 or bool(self.kappas.any())
+
+    @property
+    def may_have_room(self) -> Array:
+        """Which rows the task lets a plan meet with room to spare."""
+        roomy = np.zeros(len(self.rows), bool)
+        for cone in self.cones:
+            roomy[cone.rows] = cone.kind == "positive" and not cone.is_half
+        return roomy
 
     def lagrangian(self, multipliers: Array, with_objective: bool = True) -> Functional:
         """objective + multipliers . rows. Without the objective, its forbidden places still count."""

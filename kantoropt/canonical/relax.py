@@ -130,7 +130,9 @@ class _Builder:
     def add(self, kind: ConeKind, rows: list[Functional], condition: int | None, to_condition: Array) -> None:
         kind = "positive" if kind == "semidefinite" and len(rows) == 1 else kind
         span = slice(len(self.rows), len(self.rows) + len(rows))
-        self.cones.append(Cone(kind, span, condition, to_condition))
+        is_half = condition is not None and self.task.conditions[condition].sense == "equals"
+        is_half = is_half and condition in self.choice.no_upper | self.choice.no_lower
+        self.cones.append(Cone(kind, span, condition, to_condition, is_half))
         self.rows += rows
 
     def sides(self, index: int) -> tuple[bool, bool]:

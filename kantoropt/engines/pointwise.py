@@ -44,9 +44,6 @@ class _Level:
 
     def __init__(self, program: Program, rtol: float, size: int, grid: int) -> None:
         self.program, self.rtol, self.size, self.grid = program, rtol, size, grid
-        self.is_limit = np.zeros(len(program.rows), bool)
-        for cone in program.cones:
-            self.is_limit[cone.rows] = cone.kind == "positive"
         self.best: _Trial | None = None
         self.unbounded = 0
 
@@ -72,7 +69,7 @@ class _Level:
         # A limit is met with room to spare where the lattice can hardly tell whether it is.
         at_stake = np.abs(multipliers) * doubts / cost if cost else np.ones(len(rows))
         unclear = np.maximum(4 * doubts / _LARGEST_DOUBT - 3, 2 * at_stake - 1).clip(0, 1)
-        residuals += 1.5 * doubts * unclear * (self.is_limit & (self.size > _ROUGH_SIZE))
+        residuals += 1.5 * doubts * unclear * (program.may_have_room & (self.size > _ROUGH_SIZE))
         misses = _misses(program, multipliers, residuals)
         error = lattice.mean(outcome.minimum.values).error
         return _Trial(

@@ -28,6 +28,7 @@ from kantoropt.search.engine_choice import MOST_GRID_AXES, affine_engine, genera
 from kantoropt.search.record import Record
 
 _CLEAR_MISS = 1e-2
+_CLEAR_PRICE = 1e-6
 
 
 def find(record: Record, settings: Settings) -> None:
@@ -95,10 +96,17 @@ def _meets(task: Task, choice: Choice, appraisal: Appraisal, margin: float) -> b
 
 
 def _unmet(task: Task, choice: Choice, appraisal: Appraisal, margin: float = 1e-9) -> list[int]:
-    """The limits that were left out, and that the plan surely misses."""
+    """The limits that were left out, and that the optimum surely misses.
+
+    An equality whose other side has a price is met by the optimum, however far off this plan is.
+    """
     misses = [(i, appraisal.outcomes[i].over) for i in choice.no_upper]
     misses += [(i, appraisal.outcomes[i].under) for i in choice.no_lower]
-    unmet = [(i, miss, appraisal.outcomes[i]) for i, miss in misses if not appraisal.outcomes[i].met]
+    unmet = [
+        (i, miss, outcome)
+        for i, miss in misses
+        if not (outcome := appraisal.outcomes[i]).met and not outcome.price > _CLEAR_PRICE
+    ]
     return sorted(
         {i for i, miss, outcome in unmet if not miss <= margin + np.nan_to_num(outcome.doubt, posinf=0)}
     )

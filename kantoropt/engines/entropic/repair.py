@@ -130,8 +130,9 @@ class Repair:
         upper = np.inf
         if np.isfinite([lagrangian.high, *residuals]).all():
             broken = np.abs(program.project(residuals))  # room to spare is no miss
-            inequalities = [cone.rows for cone in program.cones if cone.kind == "positive"]
-            only_inequalities = vague.sum() == sum(vague[span].sum() for span in inequalities)
-            if only_inequalities and (broken <= _EXACT + 0.4 * doubts).all():
+            for cone in program.cones:
+                if cone.is_half and multipliers[cone.rows].any():
+                    broken[cone.rows] = np.abs(residuals[cone.rows])
+            if program.may_have_room[vague].all() and (broken <= _EXACT + 0.4 * doubts).all():
                 upper = cost.value + lagrangian.error + 4 * float(np.abs(multipliers) @ broken)
         return Candidate(plan, upper, multipliers), residuals, lagrangian.high

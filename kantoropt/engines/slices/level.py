@@ -87,9 +87,7 @@ class Level:
         found = [row.of(negentropy, mean) for row, mean in zip(rows, means, strict=True)]
         values = np.nan_to_num([estimate.value for estimate in found], nan=1e100, posinf=1e100, neginf=-1e100)
         errors = np.nan_to_num([estimate.error for estimate in found], posinf=0)
-        for cone in self.program.cones:
-            if cone.kind == "positive":
-                values[cone.rows] += np.where(errors[cone.rows] > _VAGUE, 1.05 * errors[cone.rows], 0.0)
+        values += np.where(self.program.may_have_room & (errors > _VAGUE), 1.05 * errors, 0.0)
         settled = self._is_fixed & (np.abs(values) <= errors + 1e-9)
         return np.where(settled, 0.0, values), np.where(self._is_fixed, 1e-6, precision(errors))
 
