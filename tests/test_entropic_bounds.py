@@ -26,7 +26,7 @@ WORK = 2 * ((STD - 1) ** 2 + 2 * STD**2 - np.log(2 * STD) - 0.5) + 2 / 3
 def solved(asked):
     task = translate(asked)
     program = relax(task, Choice())
-    return task, program, list(answers(program, Settings(1e-3, 32)))[-1]
+    return task, program, next(answers(program, Settings(1e-3, 32)))
 
 
 @pytest.fixture(scope="module")

@@ -201,7 +201,7 @@ def test_an_output_never_replaces_a_data_file(capsys, tmp_path):
 
 
 def test_a_plan_that_splits_mass_tells_what_its_map_achieves():
-    well = "4*(x^2 - 1)^2 + y^2"
+    well = "(x^2 - 1)^2 + y^2"
     task = problem(ko.Boltzmann(well), ko.Probability("x > 0") <= 0.1, cost=ko.Work(well))
     solution = ko.solve(task, rtol=0.02)
     assert solution._proof.plan.splits_mass and solution.final.singular_mass == 0

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from kantoropt.bounds.affine.plan import AffineMap
+from kantoropt.bounds.entropic.inverse_map import InverseMap
 from kantoropt.bounds.evidence import Plan
 from kantoropt.bounds.standstill import Standstill
 from kantoropt.canonical.space_measure import MOST_GRID_AXES
@@ -13,6 +14,7 @@ from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.energy import Energy
 from kantoropt.protocol.flow import Flow, Trace
+from kantoropt.protocol.inverse_flow import InverseFlow
 from kantoropt.protocol.line_flow import LineFlow
 from kantoropt.protocol.space_flow import AffineFlow, SpaceFlow
 
@@ -29,6 +31,8 @@ def flow_of(task: Task, plan: Plan) -> Flow:
     if task.dim == 1:
         return LineFlow(task, plan)
     require_density(task)
+    if isinstance(plan, InverseMap):
+        return InverseFlow(task, plan)
     return (AffineFlow if isinstance(plan, AffineMap | Standstill) else SpaceFlow)(task, plan)
 
 

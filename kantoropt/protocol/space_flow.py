@@ -20,13 +20,17 @@ class SpaceFlow(Flow):
         super().__init__(task)
         self.plan, self._identity = plan, np.eye(task.dim)
         self.core = task.source.support
-        self._widths = np.diag(np.linalg.inv(task.source.cov)) ** -0.5  # with the other axes held
+        # A share of the width along each axis, with the others held.
+        self.bend_steps = 0.02 * np.diag(np.linalg.inv(task.source.cov)) ** -0.5
 
     def moves(self, starts: Array) -> Array:
         return self.task.box.shortest(self.plan.map(self.task, starts) - starts)
 
     def _stretch(self, share: float, starts: Array) -> Array:
         return (1 - share) * self._identity + share * self.plan.jacobian(self.task, starts)
+
+    def log_stretch(self, share: float, starts: Array) -> Array:
+        return _log_volume(self._stretch(share, starts))
 
     @cached_property
     def _probes(self) -> tuple[Array, Array]:
@@ -79,7 +83,7 @@ class SpaceFlow(Flow):
     def trace(self, share: float, points: Array) -> Trace:
         starts, moves, misses = self._origins(share, points)
         in_gap = _size(misses) > 1e-5 * (1 + np.abs(points).max(axis=1))
-        log_stretch = np.where(in_gap, STEEPEST, _log_volume(self._stretch(share, starts)))
+        log_stretch = np.where(in_gap, STEEPEST, self.log_stretch(share, starts))
         # A gap moves as if it were filled evenly from its edge.
         return Trace(starts, moves + misses / max(share, 1e-9) * in_gap[:, None], log_stretch, in_gap, misses)
 
@@ -94,9 +98,9 @@ class SpaceFlow(Flow):
         lower, upper = (
             np.where(box.periodic, side * np.inf, wall) for side, wall in ((-1, box.lower), (1, box.upper))
         )
-        for k, step in enumerate(np.diag(0.02 * self._widths)):
+        for k, step in enumerate(np.diag(self.bend_steps)):
             centres = np.clip(starts, lower + 1.5 * step + 2e-4, upper - 1.5 * step - 2e-4)
-            ahead, behind = (_log_volume(self._stretch(share, centres + side * step)) for side in (1, -1))
+            ahead, behind = (self.log_stretch(share, centres + side * step) for side in (1, -1))
             bend[:, k] = (ahead - behind) / (2 * step[k])
         return bend
 

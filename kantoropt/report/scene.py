@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kantoropt.bounds.affine.plan import AffineMap
+from kantoropt.bounds.entropic.inverse_map import InverseMap
 from kantoropt.bounds.standstill import Standstill
 from kantoropt.canonical.laws import function_field
 from kantoropt.errors import InputError
@@ -152,7 +153,7 @@ class Scene:
     @cached_property
     def protocol(self) -> Protocol:
         """The one to draw potentials and forces from."""
-        if self.dim == 1 or self._is_affine:
+        if self.dim == 1 or self._is_affine or isinstance(self.solution._proof.plan, InverseMap):
             return self.solution.protocol
         sketch = Sketch(self.task, self.solution._proof.plan, *self._source_box(0.35))
         return Protocol(self.task, sketch, self.solution._summary, write_protocol)

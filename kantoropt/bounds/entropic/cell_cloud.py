@@ -16,7 +16,7 @@ from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.even_grid import Grid
 
 _FEWEST_CELLS = {2: 40, 3: 16}  # on each axis of a quadrature
-_MOST_CELLS = {2: 190**2, 3: 30**3}
+_MOST_CELLS = {2: 380**2, 3: 30**3}
 _LIGHTEST = 38.0
 _MOST_UNSEEN = 1e-3
 
@@ -43,6 +43,13 @@ class Cloud:
         signed = deviations(self.cells, np.where(self.checks, -terms, terms))
         return Estimate(value, slack if self.unseen < _MOST_UNSEEN else np.inf, signed)
 
+    def integral(self, values: Array) -> Estimate:
+        """The weighted sum, for weights that need not add up to one."""
+        terms = values * self.weights
+        value = float(terms[~self.checks].sum())
+        signed = deviations(self.cells, np.where(self.checks, -terms, terms))
+        return Estimate(value, 1e-13 * float(np.abs(terms).sum()), signed)
+
     def totals(self) -> Array:
         """The weight of each rule."""
         return np.bincount(self.checks, self.weights, 2)
@@ -59,7 +66,7 @@ def quadrature_grid(grid: Grid) -> Grid:
     return grid.resized(halved).limited(_FEWEST_CELLS[grid.dim], _MOST_CELLS[grid.dim])
 
 
-def _nodes(edges: Sequence[Array], rough: Array, used: Array) -> Cloud:
+def nodes_in(edges: Sequence[Array], rough: Array, used: Array) -> Cloud:
     """The points of both rules, weighted by volume."""
     volumes, dim = np.exp(log_volumes(edges)).ravel(), len(edges)
     found = [(np.zeros((0, dim)), np.zeros(0), np.zeros(0, int), np.zeros(0, bool))]
@@ -85,7 +92,7 @@ def _cloud(measure: Measure, corners: bytes, shape: tuple[int, ...], marked: byt
     if marked:
         beyond = [(own.start, count - own.stop) for own, count in zip(core, rough.shape, strict=True)]
         rough |= np.pad(np.frombuffer(marked, bool).reshape(shape), beyond, "edge")
-    nodes = _nodes(edges, rough, used)
+    nodes = nodes_in(edges, rough, used)
     logs = np.minimum(-measure.energy(nodes.points) - measure.log_norm.value, 600)
     nodes = replace(nodes, log_pdf=logs, weights=nodes.weights * np.exp(logs))
     totals = np.maximum(nodes.totals(), 1e-300)

@@ -10,7 +10,8 @@ from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import Array, PointFunction
-from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.grid_transform import Minimisers
 from kantoropt.numerics.tensor_spline import CHUNK, Spline, eliminate
 from kantoropt.numerics.threads import in_threads, slices
 
@@ -61,15 +62,38 @@ def continued(inner: PointFunction, grid: Grid, box: Box, points: Array) -> Arra
 
 
 def advance(spline: Spline, points: Array) -> tuple[Array, ...]:
-    """The image of each point in the box, ln of the Jacobian, whether that is positive definite, and f."""
+    """The image of each point in the box, ln |Jacobian|, whether that is positive definite, and f."""
     dim = spline.grid.dim
 
     def work(part: slice) -> tuple[Array, ...]:
         starts = np.ascontiguousarray(points[part].T)
         value, slope, curvature = spline.jet(starts)
         _, pivots = eliminate(np.eye(dim)[..., None] + curvature / 2, slope, np.full(dim, _LEAST_STRETCH))
-        logs = np.log(np.maximum(pivots, _LEAST_STRETCH)).sum(axis=0)
+        logs = np.log(np.maximum(np.abs(pivots), _LEAST_STRETCH)).sum(axis=0)
         return (starts + slope / 2).T, logs, pivots.min(axis=0) > _LEAST_STRETCH, value
 
     parts = in_threads(work, slices(len(points), CHUNK) or [slice(0)])
     return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def has_no_rival(
+    spline: Spline, points: Array, heights: Array, ends: Array, counts: PointFunction | None = None
+) -> Array:
+    """Whether each point z is the one minimiser of f(z) + |z - end|^2. Then no other such goes to its end.
+
+    `heights` is f at the points. `counts` says which places are to be tried as rivals.
+    """
+    grid = spline.grid
+    nodes = grid.resized(2 * np.array(grid.shape)).limited(32, 400**2 if grid.dim == 2 else 48**3)
+    values = spline.on(nodes.lines)
+    if counts is not None:
+        values = np.where(counts(nodes.points).reshape(nodes.shape), values, np.inf)
+    span = Grid(ends.min(axis=0), ends.max(axis=0), nodes.shape, grid.period)
+    table = Minimisers(values, nodes.lines, span.edges, grid.period)
+
+    def work(part: slice) -> Array:
+        return np.min([total for _, _, total in table.around(np.ascontiguousarray(ends[part].T))], axis=0)
+
+    claims = heights + (shortest(ends - points, grid.period) ** 2).sum(axis=1)
+    rounding = 1e-14 * (np.abs(spline.coefficients).max() + np.abs(claims))
+    return claims <= np.concatenate(in_threads(work, slices(len(ends), CHUNK))) + rounding

@@ -18,7 +18,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.even_grid import shortest
 
-_MOST_UNSERVED = 1e-3
+MOST_UNSERVED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ def image_of(task: Task, source: Cloud, served: Array, ends: Array, log_stretch:
     served, ends, unserved = served[allowed], ends[allowed], np.ones(len(source.points))
     unserved[served] = 0
     lost = source.mean(unserved)
-    if not (len(served) and lost.high <= _MOST_UNSERVED):
+    if not (len(served) and lost.high <= MOST_UNSERVED):
         return None
 
     final = source.moved(served, ends, source.log_pdf[served] - log_stretch[allowed] - np.log1p(-lost.value))

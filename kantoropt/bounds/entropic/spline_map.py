@@ -13,6 +13,7 @@ from kantoropt.bounds.entropic.cell_rules import checked_grid, rough_cells
 from kantoropt.bounds.entropic.gradient_map import (
     advance,
     continued,
+    has_no_rival,
     no_reading,
     pushed,
     spline_of,
@@ -22,12 +23,11 @@ from kantoropt.bounds.entropic.map_image import Image, image_of
 from kantoropt.bounds.entropic.spline_target import onto_target
 from kantoropt.bounds.evidence import Plan, Reading
 from kantoropt.canonical.field import Field
+from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import Grid, shortest
-from kantoropt.numerics.grid_transform import Minimisers
-from kantoropt.numerics.tensor_spline import CHUNK, Spline
-from kantoropt.numerics.threads import in_threads, slices
+from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.tensor_spline import Spline
 
 _FAINTEST = 24.0  # below the peak of ln p0, where a point is not worth defending
 
@@ -41,12 +41,7 @@ class SplineMap(Plan):
     potential: Array  # f at the centres of equal cells
 
     def read(self, task: Task, fields: Sequence[Field]) -> Reading:
-        image = _image(self, task)
-        if isinstance(image, Reading):
-            assert task.target is not None
-            means = [estimate.alone() for estimate in task.target.expect(fields)]
-            return replace(image, expectations=means, admissible=not task.frozen.any())
-        return no_reading(task, fields) if image is None else image.reading(task, fields)
+        return reading_of(_image(self, task), task, fields)
 
     def map(self, task: Task, points: Array) -> Array:
         spline = _spline(self, task)
@@ -58,41 +53,43 @@ def _spline(plan: SplineMap, task: Task) -> Spline:
     return spline_of(checked_grid(plan.corners, plan.potential.shape, task.box, plan.mirrors), plan.potential)
 
 
+def reading_of(image: Image | Reading | None, task: Task, fields: Sequence[Field]) -> Reading:
+    """A map onto a fixed target has a reading already, but for the means."""
+    if isinstance(image, Reading):
+        assert task.target is not None
+        means = [estimate.alone() for estimate in task.target.expect(fields)]
+        return replace(image, expectations=means, admissible=not task.frozen.any())
+    return no_reading(task, fields) if image is None else image.reading(task, fields)
+
+
 @lru_cache(maxsize=1)
 def _image(plan: SplineMap, task: Task) -> Image | Reading | None:
-    spline = _spline(plan, task)
+    return follow(_spline(plan, task), task, task.source, task.target)
+
+
+def follow(spline: Spline, task: Task, source: Measure, target: Measure | None) -> Image | Reading | None:
+    """What the map does to one measure, and with `target`, what it costs to end exactly in that."""
     grid = spline.grid
     # The Jacobian kinks at the knots, so they should be the edges of the cells.
     ends = grid.upper + np.where(grid.closed, grid.step, -grid.step) / 2
     pieces = tuple(np.array(grid.shape) - ~grid.closed)
     cells = quadrature_grid(Grid(grid.lower + grid.step / 2, ends, pieces, grid.period))
-    leaves = task_leaves(task) if task.target is None else [task.target.energy]
-    cloud = cloud_of(task.source, cells, rough_cells(cells.edges, leaves, partial(plan.map, task)))
+    leaves = task_leaves(task) if target is None else [target.energy]
+    through = partial(continued, partial(pushed, spline), grid, task.box)
+    cloud = cloud_of(source, cells, rough_cells(cells.edges, leaves, through))
     faintest, starts = cloud.log_pdf.max(initial=-np.inf) - _FAINTEST, grid.near(cloud.points)
     inside = np.flatnonzero(grid.contains(starts) & (cloud.log_pdf > faintest))
-    ends, log_stretch, sound, claims = advance(spline, starts[inside])
+    ends, log_stretch, sound, heights = advance(spline, starts[inside])
     if not sound.any():
         return None
-    # If x is the one minimiser of f(x) + |x - y|^2 for y = T(x), no other such point goes to y.
-    claims += (shortest(ends - starts[inside], grid.period) ** 2).sum(axis=1)
-    rounding = 1e-14 * (np.abs(spline.coefficients).max() + np.abs(claims[sound]))
-    sound[sound] = claims[sound] <= _best_rivals(spline, task, faintest, ends[sound]) + rounding
-    served = inside[sound], ends[sound], log_stretch[sound]
-    if task.target is None:
-        return image_of(task, cloud, *served)
-    return onto_target(task.target, cloud, cells, *served)
-
-
-def _best_rivals(spline: Spline, task: Task, faintest: float, ends: Array) -> Array:
-    grid = spline.grid
-    nodes = grid.resized(2 * np.array(grid.shape)).limited(32, 400**2 if grid.dim == 2 else 48**3)
-    present = task.source.log_pdf(nodes.points).reshape(nodes.shape) > faintest
-    span = Grid(ends.min(axis=0), ends.max(axis=0), nodes.shape, grid.period)
-    table = Minimisers(
-        np.where(present, spline.on(nodes.lines), np.inf), nodes.lines, span.edges, grid.period
+    sound[sound] = has_no_rival(
+        spline,
+        starts[inside[sound]],
+        heights[sound],
+        ends[sound],
+        lambda at: source.log_pdf(at) > faintest,
     )
-
-    def work(part: slice) -> Array:
-        return np.min([total for _, _, total in table.around(np.ascontiguousarray(ends[part].T))], axis=0)
-
-    return np.concatenate(in_threads(work, slices(len(ends), CHUNK)))
+    served = inside[sound], ends[sound], log_stretch[sound]
+    if target is None:
+        return image_of(task, cloud, *served)
+    return onto_target(target, cloud, cells, *served)

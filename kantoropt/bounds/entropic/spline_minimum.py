@@ -15,7 +15,7 @@ from kantoropt.numerics.threads import in_threads, slices
 
 _MOST_NODES = {2: 700**2, 3: 100**3}
 _MOST_STEPS = 30
-_SETTLED = 0.03  # a Newton step, in cells
+_SETTLED, _PRECISE = 0.03, 1e-4  # a Newton step, in cells
 _FARTHEST = 1e7  # in widths of the box
 _MOST_MARKS = 12
 
@@ -36,9 +36,25 @@ class InnerMinimum:
     def values(self, points: Array) -> Array:
         return np.concatenate(in_threads(lambda part: self._find(points[part]), slices(len(points), CHUNK)))
 
+    def places(self, points: Array) -> Array:
+        """Where the minimum is, to rounding, and not wrapped."""
+
+        def work(part: slice) -> Array:
+            xs = np.ascontiguousarray(points[part].T)
+            places, sums = self._seeds(xs)
+            seeds = places[sums.argmin(axis=0), :, np.arange(xs.shape[1])].T
+            return _descend(self.spline, xs, seeds, _PRECISE)[1].T
+
+        ends = np.concatenate(in_threads(work, slices(len(points), CHUNK)))
+        return points + shortest(ends - points, self.spline.grid.period)
+
+    def _seeds(self, xs: Array) -> tuple[Array, Array]:
+        _, places, sums = map(np.array, zip(*self.table.around(xs), strict=True))
+        return places, sums
+
     def _find(self, points: Array) -> Array:
         grid, xs = self.spline.grid, np.ascontiguousarray(points.T)
-        _, places, sums = map(np.array, zip(*self.table.around(xs), strict=True))
+        places, sums = self._seeds(xs)
         least, ends = _descend(self.spline, xs, places[sums.argmin(axis=0), :, np.arange(len(points))].T)
         apart = np.abs(shortest(places - ends, grid.period[:, None]) / grid.step[:, None]).max(axis=1) > 2.5
         rivals = np.flatnonzero(apart.any(axis=0))
@@ -49,7 +65,9 @@ class InnerMinimum:
         return least
 
 
-def _descend(spline: Spline, xs: Array, starts: Array) -> tuple[Array, Array]:
+def _descend(
+    spline: Spline, xs: Array, starts: Array, shortest_step: float = _SETTLED
+) -> tuple[Array, Array]:
     """Newton's method in a trust region. Gives each minimum, less what it may still fall, and its place."""
     grid, dim = spline.grid, spline.grid.dim
     step = grid.step[:, None]
@@ -73,13 +91,14 @@ def _descend(spline: Spline, xs: Array, starts: Array) -> tuple[Array, Array]:
         length = np.abs(newton / step).max(axis=0) + 1e-300
         fall = -(slope * newton).sum(axis=0)
         # So near the bottom the quadratic model holds, and `fall` is twice the true fall.
-        settled = (length < _SETTLED) | (fall < enough)
+        settled = (length < shortest_step) | (fall < enough)
         doubt = np.where(
             settled,
             (0.5 + np.minimum(10 * length, 0.5)) * fall,
             np.minimum(fall, 4 * np.abs(slope * step).sum(axis=0)),
         )
-        least[todo], ends[:, todo] = value - doubt, ys
+        least[todo] = value - doubt
+        ends[:, todo] = np.clip(ys + newton * (length < shortest_step), lower, upper)
         going = ~settled & (radius > 1e-6)
         if not (going.any() and steps_left):
             break

@@ -116,14 +116,20 @@ class PointwisePlan(Plan):
 
     def _field(self, task: Task) -> Field:
         linear = [c for c in task.conditions if isinstance(c, Linear)]
-        fields = [entry.field for c in linear for entry in c.functionals]
-        if self.weights.shape != (len(fields),) or self.vector.shape != (task.dim,):
+        ends = np.cumsum([0, *(c.bound.size for c in linear)])
+        if self.weights.shape != (ends[-1],) or self.vector.shape != (task.dim,):
             raise ValueError("the weights do not fit the task")
+        # A condition that a program leaves out keeps its weights, and has no fields.
+        terms = [
+            (float(weight), entry.field)
+            for c, weights in zip(linear, np.split(self.weights, ends[1:]), strict=False)
+            for weight, entry in zip(weights, c.functionals, strict=False)
+        ]
         matrix = self.matrix.reshape(task.dim, task.dim)
         parts = [(1.0, quadratic_field(Quadratic((matrix + matrix.T) / 2, self.vector, 0.0)))]
         parts += [(1.0, c.barrier) for c in linear if c.barrier is not None]
         # A field with no weight still forbids the places where it is undefined. A region has none.
-        parts += [(float(w), f) for w, f in zip(self.weights, fields, strict=True) if w or not f.is_step]
+        parts += [(weight, field) for weight, field in terms if weight or not field.is_step]
         return combine(parts, task.dim)
 
     def read(self, task: Task, fields: Sequence[Field]) -> Reading:

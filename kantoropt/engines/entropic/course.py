@@ -13,7 +13,7 @@ from kantoropt.bounds.entropic.spline_dual import SplineDual, fixed_objective
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.entropic.balance import Balance
-from kantoropt.engines.entropic.polish import polished_maps
+from kantoropt.engines.entropic.polish import polished
 from kantoropt.engines.entropic.repair import Candidate, Family, Repair, cell_plans_of, dual_of, maps_of
 from kantoropt.engines.entropic.tracker import Tracker
 from kantoropt.engines.multipliers import first_guess
@@ -21,7 +21,7 @@ from kantoropt.engines.multipliers import first_guess
 _SCOUT = {2: 32, 3: 16}  # points per axis
 _FAIR_TRIAL = {2: 90, 3: 30}  # a map that loses on such a grid is not just unresolved
 _AFFORDABLE = {2: 500, 3: 72}
-_QUICK = {2: 300, 3: 40}
+_MOST_CUT = 1e-2  # of the final mass, in cells that a jump may cross, beyond which no map is tried
 _LONGEST_STRIDE = {2: 3.3, 3: 1.6}
 _SOFTEST = {2: 3.5, 3: 2.0}
 _SHARP = 0.5
@@ -34,7 +34,7 @@ class Course:
     def __init__(self, program: Program, settings: Settings, last: int) -> None:
         task = program.task
         self.program, self.rtol, self.last, self.dim = program, settings.rtol, last, task.dim
-        self.fixed, self.finished, self.polished = task.target is not None, False, False
+        self.fixed, self.finished, self.polishes_left = task.target is not None, False, 2
         start = np.zeros(len(program.rows)) if self.fixed else first_guess(program, settings.start)
         self.tracker = Tracker(program, start, min(_SCOUT[task.dim], last), even=settings.grid is not None)
         self._meet(scouting=True)
@@ -57,7 +57,7 @@ class Course:
 
     def advance(self) -> Answer:
         """Solve the next level."""
-        program, tracker = self.program, self.tracker
+        tracker = self.tracker
         if self.fixed:  # misplaced mass is carried across the whole box
             waste = self.waste(self.sharpest) * (tracker.count / self.count) ** 2
             tracker.tolerance = float(np.clip(1e-3 * waste, 1e-8, 1e-4))
@@ -72,27 +72,33 @@ class Course:
         self._meet(scouting=False)
         self.finished = self.count == self.last
         best = self._evidence()
-        name = " x ".join(map(str, tracker.state.level.ys.shape))
         self._choose_next(best)
-        plan = best.plan if best.upper < np.inf or self.finished else None
-        return Answer(plan, self.dual, program.by_condition(best.multipliers), name, best.multipliers)
+        return self._answer(best, tracker.state.level.ys.shape)
 
     def polish(self) -> Iterator[Answer]:
-        """Once, for a fixed target that a cell plan would be slow to reach: try maps while they pay."""
-        if not self.fixed or self.polished:
+        """Try unblurred maps, from the first level or else from the second."""
+        program, tracker, state = self.program, self.tracker, self.tracker.state
+        xs, ys, land = state.level.xs, state.level.ys, state.landscape
+        jumps = land is not None and state.final.ravel()[land.cut].sum() > _MOST_CUT
+        if not self.polishes_left or jumps or (xs.closed != ys.closed).any():
             return
-        self.polished = True
-        if self.tracker.count * np.sqrt(self.waste(_SHARP) / self.allowance) < _QUICK[self.dim]:
-            return
-        program, multipliers = self.program, self.tracker.multipliers
-        for plan, state in polished_maps(program, self.last, self.tracker.even):
-            upper = plan.read(program.task, []).transport.high + fixed_objective(program.task).high
-            if not upper < self.upper:
-                return
-            self.upper = upper
-            self._raise_lower(state)
-            name = " x ".join(map(str, state.level.xs.shape))
-            yield Answer(plan, self.dual, program.by_condition(multipliers), name, multipliers)
+        self.polishes_left -= 1
+        most = self.last if tracker.even else 10**4
+        like = dual_of(state, tracker.multipliers, self.allowance, tracker.tail)
+        for found in polished(program, state, tracker.multipliers, self.allowance, most, lambda: self.lower):
+            self.polishes_left, best, side = 0, found.best, found.side
+            self.upper = min(self.upper, best.upper)
+            if self.upper - self.lower > 0.9 * self.allowance:
+                self._offer(replace(like, potential=side.psi(), multipliers=side.state.multipliers))
+            yield self._answer(best, side.grid.shape)
+        finest = self.waste(_SHARP) * (tracker.count / self.last) ** 2
+        if not (self.polishes_left or tracker.even) and self.upper - self.lower < finest:
+            self.finished = True  # no cell plan that fits in memory would do better
+
+    def _answer(self, best: Candidate, shape: tuple[int, ...]) -> Answer:
+        plan = best.plan if best.upper < np.inf or self.finished else None
+        prices = self.program.by_condition(best.multipliers)
+        return Answer(plan, self.dual, prices, " x ".join(map(str, shape)), best.multipliers)
 
     def _evidence(self) -> Candidate:
         state, multipliers = self.tracker.state, self.tracker.multipliers
@@ -138,8 +144,9 @@ class Course:
         return min(reversed(tried), key=lambda candidate: candidate.upper)
 
     def _raise_lower(self, state: Balance) -> None:
-        tracker = self.tracker
-        dual = dual_of(state, tracker.multipliers, self.allowance, tracker.tail)
+        self._offer(dual_of(state, self.tracker.multipliers, self.allowance, self.tracker.tail))
+
+    def _offer(self, dual: SplineDual) -> None:
         lower = dual.lower(self.program)
         self.last_rise = abs(lower - self.lower)
         if lower >= self.lower:

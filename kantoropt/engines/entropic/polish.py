@@ -1,61 +1,89 @@
-"""A smooth map onto a fixed target, for tasks so cheap that no cell plan is fine enough."""
+"""Smooth tasks need no fine blurred level: maps from the unblurred equation converge much sooner."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.entropic.gradient_map import advance
-from kantoropt.bounds.entropic.spline_map import SplineMap
+from kantoropt.bounds.entropic.inverse_map import MOST_KNOTS
+from kantoropt.bounds.entropic.spline_dual import fixed_objective
 from kantoropt.canonical.program import Program
-from kantoropt.canonical.task import Task
-from kantoropt.engines.entropic.balance import Balance, settle
-from kantoropt.engines.entropic.tracker import Tracker
-from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points
-from kantoropt.numerics.tensor_spline import Spline
+from kantoropt.engines.entropic.balance import Balance
+from kantoropt.engines.entropic.repair import Candidate, Repair
+from kantoropt.engines.entropic.unblurred import Side, Unsolved
+from kantoropt.numerics.arrays import Array
 
-_SUPERCONVERGENT = 0.5 - 0.5 / np.sqrt(3)  # this far from a knot, a spline's Hessian has no leading error
-_LARGEST_DEFECT = 0.05
-_LEVELS = {2: ((64, 1.5), (120, 2.0), (185, 2.5)), 3: ((29, 1.5), (48, 1.5))}  # points per axis, and softness
-_CORRECTIONS = 2
-_TAIL = 1e-9
-_TOLERANCE = 1e-7
+_TRIALS = 2  # grids on which both sides are tried before one is chosen
+_STRIDES = {2: (1.4, 2.2), 3: (1.25, 1.5)}
+_MOST_RESOLVES = 4
+_ORDER = 3.5  # the gap falls about as this power of the cell
 
 
-def polished_maps(program: Program, finest: int, even: bool) -> Iterator[tuple[SplineMap, Balance]]:
-    """Ever better maps, each with the solution that it comes from."""
-    dim = program.task.dim
-    tracker = Tracker(program, np.zeros(len(program.rows)), min(_LEVELS[dim][0][0] // 2, finest), even)
-    tracker.tail, tracker.tolerance = _TAIL, _TOLERANCE
-    for count, tracker.softness in _LEVELS[dim]:
-        tracker.refine(min(count, finest))
-        for _ in range(_CORRECTIONS):
-            if not tracker.state.converged:
+@dataclass(frozen=True)
+class Polished:
+    best: Candidate
+    side: Side
+
+
+def polished(
+    program: Program, blurred: Balance, start: Array, allowance: float, most: int, lower: Callable[[], float]
+) -> Iterator[Polished]:
+    """Ever better maps, while they pay. `most` limits the knots on an axis; `lower` is the bound so far."""
+    dim, (shortest, longest) = program.task.dim, _STRIDES[program.task.dim]
+    side, last_gap, setbacks = _better_side(program, blurred, start, allowance, most), np.inf, 0
+    with suppress(Unsolved):
+        while side is not None:
+            best = _repaired(side, allowance, lower())
+            yield Polished(best, side)
+            gap, size = best.upper - lower(), side.grid.size
+            setbacks += not gap < 0.7 * last_gap
+            if setbacks > 1 or size > 0.8 * min(MOST_KNOTS[dim], most**dim):
                 return
-            tracker.state = _corrected(tracker.state)
-        state, xs = tracker.state, tracker.state.level.xs
-        state.release()
-        yield SplineMap(xs.corners, np.asarray(xs.mirrors), -state.sharp_source_potential), state
-        if count >= finest:
-            return
+            stride = np.clip(1.1 * (max(gap, 0) / allowance) ** (1 / _ORDER), shortest, longest)
+            side.refine(size * stride**dim, most)
+            last_gap = min(gap, last_gap)
 
 
-def _corrected(state: Balance) -> Balance:
-    """Solve again, with source masses that offset what the blur and the grid make the map miss."""
-    level = state.level
-    defect = _defect(level.program.task, Spline(level.xs, -state.sharp_source_potential))
-    logs = level.log_source - defect
-    state.release()
-    level.log_source = logs - log_sum_exp(logs)
-    return settle(level, None, state.potential, _TOLERANCE)
+def _better_side(
+    program: Program, blurred: Balance, start: Array, allowance: float, most: int
+) -> Side | None:
+    sides, size = [], float(blurred.level.ys.size)
+    for inverse in (True, False):
+        with suppress(Unsolved):
+            sides.append(Side(program, blurred, start, inverse))
+    for _ in range(_TRIALS):
+        hopes = {}
+        for side in sides:
+            with suppress(Unsolved):
+                side.refine(size, most)
+                hopes[side] = _hope(side, allowance)
+        if min(hopes.values(), default=np.inf) < np.inf:
+            return min(hopes, key=lambda side: hopes[side])
+        sides, size = list(hopes), 3 * size
+    return None
 
 
-def _defect(task: Task, spline: Spline) -> Array:
-    """ln of the target, pulled back through the map, over the source. Where it is large it is ignored."""
-    assert task.target is not None
-    grid, found = spline.grid, []
-    for offset in tensor_points([np.array([-1, 1]) * _SUPERCONVERGENT] * grid.dim):
-        points = grid.points + offset * grid.step
-        ends, log_stretch, _, _ = advance(spline, points)
-        found.append(task.target.log_pdf(ends) + log_stretch - task.source.log_pdf(points))
-    defect = np.nan_to_num(np.mean(found, axis=0), posinf=0, neginf=0).reshape(grid.shape)
-    return defect / (1 + (defect / _LARGEST_DEFECT) ** 2)
+def _hope(side: Side, allowance: float) -> float:
+    if side.program.task.target:
+        return _repaired(side, allowance, 0.0).upper
+    multipliers = side.state.multipliers
+    hope = Repair(side.program, multipliers, np.zeros(0), allowance, 0.0).judge(side.plan(), multipliers)[2]
+    return hope if hope < np.inf else np.inf
+
+
+def _repaired(side: Side, allowance: float, lower: float) -> Candidate:
+    """A long repair could fold a trough, so it is replaced by solving again at its aim."""
+    task, tried = side.program.task, []
+    if task.target:
+        plan = side.plan()
+        upper = plan.read(task, []).transport.high + fixed_objective(task).high
+        return Candidate(plan, upper, side.state.multipliers)
+    for left in reversed(range(_MOST_RESOLVES)):
+        family, curvature = side.plans()
+        repair = Repair(side.program, side.state.multipliers, curvature, allowance, lower)
+        tried.append(repair(family, most_strain=0.1 * allowance if left else np.inf))
+        if tried[-1].aim is None:
+            break
+        side.reweigh(tried[-1].aim)
+    return min(reversed(tried), key=lambda candidate: candidate.upper)

@@ -99,7 +99,7 @@ class Repair:
         hopes: list[float] = []
 
         def respond(multipliers: Array) -> Response:
-            candidate, residuals, best_hope = self._judge(family(multipliers - self.start), multipliers)
+            candidate, residuals, best_hope = self.judge(family(multipliers - self.start), multipliers)
             hopes.append(best_hope)
             tried.append(candidate)
             # Where a row is met with its doubt to spare, the hope is out of reach.
@@ -116,7 +116,7 @@ class Repair:
         best = min(reversed(tried), key=lambda candidate: candidate.upper)
         return replace(best, aim=tried[1].multipliers) if hopes[-1] - hopes[0] > most_strain else best
 
-    def _judge(self, plan: Plan, multipliers: Array) -> tuple[Candidate, Array, float]:
+    def judge(self, plan: Plan, multipliers: Array) -> tuple[Candidate, Array, float]:
         """Also gives the rows, and what the plan would cost if they were met at no further loss."""
         program = self.program
         reading = plan.read(program.task, program.fields)

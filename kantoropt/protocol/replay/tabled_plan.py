@@ -11,7 +11,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.drive import Drive
 from kantoropt.protocol.replay.course import optimal_course
 from kantoropt.protocol.replay.splines import cell_centres, evaluate, spline_table
-from kantoropt.protocol.space_flow import AffineFlow, SpaceFlow
+from kantoropt.protocol.space_flow import SpaceFlow
 
 _CELLS = {2: 300, 3: 56}
 
@@ -33,7 +33,7 @@ class _TabledPlan(Plan):
 
 
 def quickened(drive: Drive) -> Drive:
-    if not isinstance(drive.flow, SpaceFlow) or isinstance(drive.flow, AffineFlow):
+    if type(drive.flow) is not SpaceFlow:
         return drive
     plan = _TabledPlan(drive.task, drive.plan, *optimal_course(drive).windows[0])
     quick = Drive(drive.task, plan, drive.entropy_production)
