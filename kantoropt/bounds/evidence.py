@@ -32,6 +32,7 @@ class Reading:
     expectations: list[Estimate]
     admissible: bool = True  # all mass ends inside the walls, and no frozen axis moves
     negentropy_is_exact: bool = True  # False if `negentropy` is only an upper bound
+    least_negentropy: Estimate | None = None  # a lower bound, where `negentropy` is not exact
     on_target: bool = False  # it ends exactly in the task's fixed distribution
     target_distance: float = np.inf  # or else, if it is known, by how much cumulative mass it misses it
     is_gaussian: bool = False  # it ends in a Gaussian

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
+from kantoropt.bounds.information_floor import least_information
 from kantoropt.canonical.diagnosis import involves_entropy
-from kantoropt.canonical.field import Field, quadratic_field
+from kantoropt.canonical.field import Field, Functional, quadratic_field
 from kantoropt.canonical.measure import second_moments
 from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread, Target, Task
 from kantoropt.numerics.arrays import Array
@@ -67,6 +68,13 @@ def appraise(
         for row, expectation in zip((task.objective, *entries), reading.expectations, strict=False)
     )
     cost = lagrangian = reading.transport + next(values)
+    mean = about + [estimate.value for estimate in first]
+    covariance = np.array([[entry.value for entry in row] for row in cov])
+    means = dict(zip(entries, reading.expectations[1:], strict=False))
+
+    def more_means(fields: Sequence[Field]) -> list[Estimate]:
+        return _read(task, plan, list(fields)).expectations
+
     outcomes, charge = [], 0.0
     tolerances = np.broadcast_to(tolerance, len(task.conditions))
     for index, (condition, multiplier) in enumerate(zip(task.conditions, multipliers, strict=True)):
@@ -75,6 +83,18 @@ def appraise(
         else:
             residuals = _residuals(condition, index, cov, reading)
         outcome = _judge(condition, residuals, reading, float(tolerances[index]))
+        if not outcome.met and reading.admissible:
+            is_met = _entropy_is_low_enough(condition, reading, means)
+            if (
+                isinstance(condition, Information)
+                and condition.sense == "at_least"
+                and outcome.doubt == np.inf
+            ):
+                is_met = (
+                    least_information(task, condition, mean, covariance, more_means) >= condition.bound.item()
+                )
+            # The limit is settled by a one-sided bound, and the quantity itself stays unknown.
+            outcome = Outcome(np.nan * outcome.residual, 0.0, True, 0.0, 0.0, 0.0) if is_met else outcome
         prices = np.where(np.isfinite(multiplier), multiplier, 0.0).ravel()
         lagrangian += total([r * float(price) for r, price in zip(residuals, prices, strict=False)])
         charge += (
@@ -84,9 +104,17 @@ def appraise(
 
     allowed = reading.admissible and (reading.is_gaussian or not task.gaussian_family)
     upper = cost.value + lagrangian.error + charge if allowed else np.inf
-    mean = about + [estimate.value for estimate in first]
-    covariance = np.array([[entry.value for entry in row] for row in cov])
     return Appraisal(cost, float(upper) if upper > -np.inf else np.inf, outcomes, reading, mean, covariance)
+
+
+def _entropy_is_low_enough(condition: Condition, reading: Reading, means: dict[Functional, Estimate]) -> bool:
+    """Whether `least_negentropy` settles an entropy at most, or a KL divergence or free energy at least."""
+    if not isinstance(condition, Linear) or reading.least_negentropy is None:
+        return False
+    entry = condition.functionals[0]
+    if not entry.kappa or condition.sense != ("at_least" if entry.kappa > 0 else "at_most"):
+        return False
+    return (entry.of(reading.least_negentropy, means[entry]) * np.sign(entry.kappa)).low >= 0
 
 
 def _charge(condition: Condition, outcome: Outcome, price: float, cost: float) -> float:

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from kantoropt.canonical.field import Field, Functional, combine
-from kantoropt.canonical.task import Task
+from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import total
 from kantoropt.numerics.symmetric import pack, positive_part, unpack
@@ -90,6 +90,12 @@ class Program:
                 share = cone.to_condition @ multipliers[cone.rows]
                 found[cone.condition] = found[cone.condition] + share.reshape(found[cone.condition].shape)
         return found
+
+    def by_stated_field(self, multipliers: Array) -> Array:
+        """The multiplier of each entry of each linear condition."""
+        pairs = zip(self.task.conditions, self.by_condition(multipliers), strict=True)
+        shares = [each.ravel()[: len(c.functionals)] for c, each in pairs if isinstance(c, Linear)]
+        return np.concatenate([np.zeros(0), *shares])
 
     def labels(self, multipliers: Array) -> list[str]:
         """The conditions that these multipliers give weight to."""

@@ -240,7 +240,12 @@ def _loosened(task: Task, choice: Choice) -> Task:
         if upper != lower:
             conditions[index] = replace(c, sense="at_most" if upper else "at_least")
         elif not upper:
-            conditions[index] = Linear(c.label, c.sense, c.bound, c.unit, (), getattr(c, "axes", frozenset()))
+            # Plans weigh the task's fields by position, so each field leaves a blank in its place.
+            blank = _row(Quadratic.linear(np.zeros(task.dim), -1.0))
+            blanks, axes = (
+                ((blank,) * len(c.functionals), c.axes) if isinstance(c, Linear) else ((), frozenset())
+            )
+            conditions[index] = Linear(c.label, "at_most", c.bound, c.unit, blanks, axes)
     return replace(task, conditions=tuple(conditions))
 
 

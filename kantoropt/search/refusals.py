@@ -32,6 +32,8 @@ def is_infeasible(program: Program, settings: Settings) -> bool:
         next(general_engine(program)(program, settings), None)
     except Diverged as runaway:
         return proved_ray(program, runaway.multipliers) is not None
+    except Infeasible:  # the sliced engine proves it itself
+        return True
     except (Escaped, Rippled):
         pass
     return False
@@ -43,7 +45,14 @@ def infeasible(program: Program, ray: Ray) -> Infeasible:
     return clash(program.labels(ray.multipliers) + walls, task)
 
 
-def rippled(task: Task, indices: list[int]) -> IllPosed:
+def unreachable(task: Task) -> Infeasible:
+    """The lower bound is infinite, as when a frozen axis holds mass where every place is forbidden."""
+    walls = [c.label for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
+    return clash(walls or [c.label for c in task.conditions], task)
+
+
+def rippled(task: Task, indices: list[int], is_sure: bool = True) -> IllPosed:
+    """`is_sure` if the optimum without these limits was measured, and misses them."""
     conditions = [task.conditions[index] for index in indices]
     way_out = 'Set final_family = "gaussian" to optimise over Gaussian final distributions'
     if any(isinstance(condition, Information) for condition in conditions):
@@ -51,6 +60,11 @@ def rippled(task: Task, indices: list[int]) -> IllPosed:
     else:
         way_out += ", or ask for a mean, a variance or a probability instead"
     labels = "; ".join(condition.label for condition in conditions)
+    if not is_sure:
+        return IllPosed(
+            f"The optimum without '{labels}' could not be shown to meet it. If it does, drop that limit. If "
+            f"not, there is no optimum: ever finer ripples in the final distribution meet it. {way_out}."
+        )
     return IllPosed(
         f"The task '{labels}' has no optimum: ever finer ripples in the final "
         f"distribution meet it at a vanishing cost in transport. {way_out}."

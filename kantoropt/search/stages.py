@@ -71,7 +71,8 @@ def _by_stages(record: Record, settings: Settings) -> None:
             isinstance(task.conditions[i], Information) or meets_by_leaking(task, i) for i in missed
         )
         if always_free or not relax(task, _join(convex, Choice(None, *[frozenset(missed)] * 2))).has_entropy:
-            raise refusals.rippled(task, missed)
+            is_sure = any(not np.isnan(appraisal.outcomes[i].residual).any() for i in missed)
+            raise refusals.rippled(task, missed, is_sure)
         try:
             appraisal = _stage(record, escapes, settings)
         except Rippled:
@@ -165,6 +166,8 @@ def _follow(
         for answer in answers:
             leaf = Leaf(choice, answer.dual)
             lower = leaf_bound(task, leaf)
+            if lower == np.inf:
+                raise refusals.unreachable(task)
             record.offer_bound(lower, (leaf,))
             if answer.plan is not None:
                 appraisal = record.offer_plan(answer.plan, answer.multipliers)

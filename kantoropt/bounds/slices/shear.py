@@ -29,7 +29,7 @@ class _Image(Measure):
 
     def __init__(self, before: Measure, matrix: Array) -> None:
         super().__init__(_after(np.linalg.inv(matrix), before.energy), before.box, before.key)
-        self.before, self.matrix = before, matrix
+        self.preimage = self.before, self.matrix = before, matrix
 
     @property
     def support(self) -> tuple[Array, Array]:

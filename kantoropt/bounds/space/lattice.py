@@ -77,6 +77,9 @@ def box_lattice(lower: Array, upper: Array, size: int, fold: Array | bool = True
 
 def measure_lattice(measure: Measure, size: int, seed: int = 0) -> Lattice:
     """About `size` points for means over a measure. The same arguments always give the same points."""
+    if measure.preimage:
+        before = measure_lattice(measure.preimage[0], size, seed)
+        return replace(before, points=before.points @ measure.preimage[1].T)
     known = _cache.setdefault(measure, {})
     if (size, seed) not in known:
         while len(known) >= _KEPT_LATTICES:

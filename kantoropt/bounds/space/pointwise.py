@@ -15,6 +15,7 @@ from kantoropt.bounds.space.inner_minimum_polish import squares
 from kantoropt.bounds.space.lattice import Lattice, measure_lattice
 from kantoropt.bounds.space.lattice_focus import focused_lattice
 from kantoropt.bounds.space.pointwise_slopes import slopes
+from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Linear, Task
@@ -26,6 +27,7 @@ MOST_POINTS = 1 << 22
 MOST_NODES = 1 << 25
 _FEWEST_POINTS = 1 << 12
 _AUDITED = 3000
+_FLATTEST = 1e-3  # a smaller stretch of volume is not told from none
 _last: weakref.WeakKeyDictionary[Task, tuple[bytes, Outcome]] = weakref.WeakKeyDictionary()
 
 
@@ -99,10 +101,7 @@ class PointwisePlan(Plan):
     @classmethod
     def of(cls, program: Program, multipliers: Array, size: int, grid: int) -> PointwisePlan:
         """Its u is the field of the program's Lagrangian, up to a constant."""
-        task, dim = program.task, program.task.dim
-        linear = [index for index, c in enumerate(task.conditions) if isinstance(c, Linear)]
-        prices = program.by_condition(multipliers)
-        weights = np.concatenate([np.zeros(0), *(prices[index].ravel() for index in linear)])
+        dim, weights = program.task.dim, program.by_stated_field(multipliers)
         rest = _other_rows(program, multipliers)
         return cls(weights, rest.matrix.reshape(dim, dim), rest.vector, np.array(size), np.array(grid))
 
@@ -116,20 +115,14 @@ class PointwisePlan(Plan):
 
     def _field(self, task: Task) -> Field:
         linear = [c for c in task.conditions if isinstance(c, Linear)]
-        ends = np.cumsum([0, *(c.bound.size for c in linear)])
-        if self.weights.shape != (ends[-1],) or self.vector.shape != (task.dim,):
+        fields = [entry.field for c in linear for entry in c.functionals]
+        if self.weights.shape != (len(fields),) or self.vector.shape != (task.dim,):
             raise ValueError("the weights do not fit the task")
-        # A condition that a program leaves out keeps its weights, and has no fields.
-        terms = [
-            (float(weight), entry.field)
-            for c, weights in zip(linear, np.split(self.weights, ends[1:]), strict=False)
-            for weight, entry in zip(weights, c.functionals, strict=False)
-        ]
         matrix = self.matrix.reshape(task.dim, task.dim)
         parts = [(1.0, quadratic_field(Quadratic((matrix + matrix.T) / 2, self.vector, 0.0)))]
         parts += [(1.0, c.barrier) for c in linear if c.barrier is not None]
         # A field with no weight still forbids the places where it is undefined. A region has none.
-        parts += [(weight, field) for weight, field in terms if weight or not field.is_step]
+        parts += [(float(w), f) for w, f in zip(self.weights, fields, strict=True) if w or not f.is_step]
         return combine(parts, task.dim)
 
     def read(self, task: Task, fields: Sequence[Field]) -> Reading:
@@ -144,7 +137,14 @@ class PointwisePlan(Plan):
             outcome.means(fields),
             admissible=bool(admissible and task.box.contains(minimum.places).all()),
             negentropy_is_exact=False,
+            least_negentropy=self._least_negentropy(task) if involves_entropy(task) else None,
         )
+
+    def _least_negentropy(self, task: Task) -> Estimate:
+        """By change of variables. A fold, or a flat that is given some volume, only adds to the truth."""
+        lattice = measure_lattice(task.source, _FEWEST_POINTS)
+        volumes = np.abs(np.linalg.det(self.jacobian(task, lattice.points)))
+        return task.source.negentropy.alone() - lattice.mean(np.log(np.maximum(volumes, _FLATTEST))).alone()
 
     def map(self, task: Task, points: Array) -> Array:
         return self.outcome(task).inner.at(points).places

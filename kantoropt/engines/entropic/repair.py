@@ -13,7 +13,6 @@ from kantoropt.bounds.entropic.spline_dual import SplineDual
 from kantoropt.bounds.entropic.spline_map import SplineMap
 from kantoropt.bounds.evidence import Plan
 from kantoropt.canonical.program import Program
-from kantoropt.canonical.task import Linear
 from kantoropt.engines.base import Diverged, Rippled
 from kantoropt.engines.entropic.balance import Balance
 from kantoropt.engines.multipliers import Response, search
@@ -72,14 +71,9 @@ def cell_plans_of(state: Balance, multipliers: Array) -> Family:
         quadratic = sum(weight * leaf(level.ys.points) for weight, leaf in terms if leaf.quadratic)
         kappa = max(land.kappa, level.blur / 2)  # a sharper shape would slip through the quadrature
         tilt = (state.potential.ravel() - quadratic).reshape(price.shape) / kappa
-        weights = _stated_weights(program, multipliers) / kappa
+        weights = np.append(1.0, program.by_stated_field(multipliers)) / kappa
     head, blur = (level.xs.corners, np.array(level.xs.shape), *_faces(level.ys)), np.array(level.blur)
     return lambda change: CellPlan(*head, price + np.tensordot(change, slopes, 1), blur, tilt, weights)
-
-
-def _stated_weights(program: Program, multipliers: Array) -> Array:
-    pairs = zip(program.task.conditions, program.by_condition(multipliers), strict=True)
-    return np.concatenate([[1.0], *(np.ravel(each) for c, each in pairs if isinstance(c, Linear))])
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ class Masses:
         if self.informed:
             slopes[-1] = state.logs - state.log_marginal
         values = np.tensordot(slopes, joint, 2) + [row.constant.value for row in program.rows]
-        changes = np.stack([system.step(np.diff(slope, axis=0))[0] for slope in slopes])
+        changes = np.reshape([system.step(np.diff(slope, axis=0))[0] for slope in slopes], slopes.shape)
         curvature = np.nan_to_num(-np.tensordot(slopes * joint, changes, ([1, 2], [1, 2])))
         return Response(self.eased(multipliers, values + self.offsets), (curvature + curvature.T) / 2)
 
