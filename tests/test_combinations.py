@@ -69,6 +69,12 @@ def test_a_frozen_axis_cannot_leave_a_forbidden_region():
         )
 
 
+def test_a_frozen_axis_cannot_spread():
+    wider = ko.Covariance() >= np.diag([0.5, 1.2])
+    with pytest.raises(ko.Infeasible, match="covariance at least"):
+        ko.solve(problem(LINKED, RIGHT, wider, cost=ko.EntropyProduction(frozen=["y"])))
+
+
 @pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
 def test_least_work_with_less_information():
     found = ko.solve(problem(LINKED, INFORMATION <= 0.1, cost=ko.Work("x^4 + y^2")), rtol=0.9)

@@ -36,9 +36,23 @@ def refuse_plain_clashes(task: Task) -> None:
             raise Infeasible(f"No distribution has {c.label}: no direction can have a negative variance.")
         if capped and isinstance(c, Information) and c.bound < 0:
             raise Infeasible(f"No distribution has {c.label}: information is never negative.")
+        if isinstance(c, Spread) and _frozen_spread_misses(c, task):
+            raise clash([c.label], task)
     for cap, floor in itertools.permutations(task.conditions, 2):
         if cap.sense != "at_least" and floor.sense != "at_most" and _floor_is_above_cap(cap, floor, task):
             raise clash([c.label for c in task.conditions if c is cap or c is floor], task)
+
+
+def _frozen_spread_misses(condition: Spread, task: Task) -> bool:
+    """The covariance of the frozen axes stays as it is."""
+    still = [place for place, axis in enumerate(condition.axes) if task.frozen[axis]]
+    if not still:
+        return False
+    directions = task.frame.directions[[condition.axes[place] for place in still]]
+    cov = directions @ task.source.cov @ directions.T
+    excess = np.linalg.eigvalsh(cov - condition.limit[np.ix_(still, still)])
+    miss = {"at_most": excess[-1], "at_least": -excess[0]}.get(condition.sense, np.abs(excess).max())
+    return bool(miss > 1e-6 * np.trace(cov) + 10 * task.source.moment_error)
 
 
 def _floor_is_above_cap(cap: Condition, floor: Condition, task: Task) -> bool:
