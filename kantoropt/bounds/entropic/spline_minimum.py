@@ -135,11 +135,16 @@ def outer_lines(grid: Grid, box: Box, field: Field, wells: Array) -> tuple[list[
     return lines, inside
 
 
+def _least_neighbour(values: Array, axis: int) -> Array:
+    padded = np.pad(np.moveaxis(values, axis, 0), [(1, 1)] + [(0, 0)] * (values.ndim - 1), "edge")
+    return np.moveaxis(np.minimum(padded[:-2], padded[2:]), 0, axis)
+
+
 def least_outside(
-    values: Array, lines: list[Array], inside: Array, period: Array, xs: Sequence[Array], points: Array
+    values: Array, steps: Array, lines: list[Array], inside: Array, period: Array, xs: Sequence[Array], points: Array
 ) -> Array:
-    """The minimum over the outer nodes, less how far the sum may sag or jump between them."""
-    if np.isnan(values).any() or (values == -np.inf).any():
+    """The minimum of values + steps over the outer nodes, less how far the sum may sag between them."""
+    if np.isnan(values + steps).any() or (values + steps == -np.inf).any():
         return np.full(len(points), -np.inf)
     margin = np.zeros(values.shape)
     for axis, line in enumerate(lines):
@@ -148,10 +153,10 @@ def least_outside(
         bends = np.abs(np.diff(np.pad(np.diff(along) / gaps, ends, "edge")))
         widest = np.maximum(np.append(gaps, 0), np.append(0, gaps))
         margin += np.moveaxis(np.nan_to_num(bends, posinf=0) * widest + widest**2 / 4, -1, axis)
-    for axis in range(values.ndim):  # an allowed place may reach up to the first forbidden node
-        padded = np.pad(np.moveaxis(values, axis, 0), [(1, 1)] + [(0, 0)] * (values.ndim - 1), "edge")
-        values = np.where(values == np.inf, np.moveaxis(np.minimum(padded[:-2], padded[2:]), 0, axis), values)
-    table = Minimisers(np.where(inside, np.inf, values), lines, xs, period)
+    for axis in range(values.ndim):  # an allowed place, or the foot of a step, may reach up to the next node
+        values = np.where(values == np.inf, _least_neighbour(values, axis), values)
+        steps = np.minimum(steps, _least_neighbour(steps, axis))
+    table = Minimisers(np.where(inside, np.inf, values + steps), lines, xs, period)
 
     def work(part: slice) -> Array:
         found = table.around(np.ascontiguousarray(points[part].T))

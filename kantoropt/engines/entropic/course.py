@@ -21,7 +21,7 @@ from kantoropt.engines.multipliers import first_guess
 _SCOUT = {2: 32, 3: 16}  # points per axis
 _FAIR_TRIAL = {2: 90, 3: 30}  # a map that loses on such a grid is not just unresolved
 _AFFORDABLE = {2: 500, 3: 72}
-_MOST_CUT = 1e-2  # of the final mass, in cells that a jump may cross, beyond which no map is tried
+_MOST_CUT = 1e-3  # of the final mass, in cells that a step crosses, beyond which maps do not pay
 _LONGEST_STRIDE = {2: 3.3, 3: 1.6}
 _SOFTEST = {2: 3.5, 3: 2.0}
 _SHARP = 0.5
@@ -43,7 +43,7 @@ class Course:
         self.tracker.softness = 1.0 if self.fixed else 1.5
         self.cells_only, self.map_losses, self.sharpest = self.fixed, 0, _SHARP
         self.dual: SplineDual | None = None
-        self.lower, self.upper, self.last_rise = -np.inf, np.inf, np.inf
+        self.lower, self.upper = -np.inf, np.inf
 
     @property
     def allowance(self) -> float:
@@ -78,11 +78,12 @@ class Course:
     def polish(self) -> Iterator[Answer]:
         """Try unblurred maps, from the first level or else from the second."""
         program, tracker, state = self.program, self.tracker, self.tracker.state
-        xs, ys, land = state.level.xs, state.level.ys, state.landscape
-        jumps = land is not None and state.final.ravel()[land.cut].sum() > _MOST_CUT
-        if not self.polishes_left or jumps or (xs.closed != ys.closed).any():
-            return
+        xs, ys = state.level.xs, state.level.ys
         self.polishes_left -= 1
+        jumps = self._has_steps and self._cut_mass > _MOST_CUT
+        if self.polishes_left < 0 or jumps or (xs.closed != ys.closed).any():
+            self.polishes_left = 0
+            return
         most = self.last if tracker.even else 10**4
         like = dual_of(state, tracker.multipliers, self.allowance, tracker.tail)
         for found in polished(program, state, tracker.multipliers, self.allowance, most, lambda: self.lower):
@@ -125,9 +126,7 @@ class Course:
             # A soft cell plan is only a stand-by. The sharp one of a later level will do better.
             if (self.finished or self.upper == np.inf) and not best.upper - floor < 0.7 * waste:
                 best = min(best, repair(cell_plans), key=lambda candidate: candidate.upper)
-        # The dual converges far sooner than a cell plan, and then need not be built again.
-        gap = best.upper - floor
-        if not dual_is_fresh and gap > self.allowance and (self.last_rise > gap / 4 or gap > 1.25 * waste):
+        if not dual_is_fresh and best.upper - floor > self.allowance:
             self._raise_lower(self.tracker.state)
         self.upper = min(self.upper, best.upper)
         return best
@@ -148,7 +147,6 @@ class Course:
 
     def _offer(self, dual: SplineDual) -> None:
         lower = dual.lower(self.program)
-        self.last_rise = abs(lower - self.lower)
         if lower >= self.lower:
             self.dual, self.lower = dual, lower
 
@@ -159,9 +157,10 @@ class Course:
         if best.plan.kind == "cell_plan":  # the rest of its gap is the dual's, or the task's roughness
             sharp = gap if tracker.softness == self.sharpest and gap < 5 * sharp else 1.05 * sharp
         needed = 1.05 * np.sqrt(sharp / self.allowance)
+        jumps = self._cut_mass > _MOST_CUT
+        if jumps and self._has_steps and gap / self.allowance > needed:
+            self.cells_only = True  # at a step, the gap of a map falls only as the cell
         if not self.cells_only and gap > self.waste(self.sharpest):
-            land = tracker.state.landscape
-            jumps = land is not None and tracker.state.final.ravel()[land.cut].sum() > 1e-3
             tried = self.count >= _FAIR_TRIAL[self.dim] and gap > 2 * self.waste(self.sharpest)
             reachable = self.count * needed < _AFFORDABLE[self.dim]
             self.cells_only = (tried and reachable) or self.map_losses >= (2 if jumps else 3)
@@ -181,6 +180,19 @@ class Course:
         if not self.cells_only:
             roomy = self.count**self.dim < 400_000
             tracker.softness = min(tracker.softness * stride**0.75, _SOFTEST[self.dim] if roomy else 1.5)
+
+    @property
+    def _cut_mass(self) -> float:
+        """The final mass in cells that a jump or a kink may cross."""
+        state = self.tracker.state
+        return 0.0 if state.landscape is None else float(state.final.ravel()[state.landscape.cut].sum())
+
+    @property
+    def _has_steps(self) -> bool:
+        """Whether the final density jumps, at a priced region or a forbidden place."""
+        land, field = self.tracker.state.landscape, self.program.lagrangian(self.tracker.multipliers).field
+        priced = any(weight and leaf.is_step for weight, leaf in field.leaves())
+        return priced or (land is not None and bool(np.isinf(land.energy).any()))
 
     @property
     def _kappa(self) -> float:

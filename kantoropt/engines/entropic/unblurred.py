@@ -22,6 +22,7 @@ _FLOORS = (1e-2, 1e-3, 1e-4)  # each solution starts the next
 _MOST_STEPS = 15
 _SETTLED, _EXACT, _USABLE = 1e-3, 1e-5, 0.2  # errors of the residual
 _FEWEST_KNOTS = {2: 32, 3: 16}
+_MOST_UNEVEN = 8.0  # a kink stays rough however many knots it gets
 _SUPERCONVERGENT = 0.5 - 0.5 / np.sqrt(3)  # this far from a knot, a spline's Hessian has no leading error
 _LARGEST_DEFECT = 0.05
 
@@ -53,10 +54,9 @@ class Side:
     def refine(self, size: float, most: int) -> None:
         """Go to about `size` knots, and at most `most` on an axis, with more where the map is rough."""
         old, dim = self.state.equation, self.grid.dim
-        wants = (
-            np.array(self.grid.shape)
-            * np.clip(self.state.roughness / self.state.roughness.max(), 0.03, 1) ** 0.5
-        )
+        roughness = self.state.roughness
+        wants = np.array(self.grid.shape) * np.sqrt(np.clip(roughness / roughness.max(), 0.03, 1))
+        wants = np.maximum(wants, wants.max() / _MOST_UNEVEN)
         shapes = np.clip(
             np.outer(np.geomspace(0.3, 30, 300), wants), min(_FEWEST_KNOTS[dim], most), most
         ).astype(int)
