@@ -1,4 +1,4 @@
-"""Limits that are first left out, beside others, on two axes. The line's engines give the answers."""
+"""Limits that are first left out, beside others. Simpler tasks on a line give the answers."""
 
 import numpy as np
 import pytest
@@ -80,3 +80,20 @@ def test_least_work_with_less_information():
     found = ko.solve(problem(LINKED, INFORMATION <= 0.1, cost=ko.Work("x^4 + y^2")), rtol=0.9)
     free = ko.solve(problem(LINKED, cost=ko.Work("x^4 + y^2")))
     assert free.lower <= found.upper < np.inf
+
+
+def test_a_kl_limit_holds_back_the_tails_that_a_moment_would_raise():
+    def skewed(**more):
+        limits = ko.KL(ko.Boltzmann("4*(x^2 - 1)^2")) <= 0.3, ko.Expectation("x^3") >= 0.4
+        return ko.solve(problem(ko.Gaussian(0, std=0.4), *limits, **more))
+
+    assert skewed().value == pytest.approx(skewed(domain=ko.Domain(x=(-6, 6))).value, rel=1e-5)
+
+
+def test_a_heavy_tail_in_a_steep_trap():
+    def trapped(**more):
+        return ko.solve(problem(ko.Boltzmann("8*log(1 + x^2)"), cost=ko.Work("4*(x^2 - 1)^2"), **more))
+
+    free = trapped()
+    assert free.status == "optimal"
+    assert free.value == pytest.approx(trapped(domain=ko.Domain(x=(-9, 9))).value, abs=1e-5)

@@ -21,7 +21,7 @@ from kantoropt.canonical.diagnosis import (
 from kantoropt.canonical.relax import Choice, open_angles, open_axes, relax
 from kantoropt.canonical.task import Correlated, Information, Linear, Spread, Target, Task
 from kantoropt.engines.base import Answer, Diverged, Escaped, Rippled, Settings
-from kantoropt.errors import InputError
+from kantoropt.errors import IllPosed, InputError
 from kantoropt.search import refusals
 from kantoropt.search.branching import branch_and_bound
 from kantoropt.search.engine_choice import MOST_GRID_AXES, affine_engine, general_engine
@@ -61,7 +61,8 @@ def _by_stages(record: Record, settings: Settings) -> None:
         and not task.target
         and not _meets(task, plain, record.standstill, 0)
     ):
-        appraisal = _stage(record, plain, settings, may_branch=False)
+        with contextlib.suppress(IllPosed):  # mass may escape only because the entropy limits are left out
+            appraisal = _stage(record, plain, settings, may_branch=False)
     if appraisal is None or not _meets(task, convex, appraisal, margin=1e-9):
         appraisal = _stage(record, convex, settings)
     if appraisal is None or record.is_done:
@@ -132,6 +133,8 @@ def _stage(record: Record, choice: Choice, settings: Settings, may_branch: bool 
             for i, c in enumerate(task.conditions)
             if isinstance(c, Linear | Spread) and any(choice.sides(c, i))
         ]
+        if not fast:  # no limit draws mass outwards, so it is the engine that has failed
+            return None
         raise refusals.escaped(task, fast) from None
     if appraisal is None or record.is_done or not may_branch or not _needs_branches(task, appraisal):
         return appraisal

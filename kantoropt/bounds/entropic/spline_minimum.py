@@ -141,7 +141,13 @@ def _least_neighbour(values: Array, axis: int) -> Array:
 
 
 def least_outside(
-    values: Array, steps: Array, lines: list[Array], inside: Array, period: Array, xs: Sequence[Array], points: Array
+    values: Array,
+    steps: Array,
+    lines: list[Array],
+    inside: Array,
+    period: Array,
+    xs: Sequence[Array],
+    points: Array,
 ) -> Array:
     """The minimum of values + steps over the outer nodes, less how far the sum may sag between them."""
     if np.isnan(values + steps).any() or (values + steps == -np.inf).any():

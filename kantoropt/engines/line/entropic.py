@@ -10,7 +10,7 @@ from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.line.box import LineBox, within_reach
-from kantoropt.engines.line.cells import Cells
+from kantoropt.engines.line.cells import LEAST_LOG_MASS, Cells
 from kantoropt.engines.line.mesh import carried, first_nodes, gaps, remesh, uneven
 from kantoropt.engines.line.newton import floored_table, minimise
 from kantoropt.engines.multipliers import Found, Response, first_guess, search
@@ -22,6 +22,7 @@ _FINEST = 200_000
 _HEAVIEST_CELL = 0.08
 _LIGHT_TAIL = 1e-13
 _MOST_FAILURES = 40
+_HOPELESS = 1e4
 _AIM = 0.05  # of the width that is allowed
 
 
@@ -37,8 +38,12 @@ class _Solver:
         self.cells = self._cells(self.base)
         centres = (self.cells.left + self.cells.right) / 2
         broad = -np.log1p(centres**2) - 30
+        logs = np.logaddexp(source.log_density(centres), broad) + self.cells.log_widths
+        # A heavy tail may reach where the potential is too steep for Newton's method to bring it back from.
+        kappa, energy = self.cells.weights(first_guess(program))
+        gain = centres**2 + 100 * (1 + kappa)
         self.state = self.cells.state(
-            np.logaddexp(source.log_density(centres), broad) + self.cells.log_widths, 0.0
+            np.where(energy - energy[logs.argmax()] > _HOPELESS * gain, LEAST_LOG_MASS, logs), 0.0
         )
         self.failures = 0
         self.bias = np.zeros(len(program.rows))  # what the map achieves, less what the cells do
