@@ -48,6 +48,15 @@ def test_feedback(nats):
     assert solution.scope == "continuous"
 
 
+def test_one_memory_measures_two_independent_axes():
+    """It may follow any mix of the two, so the optimum is not unique."""
+    stored = ko.MutualInformation([["x", "y"], ["z"]]) >= 0.7
+    cost = ko.EntropyProduction(frozen=["x", "y"])
+    assert_holds(
+        ko.solve(problem(ko.Gaussian([0, 0, 0], std=1), [stored], cost=cost, **GAUSSIAN)), -np.expm1(-1.4)
+    )
+
+
 def test_storing_free_energy_narrows_the_gaussian(tmp_path):
     spread = brentq(lambda s: (s * s - 1) / 2 - np.log(s) - 1, 0.01, 1, xtol=1e-15)
     solution = ko.solve(problem(NORMAL, [ko.KL(NORMAL) >= 1], **GAUSSIAN))

@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -88,7 +88,11 @@ class Search:
             ray = ascent.multipliers / np.abs(ascent.multipliers).max()
             far = max((ray * 10.0**k for k in range(2, 15, 2)), key=lagrangian.lower)
             return _Node(np.inf, ranges, Ascent(far, None, is_ray=True))
-        return _Node(lagrangian.lower(ascent.multipliers), ranges, ascent)
+        lower, summit = lagrangian.lower(ascent.multipliers), ascent.multipliers
+        if lower == -np.inf:  # among equal optima, the best multipliers lie where the minimum just ceases
+            inside = max((summit * (1 - step) for step in (1e-12, 1e-9, 1e-6)), key=lagrangian.lower)
+            lower, ascent = lagrangian.lower(inside), replace(ascent, multipliers=inside)
+        return _Node(lower, ranges, ascent)
 
     def _offer(self, point: Array, miss: float = 0.0) -> None:
         if miss > 1e-6 and self.plan is not None:
