@@ -76,6 +76,12 @@ def test_feedback_and_measurement_leave_the_frozen_axis_alone(correlation, const
     assert replay.entropy_production == pytest.approx(s.entropy_production, rel=0.06)
 
 
+def test_a_step_on_the_seam_holds_its_mass():
+    well, beside_seam = "3*cos(x - 3.6)", ko.Probability("x < -2") >= 0.9
+    replay = ko.simulate(solve(ko.Boltzmann(well), [beside_seam], cost=ko.Work(well), domain=CIRCLE))
+    assert replay.constraints[0] == pytest.approx(0.9, abs=0.002)
+
+
 def test_feedback_that_closes_a_gap_costs_what_was_promised():
     bit = ko.Mixture([ko.Gaussian([side, side], cov=[[0.09, 0], [0, 0.25]]) for side in (-1, 1)])
     s = solve(bit, [ko.MutualInformation([["x"], ["y"]]) <= 0.2], cost=ko.EntropyProduction(frozen=["y"]))

@@ -30,6 +30,18 @@ def coarseness(reach: float) -> str | None:
     )
 
 
+def _shared_round_steps(masses: Array, values: Array) -> Array:
+    """The mass in each part of a cell, given the potential there."""
+    rough = np.pad(np.abs(np.diff(values, 2)) > _STEP, 1).reshape(-1, _PARTS).any(axis=1)
+    rough = np.convolve(rough, np.ones(9), "same") > 0
+    rough &= np.convolve(rough, np.ones(21), "same") < 21  # a long stretch is steep, and holds no step
+    values = values * np.repeat(rough, _PARTS)
+    firsts = np.flatnonzero(np.append(True, ~(rough[1:] & rough[:-1])))
+    sizes = _PARTS * np.diff(np.append(firsts, len(masses)))
+    norms = np.logaddexp.reduceat(-values, firsts * _PARTS)
+    return np.repeat(np.add.reduceat(masses, firsts), sizes) * np.exp(-values - np.repeat(norms, sizes))
+
+
 class LineTables:
     def __init__(self, course: Course, cloud_width: float, reach: float) -> None:
         self._potential = course.potential
@@ -65,16 +77,12 @@ class LineTables:
         """Finer edges and masses at the end, without the blur: round a step, mass is in equilibrium."""
         edges = subdivide(self.edges(1.0), _PARTS)
         values = self._potential(1.0, (edges[1:] + edges[:-1])[:, None] / 2)
-        rough = np.pad(np.abs(np.diff(values, 2)) > _STEP, 1).reshape(-1, _PARTS).any(axis=1)
-        rough = np.convolve(rough, np.ones(9), "same") > 0
-        rough &= np.convolve(rough, np.ones(21), "same") < 21  # a long stretch is steep, and holds no step
-        values *= np.repeat(rough, _PARTS)
-        firsts = np.flatnonzero(np.append(True, ~(rough[1:] & rough[:-1])))
-        sizes = _PARTS * np.diff(np.append(firsts, self.cells))
-        norms = np.logaddexp.reduceat(-values, firsts * _PARTS)
-        return edges, np.repeat(np.add.reduceat(masses, firsts), sizes) * np.exp(
-            -values - np.repeat(norms, sizes)
-        )
+        turn = 0
+        if self.is_circle:  # a step may lie on the seam, so the circle is opened far from any
+            bends = np.abs(np.diff(self._padded(values, 1), 2)).reshape(-1, _PARTS).max(axis=1)
+            turn = int(np.convolve(self._padded(bends, 10), np.ones(21), "valid").argmin())
+        finer = _shared_round_steps(np.roll(masses, -turn), np.roll(values, -turn * _PARTS))
+        return edges, np.roll(finer, turn * _PARTS)
 
     def rises(self, share: float, blur: float) -> Array:
         """From each cell to the next, and on a circle from the last to the first. `blur` is in cells."""
