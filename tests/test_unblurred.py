@@ -103,6 +103,18 @@ def test_a_wrong_inverse_map_never_beats_the_optimum(size):
         assert task.offset.high + task.unit * appraise(task, each, []).upper >= optimum
 
 
+@pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
+@pytest.mark.parametrize(("along", "across"), [("x", "y"), ("(0.8*x + 0.6*y)", "(0.8*y - 0.6*x)")])
+@pytest.mark.parametrize(("place", "width"), [(1.0802, 0.00232), (0.8997, 0.00074)])
+def test_a_ridge_thinner_than_a_cell_counts_in_the_upper_bound(along, across, place, width):
+    def ridged(u, rest=""):
+        final = f"2*({u}^2 - 1)^2 + 8*exp(-(({u} - {place})/{width})^2){rest}"
+        return problem(ko.Boltzmann(f"4*{u}^2{rest}"), cost=ko.Work(final))
+
+    plane = ko.solve(ridged(along, f" + {across}^2"), rtol=0.02, grid=40)
+    assert_holds(bracket(plane), ko.solve(ridged("x")).value, 0.1)
+
+
 def test_mass_is_not_used_twice():
     """A second sheet of S, 14 to the left, covers the source again. Only one of the two may count."""
     task = translate(problem(ko.Gaussian([0, 0], std=1), cost=ko.Work("(x^2 + y^2)/2")))

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from kantoropt.canonical.frame import Frame
-from kantoropt.model.functions import Function
 from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
@@ -25,6 +24,9 @@ class Field:
     is_step: bool = False  # it is constant between jumps
     is_opaque: bool = False  # it holds a Python callable, whose jumps no switch describes
     parts: tuple[tuple[float, Field], ...] = ()  # set if it is a weighted sum
+    crests: tuple[
+        PointFunction, ...
+    ] = ()  # if not: smooth functions on whose zeros it may have thin features
 
     def __call__(self, points: Array) -> Array:
         return self.values(points)
@@ -109,11 +111,13 @@ def canonical_marks(frame: Frame, user_marks: Sequence[Array]) -> tuple[Array, .
     return tuple(np.unique(axis) for axis in marks)
 
 
-def canonical_switches(frame: Frame, function: Function) -> tuple[PointFunction, ...]:
-    def in_frame(switch: PointFunction) -> PointFunction:
-        return lambda points: switch(frame.to_domain(points))
+def in_frame(frame: Frame, levels: Iterable[PointFunction]) -> tuple[PointFunction, ...]:
+    """Functions of the user's coordinates, as functions of canonical ones."""
 
-    return tuple(map(in_frame, function._switches(frame.space.axes)))
+    def moved(level: PointFunction) -> PointFunction:
+        return lambda points: level(frame.to_domain(points))
+
+    return tuple(map(moved, levels))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from kantoropt.canonical.field import (
     Field,
     canonical_marks,
-    canonical_switches,
+    in_frame,
     join_marks,
     mark_points,
     quadratic_field,
@@ -44,7 +44,11 @@ def function_field(function: Function, frame: Frame, is_region: bool = False) ->
     opaque = isinstance(local, PythonFunction)
     if opaque and is_region and space.dim == 1:
         marks = (region_marks(Field(values), frame.box.lower[0], frame.box.upper[0]),)
-    return Field(values, None, canonical_switches(frame, local), marks, is_region, opaque)
+    switches, crests = (
+        in_frame(frame, local._switches(space.axes)),
+        in_frame(frame, local._crests(space.axes)),
+    )
+    return Field(values, None, switches, marks, is_region, opaque, crests=() if is_region else crests)
 
 
 def measure_of(law: Law, frame: Frame, kT: float, key: str) -> Measure:
@@ -114,7 +118,8 @@ def _energy(law: Law, frame: Frame, kT: float, key: str) -> tuple[Field, Compone
     functions = law._functions()
     return Field(
         values,
-        switches=tuple(switch for function in functions for switch in canonical_switches(frame, function)),
+        switches=in_frame(frame, (level for each in functions for level in each._switches(space.axes))),
+        crests=in_frame(frame, (level for each in functions for level in each._crests(space.axes))),
         marks=canonical_marks(frame, [law._landmarks(k) for k in range(space.dim)]),
         is_opaque=any(isinstance(function, PythonFunction) for function in functions),
     ), None
@@ -140,6 +145,7 @@ def _mixture_energy(law: Mixture, frame: Frame, kT: float, key: str) -> tuple[Fi
     return Field(
         lambda points: -log_sum_exp(logs[:, None] - np.stack([field(points) for field in fields]), axis=0),
         switches=tuple(switch for field in fields for switch in field.switches),
+        crests=tuple(crest for field in fields for crest in field.crests),
         marks=join_marks([field.marks for field in fields]),
         is_opaque=any(field.is_opaque for field in fields),
     ), None

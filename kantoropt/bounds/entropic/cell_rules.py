@@ -9,6 +9,7 @@ from functools import reduce
 
 import numpy as np
 
+from kantoropt.bounds.entropic.cell_crests import beside_thin_features
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
@@ -79,7 +80,7 @@ def over_corners(operation: np.ufunc, values: Array) -> Array:
 def rough_cells(
     edges: Sequence[Array], fields: Sequence[Field], through: PointFunction | None = None
 ) -> Array:
-    """The cells in which a field, or its composition with a map, may jump, kink or become infinite."""
+    """The cells in which a field, or its composition with a map, may jump, kink, spike or become infinite."""
     shape = tuple(len(line) for line in edges)
     rough = np.zeros([count - 1 for count in shape], bool)
     leaves = curved_leaves(fields)
@@ -99,6 +100,7 @@ def rough_cells(
             rough |= _varies(np.isfinite(values)) | (leaf.is_step and _varies(values))
             if leaf.is_opaque and not leaf.is_step:
                 rough |= _hidden_jumps(values)
+            rough |= over_corners(np.logical_or, beside_thin_features(leaf, points.reshape(*shape, -1)))
     return rough
 
 
