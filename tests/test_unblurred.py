@@ -115,6 +115,24 @@ def test_a_ridge_thinner_than_a_cell_counts_in_the_upper_bound(along, across, pl
     assert_holds(bracket(plane), ko.solve(ridged("x")).value, 0.1)
 
 
+@pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
+@pytest.mark.parametrize(
+    ("along", "across", "feature", "frozen"),
+    [
+        ("(0.6*x + 0.8*y)", "(0.6*y - 0.8*x)", "-3/cosh(({} - 0.9)/0.0006)", []),
+        ("x", "y", "8/cosh(({} - 0.44)/0.0002)", ["y"]),
+    ],
+)
+def test_a_thin_feature_counts_in_the_norm_of_a_reference(along, across, feature, frozen):
+    def near(u, rest="", **more):
+        reference = ko.Boltzmann(f"2*({u}^2 - 1)^2 + {feature.format(u)}{rest}")
+        return problem(ko.Boltzmann(f"4*{u}^2{rest}"), ko.KL(reference) <= 0.2, **more)
+
+    cost = ko.EntropyProduction(frozen=frozen)
+    plane = ko.solve(near(along, f" + {across}^2", cost=cost), rtol=0.01, grid=48)
+    assert_holds(bracket(plane), ko.solve(near("x")).value, 0.5)
+
+
 def test_mass_is_not_used_twice():
     """A second sheet of S, 14 to the left, covers the source again. Only one of the two may count."""
     task = translate(problem(ko.Gaussian([0, 0], std=1), cost=ko.Work("(x^2 + y^2)/2")))

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from kantoropt.canonical.crests import fenced
 from kantoropt.canonical.field import (
     Field,
     canonical_marks,
@@ -48,7 +49,8 @@ def function_field(function: Function, frame: Frame, is_region: bool = False) ->
         in_frame(frame, local._switches(space.axes)),
         in_frame(frame, local._crests(space.axes)),
     )
-    return Field(values, None, switches, marks, is_region, opaque, crests=() if is_region else crests)
+    field = Field(values, None, switches, marks, is_region, opaque, crests=() if is_region else crests)
+    return fenced(field, frame.box)
 
 
 def measure_of(law: Law, frame: Frame, kT: float, key: str) -> Measure:
@@ -116,13 +118,14 @@ def _energy(law: Law, frame: Frame, kT: float, key: str) -> tuple[Field, Compone
         return np.where(np.isnan(found) | (found == -np.inf), np.inf, found)  # a pole has no mass
 
     functions = law._functions()
-    return Field(
+    energy_field = Field(
         values,
         switches=in_frame(frame, (level for each in functions for level in each._switches(space.axes))),
         crests=in_frame(frame, (level for each in functions for level in each._crests(space.axes))),
         marks=canonical_marks(frame, [law._landmarks(k) for k in range(space.dim)]),
         is_opaque=any(isinstance(function, PythonFunction) for function in functions),
-    ), None
+    )
+    return fenced(energy_field, frame.box), None
 
 
 def _is_definite(matrix: Array) -> bool:

@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_crests import beside_thin_features
+from kantoropt.canonical.crests import beside_thin_features
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
