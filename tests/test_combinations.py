@@ -31,6 +31,11 @@ def test_a_concave_limit_that_is_met_anyway_changes_nothing(binding, idle):
     agrees(problem(LINKED, binding, idle), problem(LINE, binding))
 
 
+def test_mass_gathers_at_the_foot_of_a_thin_smooth_step():
+    limit = ko.Expectation("x^4 + 0.5*tanh((x - 0.749)/0.002)") <= 0.3
+    agrees(problem(ko.Boltzmann("x^2 + y^2"), limit), problem(ko.Boltzmann("x^2"), limit))
+
+
 def test_a_kl_limit_beside_a_moment():
     agrees(
         problem(PLANE, QUARTIC, ko.KL(ko.Gaussian([1, 0], std=1)) <= 0.45),

@@ -139,3 +139,14 @@ def test_a_focused_lattice_measures_a_disc_within_its_error(start):
     lattice = focused_lattice(task.source, 1 << 18, inside)
     found = lattice.mean(1.0 * inside(lattice.points)[:, 0])
     assert abs(found.value - stats.ncx2.cdf(radius**2, 2, np.dot(centre, centre))) <= found.error < 3e-4
+
+
+@pytest.mark.parametrize("start", [ko.Gaussian([0, 0], std=1), ko.Density("exp(-(x^2 + y^2)/2) + 0*cos(x)")])
+@pytest.mark.parametrize(("edge", "width"), [(0.3, 0.03), (2.8, 0.2)])
+def test_a_focused_lattice_measures_smooth_functions_within_its_error(start, edge, width):
+    source = translate(ko.Problem(start, [], duration=1, diffusion=1)).source
+    lattice = focused_lattice(source, 1 << 18, lambda at: (at @ [0.8, 0.6])[:, None] > [edge, edge + width])
+    along = lattice.points @ [0.8, 0.6]
+    for values, truth in ((along**4, 3), (np.exp(along), np.exp(0.5)), (np.cos(3 * along), np.exp(-4.5))):
+        found = lattice.mean(values)
+        assert found.low <= truth <= found.high

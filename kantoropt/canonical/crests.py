@@ -1,7 +1,6 @@
 """Smooth features so thin that a Gauss rule would step over them, where a formula says that they lie."""
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +15,17 @@ _SPACINGS = 0.04 / 2.0 ** np.arange(24)  # in widths of the source
 _SECANT_STEPS = 6
 _LINES = 12
 _FENCE = 5.0  # in widths of the feature
+
+
+@dataclass(frozen=True, eq=False)
+class Fence:
+    """A switch across which the field is smooth, but changes within a short way."""
+
+    crest: PointFunction
+    level: float
+
+    def __call__(self, points: Array) -> Array:
+        return self.crest(points) - self.level
 
 
 def beside_thin_features(leaf: Field, points: Array) -> Array:
@@ -63,11 +73,7 @@ def _fences(leaf: Field, crest: PointFunction, nodes: Array) -> list[PointFuncti
         return []
     beside = centres + _FENCE * _SPACINGS[halvings % len(_SPACINGS), None] * directions
     level = float(np.median(np.abs(crest(beside[is_thin]))))
-    return [partial(_above, crest, side * level) for side in (-1, 0, 1)]
-
-
-def _above(crest: PointFunction, level: float, points: Array) -> Array:
-    return crest(points) - level
+    return [Fence(crest, side * level) for side in (-1, 0, 1)]
 
 
 def _changes_sign(levels: Array) -> Array:

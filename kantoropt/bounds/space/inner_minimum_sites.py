@@ -10,6 +10,7 @@ import numpy as np
 from kantoropt.bounds.space.inner_minimum_edges import Edge, Side, Sites, Traced, seams, trace, walls
 from kantoropt.bounds.space.inner_minimum_grid import cell_sizes
 from kantoropt.bounds.space.inner_minimum_polish import Landscape, descend, squares
+from kantoropt.canonical.crests import Fence
 from kantoropt.numerics.arrays import Array, PointFunction
 
 _FEW_SITES = 2500
@@ -105,6 +106,10 @@ class EdgeSearch:
         )
         if len(self.edge.switches) == 1:
             self._try_facing_edge(x, places, values, doubt, sides, self.spacing[nearest])
+        if any(isinstance(switch, Fence) for switch in self.edge.switches):  # the minimum lies beside it
+            there, found, unsure = descend(self.edge.land, x, places, values)
+            better = found < values
+            places[better], values[better], doubt[better] = there[better], found[better], unsure[better]
         hair = sites.slack[nearest] + 8 * self.edge.hair * np.sqrt(squares(places - x))
         return rows, places, values, doubt + hair
 

@@ -19,8 +19,10 @@ from kantoropt.numerics.estimate import Estimate
 
 _FEWEST_CELLS = 1 << 14  # for each component; with fewer, the terms after the first would matter
 _LEAST_SIZE = 1 << 18
-_LATER_TERMS = 0.02  # allowed for them, as a share of the first. That covers features two cells wide.
-_SLIGHT = 2e-3
+_LATER_TERMS = 0.03  # allowed for them, as a share of the first. That covers features two cells wide.
+_WARPED = 5.0  # times as much is allowed under a density's warp, whose volumes have kinks
+_SLIGHT, _FAINT = 2e-3, 0.05
+_RIM_CELLS = 2
 _LIGHTEST = 1e-15
 
 
@@ -30,7 +32,10 @@ class _Placing(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class FocusedLattice(Lattice):
-    border: Array = field(default_factory=lambda: np.zeros(0))  # the Euler-Maclaurin part of the weights
+    links: Array = field(default_factory=lambda: np.zeros((2, 0), int))  # from a cut cell to a whole one
+    shares: Array = field(
+        default_factory=lambda: np.zeros((2, 0))
+    )  # of their ends in the Euler-Maclaurin term
     finest: float = 0.0
 
     @property
@@ -41,7 +46,9 @@ class FocusedLattice(Lattice):
         found = super().mean(values)
         if not np.isfinite(found.value):
             return found
-        return found + Estimate(0.0, _LATER_TERMS * abs(float(self.border @ (values - found.value))))
+        # The first terms on the two sides of a band may cancel, while the later ones do not.
+        inner, outer = self.shares * (values[self.links] - found.value)
+        return found + Estimate(0.0, _LATER_TERMS * float(np.abs(inner - outer).sum()))
 
 
 def focused_lattice(measure: Measure, size: int, sides: PointFunction) -> Lattice | None:
@@ -57,17 +64,23 @@ def focused_lattice(measure: Measure, size: int, sides: PointFunction) -> Lattic
         sheets = [(partial(plain.on_density, measure), 1.0)]
     if min(share for _, share in sheets) * size < 4 * _FEWEST_CELLS:
         return None
-    parts = []
+    parts, all_links, all_shares, count = [], [], [], 0
     for index, (place, share) in enumerate(sheets):
         if (part := _sheet(place, int(size * share), sides, index)) is None:
             return None
-        points, weights, replicate, border, is_fine = part
+        points, weights, replicate, is_fine, links, shares = part
         if measure.components:
             scale = measure.components[index][0] * plain.normalised(weights, replicate) / weights
-            weights, border = scale * weights, scale * border
-        parts.append((points, weights, replicate, border, is_fine))
-    points, weights, replicate, border, is_fine = map(np.concatenate, zip(*parts, strict=True))
-    found = FocusedLattice(points, weights, replicate, 1e-13, 0.0, border, weights[is_fine].max(initial=0))
+            weights, shares = scale * weights, scale[links] * shares
+        else:
+            shares = _WARPED * shares
+        parts.append((points, weights, replicate, is_fine))
+        all_links.append(count + links)
+        all_shares.append(shares)
+        count += len(points)
+    points, weights, replicate, is_fine = map(np.concatenate, zip(*parts, strict=True))
+    border = np.hstack(all_links), np.hstack(all_shares)
+    found = FocusedLattice(points, weights, replicate, 1e-13, 0.0, *border, weights[is_fine].max(initial=0))
     return found if measure.components else plain.calibrated(plain.with_unit_mass(found, measure), measure)
 
 
@@ -110,21 +123,30 @@ def _sheet(place: _Placing, size: int, sides: PointFunction, seed: int) -> tuple
 
     labels = sides(points)
     cut = np.any([(labels != other).any(axis=1) for other in neighbours(labels)], axis=0)
-    cut &= weights > _SLIGHT * weights[cut].max(initial=0)  # as where the cube's far tails meet
+    # At the cube's faces the far tails meet. Cells there are too long for the Euler-Maclaurin term.
+    rim = np.any([(np.abs(cube - other) > 0.5).any(axis=1) for other in neighbours(cube)], axis=0)
+    rim &= weights < _FAINT * weights.max()
+    for _ in range(_RIM_CELLS):
+        rim |= np.any(neighbours(rim), axis=0)
+    cut &= ~rim & (weights > _SLIGHT * weights[cut].max(initial=0))
     cut |= np.any(neighbours(cut), axis=0)  # so that the border is clear of the jump
     parts = int(np.sqrt(0.75 * size / max(cut.sum(), 1)) - 1) | 1  # odd, so that the middle stays a point
     if parts < 3 or not cut.any():
         return None
     offsets = np.delete(tensor_points([(np.arange(parts) - parts // 2) / parts] * 2), parts**2 // 2, axis=0)
     fine, fine_weights = place(np.mod(cube[cut, None] + offsets @ steps / count, 1).reshape(-1, 2))
-    across = np.sum([other != cut for other in neighbours(cut)], axis=0)
-    border = weights * across * np.where(cut, 1, -1) * (1 - parts**-2) / 24
+    pairs = [np.stack([np.arange(len(cut)), other]) for other in neighbours(np.arange(len(cut)))]
+    links = np.hstack([pair[:, cut & ~cut[pair[1]]] for pair in pairs])
+    shares = weights[links] * (1 - parts**-2) / 24
+    border = np.bincount(links[0], shares[0], len(cut)) - np.bincount(links[1], shares[1], len(cut))
     weights = np.append(np.where(cut, weights / parts**2, weights) + border, fine_weights / parts**2)
-    kept, added = weights > least / parts**2, len(fine)
+    kept = weights > least / parts**2
+    whole = kept[links].all(axis=0)
     return (
         np.concatenate([points, fine])[kept],
         weights[kept] / len(cube),
         np.append(replicate, np.repeat(replicate[cut], len(offsets)))[kept],
-        np.pad(border, (0, added))[kept] / len(cube),
-        np.pad(np.zeros(len(cube), bool), (0, added), constant_values=True)[kept],
+        np.pad(np.zeros(len(cube), bool), (0, len(fine)), constant_values=True)[kept],
+        (np.cumsum(kept) - 1)[links[:, whole]],
+        shares[:, whole] / len(cube),
     )
