@@ -107,9 +107,9 @@ class EdgeSearch:
         if len(self.edge.switches) == 1:
             self._try_facing_edge(x, places, values, doubt, sides, self.spacing[nearest])
         if any(isinstance(switch, Fence) for switch in self.edge.switches):  # the minimum lies beside it
-            there, found, unsure = descend(self.edge.land, x, places, values)
-            better = found < values
-            places[better], values[better], doubt[better] = there[better], found[better], unsure[better]
+            there, lower, unsure = descend(self.edge.land, x, places, values)
+            better = lower < values
+            places[better], values[better], doubt[better] = there[better], lower[better], unsure[better]
         hair = sites.slack[nearest] + 8 * self.edge.hair * np.sqrt(squares(places - x))
         return rows, places, values, doubt + hair
 
