@@ -16,7 +16,8 @@ from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.even_grid import Grid
 
 _FEWEST_CELLS = {2: 40, 3: 16}  # on each axis of a quadrature
-_MOST_CELLS = {2: 380**2, 3: 30**3}
+_MOST_CELLS = {2: 190**2, 3: 30**3}
+MOST_CELLS_OF_A_MAP = {2: 380**2, 3: 30**3}  # its Jacobian kinks at every knot
 _LIGHTEST = 38.0
 _MOST_UNSEEN = 1e-3
 
@@ -60,10 +61,10 @@ class Cloud:
         return replace(part, weights=part.weights / part.totals()[1 * part.checks])
 
 
-def quadrature_grid(grid: Grid) -> Grid:
+def quadrature_grid(grid: Grid, most: dict[int, int] = _MOST_CELLS) -> Grid:
     """As many cells as a spline has, or a multiple, unless that would be too many."""
     halved = np.array(grid.shape) * np.ceil(_FEWEST_CELLS[grid.dim] / np.array(grid.shape))
-    return grid.resized(halved).limited(_FEWEST_CELLS[grid.dim], _MOST_CELLS[grid.dim])
+    return grid.resized(halved).limited(_FEWEST_CELLS[grid.dim], most[grid.dim])
 
 
 def nodes_in(edges: Sequence[Array], rough: Array, used: Array) -> Cloud:

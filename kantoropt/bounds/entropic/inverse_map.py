@@ -35,7 +35,7 @@ from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.even_grid import Grid, shortest
 from kantoropt.numerics.tensor_spline import Spline
 
-MOST_KNOTS = {2: 380**2, 3: 52**3}
+MOST_KNOTS = {2: 380**2, 3: 42**3}
 _FAINTEST = 21.0  # below the peak of ln p, where a cell is left empty
 _FEWEST_CELLS = {2: 40, 3: 16}
 _CORE_TAIL = 1e-6

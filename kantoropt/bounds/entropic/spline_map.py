@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_cloud import cloud_of, quadrature_grid
+from kantoropt.bounds.entropic.cell_cloud import MOST_CELLS_OF_A_MAP, cloud_of, quadrature_grid
 from kantoropt.bounds.entropic.cell_rules import checked_grid, rough_cells
 from kantoropt.bounds.entropic.gradient_map import (
     advance,
@@ -73,7 +73,7 @@ def follow(spline: Spline, task: Task, source: Measure, target: Measure | None) 
     # The Jacobian kinks at the knots, so they should be the edges of the cells.
     ends = grid.upper + np.where(grid.closed, grid.step, -grid.step) / 2
     pieces = tuple(np.array(grid.shape) - ~grid.closed)
-    cells = quadrature_grid(Grid(grid.lower + grid.step / 2, ends, pieces, grid.period))
+    cells = quadrature_grid(Grid(grid.lower + grid.step / 2, ends, pieces, grid.period), MOST_CELLS_OF_A_MAP)
     leaves = task_leaves(task) if target is None else [target.energy]
     through = partial(continued, partial(pushed, spline), grid, task.box)
     cloud = cloud_of(source, cells, rough_cells(cells.edges, leaves, through))

@@ -86,13 +86,14 @@ class Course:
             return
         most = self.last if tracker.even else 10**4
         like = dual_of(state, tracker.multipliers, self.allowance, tracker.tail)
-        for found in polished(program, state, tracker.multipliers, self.allowance, most, lambda: self.lower):
+        start, waste = tracker.multipliers, self.waste(_SHARP)
+        for found in polished(program, state, start, self.allowance, most, lambda: self.lower, waste):
             self.polishes_left, best, side = 0, found.best, found.side
             self.upper = min(self.upper, best.upper)
             if self.upper - self.lower > 0.9 * self.allowance:
                 self._offer(replace(like, potential=side.psi(), multipliers=side.state.multipliers))
             yield self._answer(best, side.grid.shape)
-        finest = self.waste(_SHARP) * (tracker.count / self.last) ** 2
+        finest = waste * (tracker.count / self.last) ** 2
         if not (self.polishes_left or tracker.even) and self.upper - self.lower < finest:
             self.finished = True  # no cell plan that fits in memory would do better
 

@@ -27,9 +27,19 @@ class Polished:
 
 
 def polished(
-    program: Program, blurred: Balance, start: Array, allowance: float, most: int, lower: Callable[[], float]
+    program: Program,
+    blurred: Balance,
+    start: Array,
+    allowance: float,
+    most: int,
+    lower: Callable[[], float],
+    waste: float,
 ) -> Iterator[Polished]:
-    """Ever better maps, while they pay. `most` limits the knots on an axis; `lower` is the bound so far."""
+    """Ever better maps, while they pay.
+
+    `most` limits the knots on an axis, `lower` is the bound so far, and `waste` is the gap of a cell plan on
+    the blurred level's grids.
+    """
     dim, (shortest, longest) = program.task.dim, _STRIDES[program.task.dim]
     side, last_gap, setbacks = _better_side(program, blurred, start, allowance, most), np.inf, 0
     with suppress(Unsolved):
@@ -37,8 +47,8 @@ def polished(
             best = _repaired(side, allowance, lower())
             yield Polished(best, side)
             gap, size = best.upper - lower(), side.grid.size
-            setbacks += not gap < 0.7 * last_gap
-            if setbacks > 1 or size > 0.8 * min(MOST_KNOTS[dim], most**dim):
+            setbacks += not gap < min(0.7 * last_gap, waste * (blurred.level.ys.size / size) ** (2 / dim))
+            if setbacks > 1 or gap < 0.5 * allowance or size > 0.8 * min(MOST_KNOTS[dim], most**dim):
                 return
             stride = np.clip(1.1 * (max(gap, 0) / allowance) ** (1 / _ORDER), shortest, longest)
             side.refine(size * stride**dim, most)
