@@ -21,6 +21,7 @@ from kantoropt.engines.multipliers import first_guess
 _SCOUT = {2: 32, 3: 16}  # points per axis
 _FAIR_TRIAL = {2: 90, 3: 30}  # a map that loses on such a grid is not just unresolved
 _AFFORDABLE = {2: 500, 3: 72}
+_POLISHES = {2: 1, 3: 2}  # in three dimensions, the first level may be too coarse to start from
 _MOST_CUT = 1e-3  # of the final mass, in cells that a step crosses, beyond which maps do not pay
 _LONGEST_STRIDE = {2: 3.3, 3: 1.6}
 _SOFTEST = {2: 3.5, 3: 2.0}
@@ -34,7 +35,7 @@ class Course:
     def __init__(self, program: Program, settings: Settings, last: int) -> None:
         task = program.task
         self.program, self.rtol, self.last, self.dim = program, settings.rtol, last, task.dim
-        self.fixed, self.finished, self.polishes_left = task.target is not None, False, 2
+        self.fixed, self.finished, self.polishes_left = task.target is not None, False, _POLISHES[task.dim]
         start = np.zeros(len(program.rows)) if self.fixed else first_guess(program, settings.start)
         self.tracker = Tracker(program, start, min(_SCOUT[task.dim], last), even=settings.grid is not None)
         self._meet(scouting=True)
@@ -76,7 +77,7 @@ class Course:
         return self._answer(best, tracker.state.level.ys.shape)
 
     def polish(self) -> Iterator[Answer]:
-        """Try unblurred maps, from the first level or else from the second."""
+        """Try unblurred maps, unless they have been tried."""
         program, tracker, state = self.program, self.tracker, self.tracker.state
         xs, ys = state.level.xs, state.level.ys
         self.polishes_left -= 1
