@@ -139,7 +139,7 @@ def test_mass_is_not_used_twice():
     grid = Grid(np.array([-21.0, -7]), np.array([7.0, 7]), (160, 40), np.zeros(2))
     along = grid.points[:, 0].reshape(grid.shape)
     plan = InverseMap(grid.corners, np.zeros((2, 2)), np.minimum(28 * (along + 7), 0.0))
-    assert plan.origins(task, np.array([[-13.0, 0], [1, 0]])) == pytest.approx(np.eye(2)[[0, 0]], abs=1e-6)
+    assert plan.back.map(task, np.array([[-13.0, 0], [1, 0]])) == pytest.approx(np.eye(2)[[0, 0]], abs=1e-6)
     reading = plan.read(task, [])
     # Half of the mass takes each sheet, so the entropy is the source's, and not ln 2 more.
     assert not reading.admissible or reading.negentropy.high >= task.source.negentropy.value

@@ -25,6 +25,11 @@ def clash(labels: list[str], task: Task) -> Infeasible:
     return Infeasible(f"These constraints clash{where}{frozen}: {listed}. Loosen or drop one of them.")
 
 
+def wall_labels(task: Task) -> list[str]:
+    """Of the probabilities of 0 or 1, which have no rows."""
+    return [c.label for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
+
+
 def refuse_plain_clashes(task: Task) -> None:
     for c in task.conditions:
         capped = c.sense != "at_least"

@@ -24,9 +24,7 @@ class Field:
     is_step: bool = False  # it is constant between jumps
     is_opaque: bool = False  # it holds a Python callable, whose jumps no switch describes
     parts: tuple[tuple[float, Field], ...] = ()  # set if it is a weighted sum
-    crests: tuple[
-        PointFunction, ...
-    ] = ()  # if not: smooth functions on whose zeros it may have thin features
+    crests: tuple[PointFunction, ...] = ()  # of a leaf: functions on whose zeros it may have thin features
 
     def __call__(self, points: Array) -> Array:
         return self.values(points)
@@ -88,6 +86,16 @@ def combine(parts: Sequence[tuple[float, Field]], dim: int) -> Field:
         is_opaque=any(part.is_opaque for _, part in others),
         parts=((1.0, quadratic_field(polynomial)), *others),
     )
+
+
+def split_steps(field: Field, dim: int) -> tuple[Field, Field]:
+    """The part of a field that has a slope, and the part that is constant between jumps."""
+    leaves = field.leaves()
+    steps = [(weight, leaf) for weight, leaf in leaves if leaf.is_step]
+    gradual = (
+        combine([(weight, leaf) for weight, leaf in leaves if not leaf.is_step], dim) if steps else field
+    )
+    return gradual, combine(steps, dim)
 
 
 def join_marks(groups: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:

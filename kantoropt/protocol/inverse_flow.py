@@ -1,13 +1,10 @@
 """The flow of a plan that is given by its inverse. In a trough, only the places of arrival vary smoothly."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from kantoropt.bounds.entropic.inverse_map import InverseMap
-from kantoropt.bounds.evidence import Plan, Reading
-from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.flow import Trace
@@ -16,24 +13,13 @@ from kantoropt.protocol.space_flow import SpaceFlow
 _EARLY = 0.02  # until this share of the duration, the starts tell places apart better than the ends do
 
 
-class _Undoing(Plan):
-    def __init__(self, plan: InverseMap) -> None:
-        self._plan = plan
-
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
-        raise TypeError("The way back is no evidence.")
-
-    def map(self, task: Task, points: Array) -> Array:
-        return self._plan.origins(task, points)
-
-
 class InverseFlow(SpaceFlow):
     singular_mass, has_gap = 0.0, False
 
     def __init__(self, task: Task, plan: InverseMap) -> None:
         super().__init__(task, plan)
         self._cell = np.ptp(plan.corners, axis=0) / plan.potential.shape
-        self._undoing = _Undoing(plan)
+        self._undoing = plan.back
 
     @cached_property
     def _back(self) -> SpaceFlow:

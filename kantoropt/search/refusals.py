@@ -3,9 +3,9 @@
 import numpy as np
 
 from kantoropt.bounds.ray import Ray
-from kantoropt.canonical.diagnosis import clash
+from kantoropt.canonical.diagnosis import clash, wall_labels
 from kantoropt.canonical.program import Program
-from kantoropt.canonical.task import Information, Linear, Task
+from kantoropt.canonical.task import Information, Task
 from kantoropt.engines.base import Diverged, Escaped, Rippled, Settings
 from kantoropt.errors import IllPosed, Infeasible
 from kantoropt.numerics.arrays import Array
@@ -41,14 +41,12 @@ def is_infeasible(program: Program, settings: Settings) -> bool:
 
 def infeasible(program: Program, ray: Ray) -> Infeasible:
     task = program.task
-    walls = [c.label for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
-    return clash(program.labels(ray.multipliers) + walls, task)
+    return clash(program.labels(ray.multipliers) + wall_labels(task), task)
 
 
 def unreachable(task: Task) -> Infeasible:
     """The lower bound is infinite, as when a frozen axis holds mass where every place is forbidden."""
-    walls = [c.label for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
-    return clash(walls or [c.label for c in task.conditions], task)
+    return clash(wall_labels(task) or [c.label for c in task.conditions], task)
 
 
 def rippled(task: Task, indices: list[int], is_sure: bool = True) -> IllPosed:

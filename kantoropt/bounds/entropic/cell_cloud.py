@@ -15,7 +15,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.even_grid import Grid
 
-_FEWEST_CELLS = {2: 40, 3: 16}  # on each axis of a quadrature
+FEWEST_CELLS = {2: 40, 3: 16}  # on each axis of a quadrature
 _MOST_CELLS = {2: 190**2, 3: 30**3}
 MOST_CELLS_OF_A_MAP = {2: 380**2, 3: 30**3}  # its Jacobian kinks at every knot
 _LIGHTEST = 38.0
@@ -63,8 +63,8 @@ class Cloud:
 
 def quadrature_grid(grid: Grid, most: dict[int, int] = _MOST_CELLS) -> Grid:
     """As many cells as a spline has, or a multiple, unless that would be too many."""
-    halved = np.array(grid.shape) * np.ceil(_FEWEST_CELLS[grid.dim] / np.array(grid.shape))
-    return grid.resized(halved).limited(_FEWEST_CELLS[grid.dim], most[grid.dim])
+    halved = np.array(grid.shape) * np.ceil(FEWEST_CELLS[grid.dim] / np.array(grid.shape))
+    return grid.resized(halved).limited(FEWEST_CELLS[grid.dim], most[grid.dim])
 
 
 def nodes_in(edges: Sequence[Array], rough: Array, used: Array) -> Cloud:

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_cloud import Cloud, bulk, nodes_in
+from kantoropt.bounds.entropic.cell_cloud import FEWEST_CELLS, Cloud, bulk, nodes_in
 from kantoropt.bounds.entropic.cell_rules import checked_grid, over_corners, rough_cells
 from kantoropt.bounds.entropic.gradient_map import (
     advance,
@@ -24,7 +24,7 @@ from kantoropt.bounds.entropic.gradient_map import (
     task_leaves,
 )
 from kantoropt.bounds.entropic.map_image import MOST_UNSERVED, Image
-from kantoropt.bounds.entropic.spline_map import follow, reading_of
+from kantoropt.bounds.entropic.spline_map import SplineMap, follow, reading_of
 from kantoropt.bounds.entropic.spline_minimum import InnerMinimum
 from kantoropt.bounds.evidence import Plan, Reading
 from kantoropt.canonical.field import Field
@@ -37,7 +37,6 @@ from kantoropt.numerics.tensor_spline import Spline
 
 MOST_KNOTS = {2: 380**2, 3: 42**3}
 _FAINTEST = 21.0  # below the peak of ln p, where a cell is left empty
-_FEWEST_CELLS = {2: 40, 3: 16}
 _CORE_TAIL = 1e-6
 
 
@@ -57,10 +56,10 @@ class InverseMap(Plan):
         core, minimum = _minimum(self, task)
         return continued(minimum.places, core, task.box, points)
 
-    def origins(self, task: Task, points: Array) -> Array:
-        """Where the mass that ends at these points has started."""
-        spline = _spline(self, task)
-        return continued(partial(pushed, spline), spline.grid, task.box, points)
+    @cached_property
+    def back(self) -> SplineMap:
+        """Its `map` gives where the mass that ends at some points has started."""
+        return SplineMap(self.corners, self.mirrors, self.potential)
 
 
 @lru_cache(maxsize=2)
@@ -83,18 +82,14 @@ def _pieces(grid: Grid) -> list[Array]:
     edges = []
     for k, knots in enumerate(grid.lines):
         ends = [knots[0] + grid.period[k]] if grid.closed[k] else [grid.lower[k], grid.upper[k]]
-        line, parts = np.union1d(knots, ends), -(-_FEWEST_CELLS[grid.dim] // len(knots))
+        line, parts = np.union1d(knots, ends), -(-FEWEST_CELLS[grid.dim] // len(knots))
         edges.append(np.interp(np.arange((len(line) - 1) * parts + 1) / parts, np.arange(len(line)), line))
     return edges
 
 
-def _log_source(task: Task, starts: Array) -> Array:
-    return np.where(task.box.contains(starts), task.source.log_pdf(starts), -np.inf)
-
-
 def _nodes(task: Task, spline: Spline) -> Cloud:
     edges, back = _pieces(spline.grid), partial(pushed, spline)
-    logs = _log_source(task, back(tensor_points(edges))).reshape([len(line) for line in edges])
+    logs = task.source.log_pdf(back(tensor_points(edges))).reshape([len(line) for line in edges])
     used = over_corners(np.maximum, logs) > logs.max() - _FAINTEST
     rough = rough_cells(edges, task_leaves(task)) | rough_cells(edges, [task.source.energy], back)
     return nodes_in(edges, rough | (over_corners(np.minimum, logs) == -np.inf), used)
@@ -109,7 +104,7 @@ def _image(plan: InverseMap, task: Task) -> Image | Reading | None:
     if not len(nodes.points):
         return None
     starts, log_volume, convex, heights = advance(spline, nodes.points)
-    logs = _log_source(task, starts) + log_volume
+    logs = task.source.log_pdf(starts) + log_volume
     cloud = replace(nodes, weights=nodes.weights * np.exp(np.minimum(logs, 600)))
     values = {leaf: leaf(cloud.points) for leaf in task_leaves(task)}
     sound = convex & (cloud.weights > 0) & np.isfinite(list(values.values())).all(axis=0)

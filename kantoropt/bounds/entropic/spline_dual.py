@@ -28,7 +28,7 @@ from kantoropt.bounds.entropic.cell_rules import (
 from kantoropt.bounds.entropic.cell_wells import graded, narrow_wells
 from kantoropt.bounds.entropic.spline_minimum import InnerMinimum, least_outside, outer_lines
 from kantoropt.bounds.evidence import Dual
-from kantoropt.canonical.field import Field, Functional, combine
+from kantoropt.canonical.field import Field, Functional, split_steps
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
@@ -108,10 +108,7 @@ def _free(
         beyond = np.maximum(np.maximum(grid.lower - points, points - grid.upper), 0) / (_DECAY * grid.width)
         volume = np.log(grid.width).sum() + np.log((1 + 2 * _DECAY) ** grid.dim - 1)
         log_q = log_norm.value + np.log(outer) - volume - 2 * np.log1p(beyond).sum(axis=1)
-        gradual, steps = (
-            combine([term for term in field.leaves() if term[1].is_step == is_step], grid.dim)(points)
-            for is_step in (False, True)
-        )
+        gradual, steps = (part(points) for part in split_steps(field, grid.dim))
         values, steps = (gradual + kappa * log_q).reshape(inside.shape), steps.reshape(inside.shape)
         least = np.minimum(least, least_outside(values, steps, lines, inside, grid.period, xs, source.points))
         log_norm += float(np.log1p(outer))

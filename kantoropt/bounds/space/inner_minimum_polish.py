@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from kantoropt.canonical.field import Field, combine
+from kantoropt.canonical.field import Field, split_steps
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import Array
 
@@ -29,10 +29,7 @@ class Landscape:
         self.upper = np.where(box.periodic, np.inf, box.upper)
         self.has_walls = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
         self.turns = [(k, box.lower[k], box.period[k]) for k in np.flatnonzero(box.periodic)]
-        leaves = field.leaves()
-        gradual = [(weight, leaf) for weight, leaf in leaves if not leaf.is_step]
-        self.gradual = field if len(gradual) == len(leaves) else combine(gradual, self.dim)
-        self.stepped = combine([(weight, leaf) for weight, leaf in leaves if leaf.is_step], self.dim)
+        self.gradual, self.stepped = split_steps(field, self.dim)
 
     def wrap(self, points: Array) -> Array:
         if not self.turns:

@@ -33,9 +33,7 @@ class _Placing(Protocol):
 @dataclass(frozen=True, eq=False)
 class FocusedLattice(Lattice):
     links: Array = field(default_factory=lambda: np.zeros((2, 0), int))  # from a cut cell to a whole one
-    shares: Array = field(
-        default_factory=lambda: np.zeros((2, 0))
-    )  # of their ends in the Euler-Maclaurin term
+    shares: Array = field(default_factory=lambda: np.zeros((2, 0)))  # of their ends in the border's term
     finest: float = 0.0
 
     @property

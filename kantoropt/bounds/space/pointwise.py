@@ -15,9 +15,10 @@ from kantoropt.bounds.space.inner_minimum_polish import squares
 from kantoropt.bounds.space.lattice import Lattice, measure_lattice
 from kantoropt.bounds.space.lattice_focus import focused_lattice
 from kantoropt.bounds.space.pointwise_slopes import slopes
-from kantoropt.canonical.diagnosis import involves_entropy
+from kantoropt.canonical.diagnosis import involves_entropy, ripple_limits
 from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.program import Program
+from kantoropt.canonical.relax import Choice
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.estimate import Estimate
@@ -130,6 +131,7 @@ class PointwisePlan(Plan):
         lattice, minimum = outcome.lattice, outcome.minimum
         moves = minimum.places - lattice.points
         admissible = np.isfinite(minimum.values).all() and not moves[:, task.frozen].any()
+        has_concave_limit = involves_entropy(task) and ripple_limits(task) != Choice()
         return Reading(
             outcome.transport,
             (moves.T * lattice.weights) @ moves,
@@ -137,7 +139,7 @@ class PointwisePlan(Plan):
             outcome.means(fields),
             admissible=bool(admissible and task.box.contains(minimum.places).all()),
             negentropy_is_exact=False,
-            least_negentropy=self._least_negentropy(task) if involves_entropy(task) else None,
+            least_negentropy=self._least_negentropy(task) if has_concave_limit else None,
         )
 
     def _least_negentropy(self, task: Task) -> Estimate:

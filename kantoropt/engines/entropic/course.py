@@ -9,12 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from kantoropt.bounds.entropic.spline_dual import SplineDual, fixed_objective
+from kantoropt.bounds.entropic.spline_dual import SplineDual
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
-from kantoropt.engines.entropic.balance import Balance
 from kantoropt.engines.entropic.polish import polished
-from kantoropt.engines.entropic.repair import Candidate, Family, Repair, cell_plans_of, dual_of, maps_of
+from kantoropt.engines.entropic.repair import (
+    Candidate,
+    Family,
+    Repair,
+    cell_plans_of,
+    dual_of,
+    maps_of,
+    onto_fixed_target,
+)
 from kantoropt.engines.entropic.tracker import Tracker
 from kantoropt.engines.multipliers import first_guess
 
@@ -86,10 +93,10 @@ class Course:
             self.polishes_left = 0
             return
         most = self.last if tracker.even else 10**4
-        like = dual_of(state, tracker.multipliers, self.allowance, tracker.tail)
+        like = self._blurred_dual()
         start, waste = tracker.multipliers, self.waste(_SHARP)
-        for found in polished(program, state, start, self.allowance, most, lambda: self.lower, waste):
-            self.polishes_left, best, side = 0, found.best, found.side
+        for best, side in polished(program, state, start, self.allowance, most, lambda: self.lower, waste):
+            self.polishes_left = 0
             self.upper = min(self.upper, best.upper)
             if self.upper - self.lower > 0.9 * self.allowance:
                 self._offer(replace(like, potential=side.psi(), multipliers=side.state.multipliers))
@@ -111,12 +118,10 @@ class Course:
         state.release()
         dual_is_fresh = self.dual is None or maps is not None or self.finished
         if dual_is_fresh:
-            self._raise_lower(self.tracker.state)
+            self._offer(self._blurred_dual())
         floor = max(self.lower, 0.0)
         if self.fixed:
-            plan = cell_plans(0 * multipliers)
-            transport = plan.read(self.program.task, []).transport
-            best = Candidate(plan, transport.high + fixed_objective(self.program.task).high, multipliers)
+            best = onto_fixed_target(cell_plans(0 * multipliers), self.program, multipliers)
         else:
             repair = Repair(self.program, multipliers, curvature, self.allowance, floor)
             if maps is None:
@@ -129,7 +134,7 @@ class Course:
             if (self.finished or self.upper == np.inf) and not best.upper - floor < 0.7 * waste:
                 best = min(best, repair(cell_plans), key=lambda candidate: candidate.upper)
         if not dual_is_fresh and best.upper - floor > self.allowance:
-            self._raise_lower(self.tracker.state)
+            self._offer(self._blurred_dual())
         self.upper = min(self.upper, best.upper)
         return best
 
@@ -144,8 +149,8 @@ class Course:
             tried.append(replace(repair, start=aim)(cell_plans, most_strain=limit))
         return min(reversed(tried), key=lambda candidate: candidate.upper)
 
-    def _raise_lower(self, state: Balance) -> None:
-        self._offer(dual_of(state, self.tracker.multipliers, self.allowance, self.tracker.tail))
+    def _blurred_dual(self) -> SplineDual:
+        return dual_of(self.tracker.state, self.tracker.multipliers, self.allowance, self.tracker.tail)
 
     def _offer(self, dual: SplineDual) -> None:
         lower = dual.lower(self.program)

@@ -163,9 +163,7 @@ class Iterate:
         """Roughly, and less their constants."""
         equation, used = self.equation, self.masses > 1e-14
         places = equation.points if equation.inverse else equation.within(equation.points + self.moves)
-        logs = self.logs[0 if equation.inverse else 1]
-        if equation.inverse:  # the nodes' masses were scaled to add up to one
-            logs = np.log(self.masses)
+        logs = np.log(self.masses) if equation.inverse else self.logs[1]  # the masses add up to one
         terms = [row.field(places[used]) + row.kappa * logs[used] for row in equation.program.rows]
         return np.nan_to_num(terms, posinf=0, neginf=0).reshape(len(terms), used.sum()) @ self.masses[used]
 

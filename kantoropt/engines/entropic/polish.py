@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
 from kantoropt.bounds.entropic.inverse_map import MOST_KNOTS
-from kantoropt.bounds.entropic.spline_dual import fixed_objective
 from kantoropt.canonical.program import Program
 from kantoropt.engines.entropic.balance import Balance
-from kantoropt.engines.entropic.repair import Candidate, Repair
+from kantoropt.engines.entropic.repair import Candidate, Repair, onto_fixed_target
 from kantoropt.engines.entropic.unblurred import Side, Unsolved
 from kantoropt.numerics.arrays import Array
 
@@ -18,12 +16,6 @@ _TRIALS = 2  # grids on which both sides are tried before one is chosen
 _STRIDES = {2: (1.4, 2.2), 3: (1.25, 1.5)}
 _MOST_RESOLVES = 4
 _ORDER = 3.5  # the gap falls about as this power of the cell
-
-
-@dataclass(frozen=True)
-class Polished:
-    best: Candidate
-    side: Side
 
 
 def polished(
@@ -34,7 +26,7 @@ def polished(
     most: int,
     lower: Callable[[], float],
     waste: float,
-) -> Iterator[Polished]:
+) -> Iterator[tuple[Candidate, Side]]:
     """Ever better maps, while they pay.
 
     `most` limits the knots on an axis, `lower` is the bound so far, and `waste` is the gap of a cell plan on
@@ -45,7 +37,7 @@ def polished(
     with suppress(Unsolved):
         while side is not None:
             best = _repaired(side, allowance, lower())
-            yield Polished(best, side)
+            yield best, side
             gap, size = best.upper - lower(), side.grid.size
             setbacks += not gap < min(0.7 * last_gap, waste * (blurred.level.ys.size / size) ** (2 / dim))
             if setbacks > 1 or gap < 0.5 * allowance or size > 0.8 * min(MOST_KNOTS[dim], most**dim):
@@ -84,11 +76,9 @@ def _hope(side: Side, allowance: float) -> float:
 
 def _repaired(side: Side, allowance: float, lower: float) -> Candidate:
     """A long repair could fold a trough, so it is replaced by solving again at its aim."""
-    task, tried = side.program.task, []
-    if task.target:
-        plan = side.plan()
-        upper = plan.read(task, []).transport.high + fixed_objective(task).high
-        return Candidate(plan, upper, side.state.multipliers)
+    if side.program.task.target:
+        return onto_fixed_target(side.plan(), side.program, side.state.multipliers)
+    tried = []
     for left in reversed(range(_MOST_RESOLVES)):
         family, curvature = side.plans()
         repair = Repair(side.program, side.state.multipliers, curvature, allowance, lower)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_plan import CellPlan
-from kantoropt.bounds.entropic.spline_dual import SplineDual
+from kantoropt.bounds.entropic.spline_dual import SplineDual, fixed_objective
 from kantoropt.bounds.entropic.spline_map import SplineMap
 from kantoropt.bounds.evidence import Plan
 from kantoropt.canonical.program import Program
@@ -37,6 +37,12 @@ class Candidate:
 
 class _Stop(Exception):
     pass
+
+
+def onto_fixed_target(plan: Plan, program: Program, multipliers: Array) -> Candidate:
+    """Such a plan has no rows to repair."""
+    upper = plan.read(program.task, []).transport.high + fixed_objective(program.task).high
+    return Candidate(plan, upper, multipliers)
 
 
 def dual_of(state: Balance, multipliers: Array, allowance: float, tail: float) -> SplineDual:

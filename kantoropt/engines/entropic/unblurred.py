@@ -103,8 +103,8 @@ class Side:
     def plans(self) -> tuple[Family, Array]:
         """The plans near this solution, and minus the derivative of the rows by the multipliers."""
         state, grid = self.state, self.grid
-        count = 0 if self.program.task.target else len(state.multipliers)
-        slopes, curvature = np.zeros((len(state.multipliers), grid.size)), np.zeros((count, count))
+        count = len(state.multipliers)
+        slopes, curvature = np.zeros((count, grid.size)), np.zeros((count, count))
         for k in range(count):
             nudge = 1e-4 * (abs(state.multipliers[k]) + 1e-2 * state.kappa)
             nudged = replace(state, multipliers=state.multipliers + nudge * np.eye(count)[k])

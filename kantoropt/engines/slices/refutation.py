@@ -3,8 +3,8 @@
 import numpy as np
 
 from kantoropt.bounds.slices.duals import SliceRefutation
-from kantoropt.canonical.diagnosis import clash
-from kantoropt.canonical.task import Correlated, Linear
+from kantoropt.canonical.diagnosis import clash, wall_labels
+from kantoropt.canonical.task import Correlated
 from kantoropt.engines.base import Answer
 from kantoropt.engines.slices.level import Level
 from kantoropt.engines.slices.newton import State
@@ -36,6 +36,5 @@ def try_to_refute(level: Level, runaway: Array, limit: int | None, state: State 
         ]
         if any(kind is None or isinstance(kind, Correlated) for kind in kinds):
             raise Refuted(level.answer(None, dual, np.zeros(count), {}))
-        walls = [c.label for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
         informed = [task.conditions[limit].label] if limit is not None and price else []
-        raise clash(program.labels(direction[:count]) + informed + walls, task)
+        raise clash(program.labels(direction[:count]) + informed + wall_labels(task), task)
