@@ -1,6 +1,12 @@
 """Least-dissipation protocols for a Brownian particle, with a proved bracket on the optimum."""
 
-from kantoropt.certify import certify
+from kantoropt.api.certify import certify
+from kantoropt.api.pareto import pareto_front
+from kantoropt.api.simulate import simulate
+from kantoropt.api.solution import Solution, load_solution
+from kantoropt.api.solve import solve
+from kantoropt.api.sweeps.attempt import Unsolved
+from kantoropt.api.sweeps.sweep import sweep
 from kantoropt.errors import IllPosed, InaccurateWarning, Infeasible, InputError
 from kantoropt.files.problem_file import load
 from kantoropt.model.costs import EntropyProduction, Work
@@ -23,12 +29,6 @@ from kantoropt.model.quantities import (
 )
 from kantoropt.model.samples import Samples
 from kantoropt.model.table import Table
-from kantoropt.pareto import pareto_front
-from kantoropt.simulate import simulate
-from kantoropt.solution import Solution, load_solution
-from kantoropt.solve import solve
-from kantoropt.sweep import sweep
-from kantoropt.sweeps.attempt import Unsolved
 
 __all__ = [
     "KL",

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import kantoropt as ko
-from kantoropt.cli import _parser, main
+from kantoropt.cli.run import _parser, main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -5,11 +5,11 @@ import pytest
 from scipy import stats
 
 import kantoropt as ko
+from kantoropt.api.options import Options
+from kantoropt.api.sweeps.points import read_points
+from kantoropt.api.sweeps.values import expand
 from kantoropt.files.problem_file import input_files
 from kantoropt.model import samples
-from kantoropt.options import Options
-from kantoropt.sweeps.points import read_points
-from kantoropt.sweeps.values import expand
 
 HEAD = "duration = 1\ndiffusion = 1\n"
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kantoropt as ko
-from kantoropt.pareto import pareto_front
+from kantoropt.api.pareto import pareto_front
 
 PLANE = ko.Gaussian([0, 0], std=1)
 

@@ -7,7 +7,7 @@ import pytest
 from known import free_energy_control, problem
 
 import kantoropt as ko
-from kantoropt.cli import _parser
+from kantoropt.cli.run import _parser
 
 SIGNATURES = {
     "Problem": "initial constraints * duration diffusion cost kT temperature units domain axes final_family",

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from sweep_support import erasure_cost
 
 import kantoropt as ko
-from kantoropt.sweeps.keys import locate
-from kantoropt.sweeps.values import as_entry, expand
+from kantoropt.api.sweeps.keys import locate
+from kantoropt.api.sweeps.values import as_entry, expand
 
 
 def erasure(*constraints):
@@ -75,7 +75,7 @@ def test_ctrl_c_inside_a_solve_stops_the_whole_sweep(monkeypatch):
         calls.append(1)
         os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr(sys.modules["kantoropt.solve"], "find", interrupted)
+    monkeypatch.setattr(sys.modules["kantoropt.api.solve"], "find", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

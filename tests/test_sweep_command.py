@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from sweep_support import ERASURE, erasure_cost, holds, read_rows
 
+from kantoropt.api.sweeps import attempt
 from kantoropt.cli import main
-from kantoropt.sweeps import attempt
 
 
 @pytest.fixture(autouse=True)

@@ -13,8 +13,8 @@ import pytest
 from sweep_support import ERASURE, erasure_cost, holds, read_rows
 
 import kantoropt as ko
-from kantoropt.sweeps import cluster
-from kantoropt.sweeps.processes import THREAD_LIMITS, local_processes
+from kantoropt.api.sweeps import cluster
+from kantoropt.api.sweeps.processes import THREAD_LIMITS, local_processes
 
 distributed = pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")

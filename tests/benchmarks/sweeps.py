@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from kantoropt.sweeps.processes import THREAD_LIMITS
+from kantoropt.api.sweeps.processes import THREAD_LIMITS
 
 ERASURE = """
 duration = 1.0

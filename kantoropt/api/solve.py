@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from kantoropt.api.options import Options
+from kantoropt.api.sampling import sampling_figures
+from kantoropt.api.solution import Solution
 from kantoropt.bounds.proof import Bracket, Proof
 from kantoropt.bounds.upper import appraise
 from kantoropt.canonical.diagnosis import refuse_plain_clashes
@@ -15,15 +18,12 @@ from kantoropt.engines.base import Settings
 from kantoropt.errors import InaccurateWarning
 from kantoropt.files.result_file import Stored
 from kantoropt.model.problem import Problem
-from kantoropt.options import Options
 from kantoropt.report.progress import ProgressLine
 from kantoropt.report.summary import achieved, add_what_the_map_achieves, in_user_units, summarise
 from kantoropt.report.terminal import interval
-from kantoropt.sampling import sampling_figures
 from kantoropt.search.record import Record
 from kantoropt.search.stages import find
 from kantoropt.search.stopping import Deadline, TimeUp
-from kantoropt.solution import Solution
 
 
 def solve(

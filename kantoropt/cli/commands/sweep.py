@@ -9,16 +9,16 @@ import sys
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
-from kantoropt.commands._output import EXIT_BAD_INPUT, EXIT_INACCURATE, EXIT_OK, check_outputs
+from kantoropt.api.options import METHODS, Options
+from kantoropt.api.sweeps.attempt import Row, Unsolved, attempt_row
+from kantoropt.api.sweeps.dispatch import run_all
+from kantoropt.cli.commands._output import EXIT_BAD_INPUT, EXIT_INACCURATE, EXIT_OK, check_outputs
 from kantoropt.errors import InputError
 from kantoropt.files.problem_file import input_files
-from kantoropt.options import METHODS, Options
 from kantoropt.report.terminal import printable
-from kantoropt.sweeps.attempt import Row, Unsolved, attempt_row
-from kantoropt.sweeps.dispatch import run_all
 
 if TYPE_CHECKING:
-    from kantoropt.sweeps.table import SweepTable
+    from kantoropt.api.sweeps.table import SweepTable
 
 _MOST_JOBS = 256
 
@@ -49,9 +49,9 @@ def add_to(subparsers: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from kantoropt.sweeps.curves import image_format, write_curves
-    from kantoropt.sweeps.points import label, read_points
-    from kantoropt.sweeps.table import SweepTable
+    from kantoropt.api.sweeps.curves import image_format, write_curves
+    from kantoropt.api.sweeps.points import label, read_points
+    from kantoropt.api.sweeps.table import SweepTable
 
     check_outputs([options.out, options.plot], input_files(options.file))
     if options.plot is not None:
@@ -103,8 +103,8 @@ def _fill(table: SweepTable, settings: Options, options: argparse.Namespace) -> 
 
 
 def _executor(options: argparse.Namespace) -> contextlib.AbstractContextManager[Executor | None]:
-    from kantoropt.sweeps.cluster import dask_cluster
-    from kantoropt.sweeps.processes import local_processes
+    from kantoropt.api.sweeps.cluster import dask_cluster
+    from kantoropt.api.sweeps.processes import local_processes
 
     if options.scheduler is not None:
         return dask_cluster(options.scheduler)

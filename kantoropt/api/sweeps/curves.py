@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from kantoropt.api.sweeps.points import Variation, label
+from kantoropt.api.sweeps.table import SweepTable
+from kantoropt.api.sweeps.values import on_one_scale
 from kantoropt.errors import InputError
 from kantoropt.files.atomic import replacing
 from kantoropt.report import style
-from kantoropt.sweeps.points import Variation, label
-from kantoropt.sweeps.table import SweepTable
-from kantoropt.sweeps.values import on_one_scale
 
 _FORMATS = ("png", "svg", "pdf")
 _MOST_IN_LEGEND = 12

@@ -3,9 +3,9 @@
 import argparse
 from typing import Any
 
-from kantoropt.commands._output import EXIT_OK, add_json_flag, print_json
-from kantoropt.simulate import METHODS, simulate
-from kantoropt.solution import load_solution
+from kantoropt.api.simulate import METHODS, simulate
+from kantoropt.api.solution import load_solution
+from kantoropt.cli.commands._output import EXIT_OK, add_json_flag, print_json
 
 
 def add_to(subparsers: Any) -> None:

@@ -11,15 +11,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from kantoropt.api.options import Options
+from kantoropt.api.sweeps.keys import Place, locate, put
+from kantoropt.api.sweeps.values import MOST_POINTS, as_entry, expand
 from kantoropt.errors import InputError
 from kantoropt.files.problem_file import build_problem, read_document
 from kantoropt.files.problem_parts import within
 from kantoropt.files.problem_state import problem_state
 from kantoropt.numerics.arrays import Array
-from kantoropt.options import Options
 from kantoropt.report.progress import ProgressLine
-from kantoropt.sweeps.keys import Place, locate, put
-from kantoropt.sweeps.values import MOST_POINTS, as_entry, expand
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from kantoropt.api.options import Options
+from kantoropt.api.solution import Solution
+from kantoropt.api.solve import shortfall, solve_quietly
 from kantoropt.errors import IllPosed, Infeasible, InputError
 from kantoropt.files.problem_state import problem_from_state
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import Array
-from kantoropt.options import Options
-from kantoropt.solution import Solution
-from kantoropt.solve import shortfall, solve_quietly
 
 _STATUSES = {Infeasible: "infeasible", IllPosed: "ill_posed", InputError: "bad_input"}
 

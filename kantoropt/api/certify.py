@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from kantoropt.api.options import Options
+from kantoropt.api.solution import Solution
+from kantoropt.api.solve import solve_quietly
 from kantoropt.bounds.upper import Appraisal, appraise
 from kantoropt.candidates.candidate import Candidate
 from kantoropt.candidates.given import candidate_of
@@ -21,13 +24,10 @@ from kantoropt.model.distributions import as_law
 from kantoropt.model.problem import Problem
 from kantoropt.model.quantities import Distribution
 from kantoropt.numerics.arrays import Array
-from kantoropt.options import Options
 from kantoropt.report.summary import achieved, plain
 from kantoropt.report.terminal import cost_unit, interval, number, table
 from kantoropt.search.record import Record
 from kantoropt.search.stages import find
-from kantoropt.solution import Solution
-from kantoropt.solve import solve_quietly
 
 _COARSEST = 0.02  # of the scale: a candidate known less well than this is not called optimal
 

@@ -4,10 +4,10 @@ import argparse
 import sys
 from typing import Any
 
-from kantoropt.commands._output import EXIT_INACCURATE, EXIT_OK, add_json_flag, check_outputs, print_json
+from kantoropt.api.options import METHODS, Options
+from kantoropt.api.solve import shortfall, solve_quietly
+from kantoropt.cli.commands._output import EXIT_INACCURATE, EXIT_OK, add_json_flag, check_outputs, print_json
 from kantoropt.files.problem_file import input_files, load
-from kantoropt.options import METHODS, Options
-from kantoropt.solve import shortfall, solve_quietly
 
 
 def add_to(subparsers: Any) -> None:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from kantoropt.commands._output import EXIT_OK, check_outputs
+from kantoropt.api.solution import Solution, load_solution
+from kantoropt.cli.commands._output import EXIT_OK, check_outputs
 from kantoropt.errors import InaccurateWarning, InputError, suggestion
 from kantoropt.protocol.arguments import whole_number
 from kantoropt.report.terminal import number, printable, table
-from kantoropt.solution import Solution, load_solution
 
 _MOST_VALUES = 5 * 10**6
 

@@ -3,10 +3,10 @@
 import argparse
 from typing import Any
 
-from kantoropt.commands._output import EXIT_OK, EXIT_REJECTED, add_json_flag, print_json
+from kantoropt.api.solution import load_solution
+from kantoropt.cli.commands._output import EXIT_OK, EXIT_REJECTED, add_json_flag, print_json
 from kantoropt.report.summary import plain
 from kantoropt.report.terminal import table
-from kantoropt.solution import load_solution
 
 
 def add_to(subparsers: Any) -> None:

@@ -12,11 +12,11 @@ import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from kantoropt.api.sweeps.attempt import Row, Unsolved
+from kantoropt.api.sweeps.points import Point
+from kantoropt.api.sweeps.values import measured
 from kantoropt.errors import InputError
 from kantoropt.files.atomic import check_destination, replacing
-from kantoropt.sweeps.attempt import Row, Unsolved
-from kantoropt.sweeps.points import Point
-from kantoropt.sweeps.values import measured
 
 RESULT_COLUMNS = ["status", "value", "lower", "upper"]
 _JOURNAL_HEADING = b"kantoropt sweep journal 1\n"

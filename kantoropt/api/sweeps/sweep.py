@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor
 
+from kantoropt.api.options import Options
+from kantoropt.api.solution import Solution
+from kantoropt.api.sweeps.attempt import Unsolved, attempt
+from kantoropt.api.sweeps.dispatch import run_all
 from kantoropt.errors import InaccurateWarning, InputError
 from kantoropt.model.problem import Problem
-from kantoropt.options import Options
-from kantoropt.solution import Solution
-from kantoropt.sweeps.attempt import Unsolved, attempt
-from kantoropt.sweeps.dispatch import run_all
 
 
 def sweep(

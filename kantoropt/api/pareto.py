@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kantoropt.api.options import Options
+from kantoropt.api.solution import Solution
+from kantoropt.api.solve import solve
 from kantoropt.errors import Infeasible, InputError, suggestion
 from kantoropt.model import checks
 from kantoropt.model.costs import EntropyProduction
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import Array
-from kantoropt.options import Options
-from kantoropt.solution import Solution
-from kantoropt.solve import solve
 
 _MOST_POINTS = 1000
 _NEARLY_FROZEN = 1e-4

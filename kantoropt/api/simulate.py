@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from kantoropt.api.solution import Solution
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.errors import InputError, suggestion
 from kantoropt.protocol.arguments import whole_number
 from kantoropt.protocol.measured import Measured
 from kantoropt.report.progress import ProgressLine
 from kantoropt.report.replay import describe_replay, summarise_replay
-from kantoropt.solution import Solution
 
 METHODS = ("auto", "langevin", "fokker-planck")
 _PARTICLES, _FEWEST_PARTICLES, _MOST_COORDINATES = 100_000, 100, 10**7

@@ -21,7 +21,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.report.terminal import describe
 
 if TYPE_CHECKING:
-    from kantoropt.check import Check
+    from kantoropt.api.check import Check
     from kantoropt.protocol.final import Final
     from kantoropt.protocol.protocol import Protocol
 
@@ -147,7 +147,7 @@ class Solution:
 
     def check(self) -> Check:
         """Derive the bracket afresh from the proof, with no solver, and compare it with the claim."""
-        from kantoropt.check import check_stored
+        from kantoropt.api.check import check_stored
 
         return check_stored(self._stored)
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any
 
+from kantoropt.api.sweeps.attempt import Unsolved, unsolved
 from kantoropt.errors import InputError
 from kantoropt.report.progress import ProgressLine
-from kantoropt.sweeps.attempt import Unsolved, unsolved
 
 _TICK = 0.5  # seconds between updates of the progress line
 

@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-from kantoropt.certify import certify
-from kantoropt.commands._output import EXIT_INACCURATE, EXIT_OK, EXIT_REJECTED, add_json_flag, print_json
+from kantoropt.api.certify import certify
+from kantoropt.cli.commands._output import EXIT_INACCURATE, EXIT_OK, EXIT_REJECTED, add_json_flag, print_json
 from kantoropt.files.problem_file import load
 from kantoropt.report.summary import plain
 

@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from kantoropt import commands
-from kantoropt.commands._output import EXIT_BAD_INPUT, EXIT_NO_OPTIMUM, print_json
+from kantoropt.cli import commands
+from kantoropt.cli.commands._output import EXIT_BAD_INPUT, EXIT_NO_OPTIMUM, print_json
 from kantoropt.errors import IllPosed, Infeasible, InputError
 from kantoropt.report.terminal import printable
 

@@ -1,0 +1,5 @@
+"""The `kantoropt` command."""
+
+from kantoropt.cli.run import main
+
+__all__ = ["main"]
