@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 from known import BIT, erasure_by_work, free_energy_control, problem
+from saved import rewrite
 
 import kantoropt as ko
 from kantoropt.cli import main
@@ -48,15 +49,6 @@ def saved(request, tmp_path_factory):
     return solution, path
 
 
-def rewrite(path, new_path, change):
-    with np.load(path) as archive:
-        arrays = dict(archive)
-    header = json.loads(arrays["header"].tobytes())
-    change(header, arrays)
-    np.savez(new_path, **{**arrays, "header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    return new_path
-
-
 def test_a_result_comes_back_whole(saved):
     solution, path = saved
     points = np.linspace(-1, 1, 8).reshape(-1, solution._task.dim).squeeze()
@@ -85,8 +77,8 @@ def result(tmp_path_factory):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda header, arrays: header["claims"].update(lower=header["claims"]["lower"] + 1e-8),
-        lambda header, arrays: header["claims"].update(upper=header["claims"]["upper"] - 1e-8),
+        lambda header, arrays: header["claims"].update(lower=header["claims"]["lower"] + 1e-5),
+        lambda header, arrays: header["claims"].update(upper=header["claims"]["upper"] - 1e-5),
         lambda header, arrays: header["claims"].update(value=0.2),
         lambda header, arrays: header["claims"].update(scope="gaussian"),
         lambda header, arrays: header["problem"].update(duration=2),

@@ -1,27 +1,57 @@
-"""Checking a saved proof, with NumPy and SciPy alone."""
+"""Checking a saved result, with NumPy and SciPy alone."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from kantoropt.api.claims import Comparison, ends
+from kantoropt.bounds.grid.plan import GridPlan
 from kantoropt.bounds.proof import Bracket, derive
 from kantoropt.bounds.upper import appraise
 from kantoropt.canonical.relax import Choice, relax
-from kantoropt.canonical.task import Task
+from kantoropt.canonical.task import Condition, Task
 from kantoropt.canonical.translate import translate
 from kantoropt.errors import InputError
 from kantoropt.files.result_file import Stored
+from kantoropt.model.bootstrap import samples_in
 from kantoropt.model.quantities import Convex
-from kantoropt.report.summary import summarise
+from kantoropt.numerics.arrays import EPSILON
+from kantoropt.report.summary import achieved, add_what_the_map_achieves, summarise
 from kantoropt.report.terminal import interval, table
 
-_ROUNDING = 1e-9  # of the scale: another machine may round differently
+# What arrays that were not made for this problem may cause.
+_MISFITS = (InputError, ValueError, LookupError, TypeError, AssertionError, ArithmeticError)
+_SAMPLED = 0.02  # several standard errors of a figure that is measured on samples, for its size
 
 
 @dataclass(frozen=True)
 class Check:
-    """True if the proof supports what the result claims. `lower` and `upper` are derived afresh."""
+    """The verdict of `Solution.check`: whether the plan and the duals in a result support its claims.
+
+    The bracket [l, u] is derived afresh, with no solver. A claimed bracket [L, U] is supported if
+    L <= l + rtol * scale and U >= u - rtol * scale, with the result's own `rtol`. Every other claim must
+    have the type and shape of the derived one, and agree with it to `rtol`. A Check is true if `ok` is.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether every claim is supported.
+    lower, upper : float
+        The derived bracket, in the problem's units. An end that was not shown is infinite.
+    message : str
+        The first claim that is not supported, or else any that could not be checked.
+
+    Examples
+    --------
+    >>> import kantoropt as ko
+    >>> problem = ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1)
+    >>> ko.solve(problem).save("result.npz")
+    >>> check = ko.load_solution("result.npz").check()
+    >>> check.ok, round(check.lower, 6), round(check.upper, 6)
+    (True, 4.0, 4.0)
+    """
 
     ok: bool
     lower: float
@@ -36,89 +66,87 @@ class Check:
         return table([(verdict, self.message), ("derived bracket", interval(self.lower, self.upper))])
 
 
+def check_claims(
+    claims: Mapping[str, Any], work_out: Callable[[], tuple[dict[str, Any], Comparison]]
+) -> Check:
+    """The check of a result under any control. `work_out` derives the summary that it should claim."""
+    try:
+        with np.errstate(all="ignore"):
+            derived, comparison = work_out()
+            fault = comparison.fault(claims, derived)
+    except _MISFITS as error:
+        return Check(False, -np.inf, np.inf, f"The result does not fit its problem: {error}")
+    message = f"The file supports the claimed bracket (scope {derived['scope']}, rtol {comparison.rtol:g})."
+    if unchecked := [key for key in claims if key not in derived]:
+        message += f" Not checked: {', '.join(unchecked):.200}."
+    return Check(not fault, *ends(derived), fault or message)
+
+
 def check_stored(stored: Stored) -> Check:
     if any(isinstance(constraint, Convex) for constraint in stored.problem._constraints):
         raise InputError(
             "A result with ko.Convex constraints cannot be checked without CVXPY. See coupling.gap."
         )
-    try:
-        with np.errstate(all="ignore"):
-            task = translate(stored.problem, stored.placement)
-            derived, scale = _derive(stored, task)
-            fault = _fault(stored.claims, derived, scale) or _fault_in_details(stored.claims, derived, task)
-    except (
-        InputError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AssertionError,
-        ArithmeticError,
-        np.linalg.LinAlgError,
-    ) as error:
-        return Check(False, -np.inf, np.inf, f"The proof does not fit its problem: {error}")
-    lower, upper = _ends(derived)
-    return Check(
-        not fault,
-        lower,
-        upper,
-        fault or f"The proof supports the claimed bracket (scope {derived['scope']}).",
-    )
+    return check_claims(stored.claims, lambda: derive_summary(stored))
 
 
-def _derive(stored: Stored, task: Task) -> tuple[dict[str, Any], float]:
-    proof = stored.proof
-    scope = "gaussian" if task.gaussian_family else "continuous"
-    if stored.claims.get("scope") == "grid" and hasattr(proof.plan, "bracket"):
-        scope, appraisal = "grid", appraise(task, proof.plan, proof.multipliers)
-        bracket = Bracket(*proof.plan.bracket(relax(task, Choice())))
+def derive_summary(stored: Stored) -> tuple[dict[str, Any], Comparison]:
+    """What a result under full control should claim, and how closely."""
+    task, proof = translate(stored.problem, stored.placement), stored.proof
+    _require_sampling_figures_to_fit(stored)
+    if isinstance(proof.plan, GridPlan) and stored.claims.get("scope") == "grid":
+        program, appraisal = relax(task, Choice()), appraise(task, proof.plan, proof.multipliers)
+        bracket = Bracket(*proof.plan.bracket(program))
+        summary = summarise(stored.problem, task, bracket, appraisal, proof.multipliers, "grid", stored.rtol)
+        on_grid = zip(summary["constraints"], task.conditions, proof.plan.residuals(program), strict=True)
+        for entry, condition, residual in on_grid:
+            entry["achieved_on_grid"] = achieved(condition, residual)
     else:
         bracket, appraisal = derive(task, proof)
-    summary = summarise(stored.problem, task, bracket, appraisal, proof.multipliers, scope, stored.rtol)
-    return summary, task.unit * float(np.nan_to_num(abs(bracket.value), posinf=0)) + 1e-6 * abs(
-        task.offset.value
-    )
+        scope = "gaussian" if task.gaussian_family else "continuous"
+        summary = summarise(stored.problem, task, bracket, appraisal, proof.multipliers, scope, stored.rtol)
+        add_what_the_map_achieves(summary, task, proof.plan)
+    scale = task.unit * abs(bracket.value if np.isfinite(bracket.upper) else bracket.lower)
+    rounding = 2 * task.offset.error + 32 * EPSILON * abs(task.offset.value)
+    return summary, Comparison(stored.rtol, scale, _sizes(task, summary, stored.rtol), rounding)
 
 
-def _ends(summary: dict[str, Any]) -> tuple[float, float]:
-    lower, upper = summary["lower"], summary["upper"]
-    return -np.inf if lower is None else lower, np.inf if upper is None else upper
+def _require_sampling_figures_to_fit(stored: Stored) -> None:
+    """They take many solves to derive. So only their form is checked."""
+    claims = stored.claims
+    if "sampling_error" in claims or "trace_is_short" in claims:
+        error, is_short = claims.get("sampling_error"), claims.get("trace_is_short")
+        if not list(samples_in(stored.problem)):
+            raise ValueError("it claims a sampling error, and holds no samples.")
+        if not (isinstance(error, float) and 0 <= error < np.inf and isinstance(is_short, bool)):
+            raise ValueError(f"its sampling_error is {error!r:.40}, and trace_is_short {is_short!r:.40}.")
 
 
-def _fault(claims: dict[str, Any], derived: dict[str, Any], scale: float) -> str:
-    slack = _ROUNDING * scale
-    for key, claimed, found in zip(("lower", "upper"), _ends(claims), _ends(derived), strict=True):
-        if not (claimed == found or abs(claimed - found) <= slack):
-            return f"The claimed {key} bound is {claimed:.12g}, but the proof gives {found:.12g}."
-    for key in ("value", "work", "entropy_production"):
-        claimed, found = claims[key], derived[key]
-        allowed = slack if key != "entropy_production" else 1e-6 * abs(found or 0)
-        if claimed != found and (claimed is None or found is None or not abs(claimed - found) <= allowed):
-            return f"The claimed {key.replace('_', ' ')} is {claimed}, but the plan gives {found}."
-    for key in ("scope", "status"):
-        if claims[key] != derived[key]:
-            return f"The claimed {key} is {claims[key]!r}, but the proof gives {derived[key]!r}."
-    stated = [entry.get("constraint") if isinstance(entry, dict) else None for entry in claims["constraints"]]
-    if stated != [entry["constraint"] for entry in derived["constraints"]]:
-        return "The constraints that are listed are not those of the problem."
-    return ""
+def _sizes(task: Task, summary: dict[str, Any], rtol: float) -> dict[str, Any]:
+    spreads = np.sqrt(np.abs(np.nan_to_num(np.diag(np.array(summary["final"]["cov"], float)))))
+    lengths = np.maximum(task.frame.lengths, spreads)
+    return {
+        "kT": 0.0,
+        "partial_entropy_production": summary["entropy_production"],
+        "final": {"mean": lengths.tolist(), "cov": np.outer(lengths, lengths).tolist()},
+        "constraints": [
+            _constraint_sizes(condition, entry, rtol)
+            for condition, entry in zip(task.conditions, summary["constraints"], strict=True)
+        ],
+    }
 
 
-def _fault_in_details(claims: dict[str, Any], derived: dict[str, Any], task: Task) -> str:
-    lengths, shares = task.frame.lengths, "partial_entropy_production"
-    figures = [
-        ("final mean", claims["final"]["mean"], derived["final"]["mean"], lengths),
-        ("final covariance", claims["final"]["cov"], derived["final"]["cov"], np.outer(lengths, lengths)),
-        ("share of each axis", claims[shares], derived[shares], derived["entropy_production"] or 0),
-    ]
-    for claimed, found, condition in zip(
-        claims["constraints"], derived["constraints"], task.conditions, strict=True
-    ):
-        figures.append(
-            (f"value for '{condition.label}'", claimed["achieved"], found["achieved"], condition.unit)
-        )
-        figures.append((f"multiplier of '{condition.label}'", claimed["multiplier"], found["multiplier"], 0))
-    for name, claimed, found, size in figures:
-        pair = np.array(claimed, float), np.array(found, float)
-        if not np.isclose(*pair, rtol=1e-6, atol=1e-6 * size, equal_nan=True).all():
-            return f"The claimed {name} is {claimed}, but the plan gives {found}."
-    return ""
+def _constraint_sizes(condition: Condition, entry: dict[str, Any], rtol: float) -> dict[str, Any]:
+    """A bound that is not zero sets the scale, however small it is: 1e-12 is not about 1e-6."""
+    if not condition.bound.size:
+        return {}
+    found, prices = (np.abs(np.nan_to_num(np.array(entry[key], float))) for key in ("achieved", "multiplier"))
+    stated = np.where(condition.bound == 0, condition.unit, np.abs(condition.bound))
+    size = np.maximum(stated, found).tolist()
+    by_samples = np.maximum(condition.unit, found) * max(_SAMPLED / rtol, 1)
+    return {
+        "achieved": size,
+        "achieved_on_grid": size,
+        "achieved_by_map": by_samples.tolist(),
+        "multiplier": float(prices.max()),
+    }

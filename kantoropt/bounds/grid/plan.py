@@ -73,17 +73,25 @@ class GridPlan(LinePlan):
         """
         if floor is None and any(isinstance(condition, Custom) for condition in program.task.conditions):
             raise ValueError("the bounds under ko.Convex cannot be derived without a solver; solve it again")
-        target = Grid(self.target_edges, self.target_nodes)
-        problem = GridProblem(holding_means(program), self.source, target)
+        problem = self._problem(program)
         own, *rest = map(Prices, self.potentials, self.multipliers, self.limits, self.tangents)
         with np.errstate(all="ignore"):
             value, upper = problem.primal(self.pairs, self.weights, own)
             if self.splits.size:
-                branches = zip(leaves(root_branch(program.task, target), self.splits), rest, strict=True)
+                branches = zip(
+                    leaves(root_branch(program.task, problem.target), self.splits), rest, strict=True
+                )
                 lower = min(branch_bound(problem, branch, prices, floor) for branch, prices in branches)
             else:
                 lower = problem.lower(own, floor)
         return min(lower, value), value, upper
+
+    def residuals(self, program: Program) -> list[Array]:
+        """Of each of the task's conditions, on the grids."""
+        return [outcome.residual for outcome in self._problem(program).outcomes(self.pairs, self.weights)]
+
+    def _problem(self, program: Program) -> GridProblem:
+        return GridProblem(holding_means(program), self.source, Grid(self.target_edges, self.target_nodes))
 
     def polyline(self, task: Task) -> Polyline:
         starts, ends = self.source.nodes[0], self.images[:, 0]
