@@ -98,6 +98,24 @@ def test_a_circle_wraps_and_turns_with_its_samples():
     assert np.exp(log_density(turned, x + 2)) == pytest.approx(density, abs=1e-9)
 
 
+@pytest.mark.parametrize(("sharpness", "count"), [(0.4, 200), (3, 30), (400, 100), (1e4, 5000)])
+def test_a_circle_keeps_its_mean_cosine_and_sine(sharpness, count):
+    angles = np.random.default_rng(0).vonmises(3, sharpness, count)
+    x = np.linspace(-np.pi, np.pi, 200_000, endpoint=False)
+    masses = np.exp(log_density(problem_of(angles, x=(-np.pi, np.pi), periodic=["x"]), x)) * (x[1] - x[0])
+    assert masses.sum() == pytest.approx(1, abs=1e-9)
+    assert masses @ np.exp(1j * x) == pytest.approx(np.exp(1j * angles).mean(), abs=1e-9)
+
+
+def test_a_cylinder_keeps_the_moments_of_both_axes():
+    random = np.random.default_rng(0)
+    points = np.column_stack([random.vonmises(1, 1, 300), random.normal(size=300)])
+    grid = tensor_points([np.linspace(-np.pi, np.pi, 200, endpoint=False), np.linspace(-9, 9, 500)])
+    masses = np.exp(log_density(problem_of(points, x=(-np.pi, np.pi), periodic=["x"]), grid))
+    for feature in (lambda p: np.exp(1j * p[:, 0]), lambda p: p[:, 1], lambda p: p[:, 1] ** 2):
+        assert masses @ feature(grid) / masses.sum() == pytest.approx(feature(points).mean(), abs=1e-6)
+
+
 def test_a_plumed_series_declares_its_circle(tmp_path):
     path = tmp_path / "COLVAR"
     path.write_text("#! FIELDS time phi\n#! SET min_phi -pi\n#! SET max_phi pi\n0 3.1\n1 -3.0\n2 2.9\n")

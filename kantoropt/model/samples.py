@@ -11,7 +11,7 @@ from kantoropt.errors import InputError
 from kantoropt.model import checks
 from kantoropt.model.distributions import SimpleLaw
 from kantoropt.model.domain import Space
-from kantoropt.model.smoothing import MOST_CELLS, SmoothDensity, near_walls
+from kantoropt.model.smoothing import MOST_CELLS, SmoothDensity, near_walls, smoothed
 from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.tables.columns import named_columns, sample_columns
 from kantoropt.tables.sheet import ArraySheet, read_sheet
@@ -26,6 +26,8 @@ class Samples(SimpleLaw):
     `source` is a file, an array of shape (n,) or (n, d), or a data frame. `columns` picks one column for each
     axis, by name or by position from 1. Keep the rows in the order of time: the sampling error relies on it.
     """
+
+    _matches_circles = True  # False for a stored problem that is older than this rule
 
     def __init__(self, source: Any, *, columns: Sequence[int | str] | None = None) -> None:
         if checks.has_units(source):
@@ -85,10 +87,14 @@ class Samples(SimpleLaw):
                 f"samples: with more than {max(MOST_CELLS)} axes only their mean and covariance can be used. "
                 "Limit means and covariances on an open domain, or choose fewer columns."
             )
-        key = np.concatenate([space.lower, space.upper, space.periodic]).tobytes()
-        if key not in self._densities:
-            self._densities[key] = SmoothDensity(self._points(), space, self._kernel_widths(space))
-        return self._densities[key]
+        if _key(space) not in self._densities:
+            self._densities[_key(space)] = smoothed(
+                self._points(), space, self._kernel_widths(space), self._matches_circles
+            )
+        return self._densities[_key(space)]
+
+    def _adopt(self, density: SmoothDensity, space: Space) -> None:
+        self._densities[_key(space)] = density
 
     def _kernel_widths(self, space: Space) -> Array | None:
         """None lets the samples choose."""
@@ -122,3 +128,7 @@ class Samples(SimpleLaw):
             if len(firsts) <= _MOST_LANDMARKS:
                 return np.union1d(quantiles, column[firsts])
             step *= 2
+
+
+def _key(space: Space) -> bytes:
+    return np.concatenate([space.lower, space.upper, space.periodic]).tobytes()

@@ -1,4 +1,4 @@
-"""A smooth density for samples, with their mean and covariance.
+"""A smooth density for samples, with their mean and covariance, or on a circle their mean cosine and sine.
 
 The samples are binned and blurred, and the result weighs cubic B-splines, whose moments are known exactly.
 One more sample's worth of mass is a Gaussian as wide as the cloud, which gives the tails.
@@ -30,15 +30,51 @@ def near_walls(points: Array, spread: Array, space: Space) -> Array:
 
 
 @dataclass(frozen=True)
-class _Line:
+class Bins:
     """The cells along one axis, in standardised coordinates."""
 
     start: float
     step: float
     count: int
+    periodic: bool
+
+    def index(self, z: Array) -> Array:
+        """The position in cells, with the centre of the first at 0."""
+        cells = (z - self.start) / self.step
+        return (cells % self.count if self.periodic else np.clip(cells, 0, self.count)) - 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothDensity:
+    """ln p of points (n, d): splines on `weights` and a Gaussian tail, at z = frame (x - centre) + origin."""
+
+    centre: Array
+    frame: Array
+    origin: Array
+    axes: tuple[Bins, ...]
+    weights: Array  # one for each cell, and two more beyond each end
+    log_tail: float
+    log_jacobian: float
+    widths: Array  # of the kernel that made it
+    is_exact: bool  # whether its mean and covariance are those of the samples
+
+    def __call__(self, points: Array) -> Array:
+        from scipy.ndimage import map_coordinates
+
+        with np.errstate(all="ignore"):
+            z = np.clip(points - self.centre, -1e120, 1e120) @ self.frame.T + self.origin
+            cells = [bins.index(np.nan_to_num(z[:, k])) + 2 for k, bins in enumerate(self.axes)]
+            bulk = map_coordinates(self.weights, cells, order=3, mode="nearest", prefilter=False)
+            tail = (
+                self.log_tail - sum(z[:, k] ** 2 for k, bins in enumerate(self.axes) if not bins.periodic) / 2
+            )
+            return np.logaddexp(np.log(np.maximum(bulk, 0)), tail) + self.log_jacobian
+
+
+@dataclass(frozen=True)
+class _Line(Bins):
     blur: float  # in cells
     walls: tuple[float, float]
-    periodic: bool
 
     @classmethod
     def around(
@@ -50,12 +86,17 @@ class _Line:
         margin = (_REACH * blur + 5) * step
         first, last = max(first - margin, walls[0]), min(last + margin, walls[1])
         count = max(4, math.ceil((last - first) / step - 1e-6))
-        return cls(first, (last - first) / count, count, blur, walls, periodic)
+        return cls(first, (last - first) / count, count, periodic, blur, walls)
 
-    def index(self, z: Array) -> Array:
-        """The position in cells, with the centre of the first at 0."""
-        cells = (z - self.start) / self.step
-        return (cells % self.count if self.periodic else np.clip(cells, 0, self.count)) - 0.5
+    def waves(self, z: Array) -> Array:
+        """exp(i angle) on a circle."""
+        return np.exp(2j * np.pi * z / (self.step * self.count))
+
+    def spline_waves(self) -> Array:
+        """The mean of exp(i angle) under each cell's spline."""
+        return (
+            self.waves(self.start + self.step * (np.arange(self.count) + 0.5)) * np.sinc(1 / self.count) ** 4
+        )
 
     def spline_moments(self) -> Array:
         """The means of 1, z and z^2 under each cell's spline, which is mirrored at the ends."""
@@ -73,80 +114,80 @@ class _Line:
         return np.array([(weights * np.exp(-z * z / 2) * z**power).sum() for power in range(3)])
 
 
-class SmoothDensity:
-    """ln p of points (n, d). `is_exact` says whether its moments are those of the samples."""
+def smoothed(points: Array, space: Space, widths: Array | None, match_circles: bool) -> SmoothDensity:
+    """The samples choose the kernel's `widths` if they are None."""
+    count, dim = points.shape
+    points, lower, upper = _unwrapped(points, space)
+    centre = points.mean(axis=0)
+    centred = points - centre
+    cov = centred.T @ centred / count
+    bounded = near_walls(points, np.sqrt(np.diag(cov)), space)
+    frame = _frame(cov, bounded, space.periodic)
+    z = centred @ frame.T
+    widths = _widths(z, centred, space.periodic) if widths is None else widths
+    walls = np.where(bounded, (np.array([lower, upper]) - centre) * np.diag(frame), [[-np.inf], [np.inf]])
+    lines = [
+        _Line.around(z[:, k], widths[k], tuple(walls[:, k]), bool(space.periodic[k]), MOST_CELLS[dim])
+        for k in range(dim)
+    ]
+    masses, share, origin = _blurred_bins(z, lines), 1 / (count + 1), np.zeros(dim)
+    is_exact = not space.periodic.any()
+    # The kernel widens the cloud. Undo that: stretch the axes if they are open, and else tilt the masses.
+    if bounded.any():
+        waves = {k: lines[k].waves(z[:, k]).mean() for k in np.flatnonzero(space.periodic & match_circles)}
+        # On a circle the tail is flat, so it must be lighter to add no more than one sample's spread.
+        share *= min((max(1 - abs(wave), 1e-16) for wave in waves.values()), default=1.0)
+        is_matched = _tilt(masses, lines, z, share, waves) or (
+            bool(waves) and _tilt(masses, lines, z, share, {})
+        )
+        is_exact = is_exact and is_matched
+    else:
+        origin, stretch = _mean_and_stretch(masses, lines, share)
+        frame = stretch @ frame
+    for axis, line in enumerate(lines):
+        padding = [(2, 2) if k == axis else (0, 0) for k in range(dim)]
+        masses = np.pad(masses, padding, "wrap") if line.periodic else np.pad(masses, padding, "symmetric")
+    return SmoothDensity(
+        centre,
+        frame,
+        origin,
+        tuple(Bins(float(line.start), float(line.step), line.count, line.periodic) for line in lines),
+        masses * (1 - share) / math.prod(line.step for line in lines),
+        math.log(share / math.prod(line.tail_moments()[0] for line in lines)),
+        float(np.linalg.slogdet(frame)[1]),
+        widths,
+        is_exact,
+    )
 
-    def __init__(self, points: Array, space: Space, widths: Array | None = None) -> None:
-        count, dim = points.shape
-        points, lower, upper = _unwrapped(points, space)
-        self.centre = points.mean(axis=0)
-        centred = points - self.centre
-        cov = centred.T @ centred / count
-        bounded = near_walls(points, np.sqrt(np.diag(cov)), space)
-        self.frame = _frame(cov, bounded, space.periodic)
-        z = centred @ self.frame.T
-        self.widths = _widths(z, centred, space.periodic) if widths is None else widths
-        scales = np.diag(self.frame)
-        walls = np.where(bounded, (np.array([lower, upper]) - self.centre) * scales, [[-np.inf], [np.inf]])
-        self.lines = [
-            _Line.around(z[:, k], self.widths[k], tuple(walls[:, k]), space.periodic[k], MOST_CELLS[dim])
-            for k in range(dim)
-        ]
-        self.straight = np.flatnonzero(~space.periodic)
-        self.origin = np.zeros(dim)
-        share = 1 / (count + 1)
-        masses = self._matched(_blurred_bins(z, self.lines), z, share, bool(bounded.any()))
 
-        for axis, line in enumerate(self.lines):
-            padding = [(2, 2) if k == axis else (0, 0) for k in range(dim)]
-            masses = (
-                np.pad(masses, padding, "wrap") if line.periodic else np.pad(masses, padding, "symmetric")
-            )
-        self.weights = masses * (1 - share) / math.prod(line.step for line in self.lines)
-        self.log_tail = math.log(share / math.prod(line.tail_moments()[0] for line in self.lines))
-        self.log_jacobian = np.linalg.slogdet(self.frame)[1]
+def _mean_and_stretch(masses: Array, lines: list[_Line], share: float) -> tuple[Array, Array]:
+    """The mean of the density on open axes, and the Cholesky factor of its covariance."""
+    moments = masses
+    for line in lines:
+        moments = np.tensordot(moments, line.spline_moments(), (0, 1))
+    unit = np.eye(len(lines), dtype=int)
+    first = (1 - share) * np.array([moments[tuple(row)] for row in unit])
+    second = (1 - share) * np.array([[moments[tuple(a + b)] for a in unit] for b in unit])
+    return first, np.linalg.cholesky(second + share * unit - np.outer(first, first))
 
-    def _matched(self, masses: Array, z: Array, share: float, is_bounded: bool) -> Array:
-        """Undo the widening by the kernel: stretch the axes if they are open, and else tilt the masses."""
-        dim = len(self.lines)
-        splines = [line.spline_moments() for line in self.lines]
-        tails = [moments / moments[0] for moments in (line.tail_moments() for line in self.lines)]
-        self.is_exact = len(self.straight) == dim
-        if not is_bounded:
-            moments = masses
-            for spline in splines:
-                moments = np.tensordot(moments, spline, (0, 1))
-            unit = np.eye(dim, dtype=int)
-            first = (1 - share) * np.array([moments[tuple(row)] for row in unit])
-            second = (1 - share) * np.array([[moments[tuple(a + b)] for a in unit] for b in unit])
-            stretch = np.linalg.cholesky(second + share * np.eye(dim) - np.outer(first, first))
-            self.origin, self.frame = first, stretch @ self.frame
-            return masses
-        products = [
-            c for size in (1, 2) for c in itertools.combinations_with_replacement(self.straight, size)
-        ]
-        if not products:
-            return masses
-        cells = np.nonzero(masses)
-        features = np.array([math.prod(splines[k][c.count(k)][cells[k]] for k in set(c)) for c in products])
-        wanted = np.array([z[:, c].prod(axis=1).mean() for c in products])
-        in_tails = np.array([math.prod(tails[k][c.count(k)] for k in set(c)) for c in products])
-        tilted = _tilted(masses[cells], features - ((wanted - share * in_tails) / (1 - share))[:, None])
-        if tilted is None:
-            self.is_exact = False
-        else:
-            masses[cells] = tilted
-        return masses
 
-    def __call__(self, points: Array) -> Array:
-        from scipy.ndimage import map_coordinates
-
-        with np.errstate(all="ignore"):
-            z = np.clip(points - self.centre, -1e120, 1e120) @ self.frame.T + self.origin
-            cells = [line.index(np.nan_to_num(z[:, k])) + 2 for k, line in enumerate(self.lines)]
-            bulk = map_coordinates(self.weights, cells, order=3, mode="nearest", prefilter=False)
-            tail = self.log_tail - sum(z[:, k] ** 2 for k in self.straight) / 2
-            return np.logaddexp(np.log(np.maximum(bulk, 0)), tail) + self.log_jacobian
+def _tilt(masses: Array, lines: list[_Line], z: Array, share: float, waves: dict[int, complex]) -> bool:
+    """Give the masses, in place, the samples' moments and these means of exp(i angle). False if none can."""
+    straight = [k for k, line in enumerate(lines) if not line.periodic]
+    splines = [line.spline_moments() for line in lines]
+    tails = [moments / moments[0] for moments in (line.tail_moments() for line in lines)]
+    cells, misses = np.nonzero(masses), []
+    for c in (c for size in (1, 2) for c in itertools.combinations_with_replacement(straight, size)):
+        in_tail = math.prod(tails[k][c.count(k)] for k in set(c))
+        wanted = (z[:, c].prod(axis=1).mean() - share * in_tail) / (1 - share)
+        misses.append(math.prod(splines[k][c.count(k)][cells[k]] for k in set(c)) - wanted)
+    for k, wave in waves.items():
+        miss = lines[k].spline_waves()[cells[k]] - wave / (1 - share)
+        misses += [miss.real, miss.imag]
+    tilted = _tilted(masses[cells], np.array(misses)) if misses else masses[cells]
+    if tilted is not None:
+        masses[cells] = tilted
+    return tilted is not None
 
 
 def _unwrapped(points: Array, space: Space) -> tuple[Array, Array, Array]:
