@@ -34,7 +34,7 @@ def test_a_stored_result_opens_whole_and_its_problem_file_agrees(path):
     check = stored.check()
     assert check, check.message
     assert len(stored.final.sample(5)) == 5 and str(stored).startswith("status")
-    assert problem_state(problem)[0] == problem_state(stored._problem)[0]
+    assert problem_state(problem, densities=False)[0] == problem_state(stored._problem, densities=False)[0]
     if path.stem not in NOT_CONVEX:
         fresh = ko.solve(problem, 0.05, *(("coupling", 41) if stored.scope == "grid" else ()))
         room = 1e-6 * abs(stored.upper)

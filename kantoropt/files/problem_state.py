@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from kantoropt.errors import InputError
+from kantoropt.files.density_state import density_state, restore_density
 from kantoropt.files.problem_parts import QUANTITIES, PartReader, one_of, section, within
 from kantoropt.model import checks
 from kantoropt.model import quantities as q
 from kantoropt.model.costs import Work
 from kantoropt.model.distributions import Boltzmann, Density, Gaussian, Law, Mixture, ScipyLaw, as_law
-from kantoropt.model.domain import Domain
+from kantoropt.model.domain import Domain, Space
 from kantoropt.model.formula import Formula
 from kantoropt.model.functions import Function
 from kantoropt.model.problem import Problem
@@ -38,9 +39,13 @@ class NotStorable(InputError):
     """The problem holds code, which no file can carry."""
 
 
-def problem_state(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Equal problems give equal states, so a state can be hashed."""
-    writer, space = _Writer(), problem._space
+def problem_state(problem: Problem, densities: bool = True) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Equal problems give equal states, so a state can be hashed.
+
+    Without `densities`, the smoothing of samples is left to whoever reads the state.
+    """
+    space = problem._space
+    writer = _Writer(space if densities else None)
     walls = [
         [end if math.isfinite(end) else None for end in ends]
         for ends in zip(space.lower.tolist(), space.upper.tolist(), strict=True)
@@ -68,7 +73,8 @@ def problem_state(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 class _Writer:
-    def __init__(self) -> None:
+    def __init__(self, space: Space | None = None) -> None:
+        self.space = space  # where the samples are smoothed
         self.arrays: dict[str, Array] = {}
 
     def array(self, values: Array) -> str:
@@ -105,7 +111,8 @@ class _Writer:
             kind = "density" if isinstance(law, Density) else "potential"
             return {kind: self.function(law._function, f"{key}.{kind}")}
         if isinstance(law, Samples):
-            return {"samples": {"name": law._name, "points": self.array(law._points())}}
+            points, density = self.array(law._points()), density_state(law, self.space, self.array)
+            return {"samples": {"name": law._name, "points": points, "density": density}}
         if isinstance(law, ScipyLaw) and _is_classic(law.frozen):
             frozen = law.frozen
             names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -184,6 +191,7 @@ class _StateReader(PartReader):
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
         self.units, self.arrays, self._loaded = Units(None), arrays, {}
+        self._samples: list[tuple[Samples, dict[str, Any]]] = []  # each with its entry
 
     def problem(self, document: dict[str, Any]) -> Problem:
         walls = dict(document["domain"])
@@ -199,6 +207,8 @@ class _StateReader(PartReader):
             domain=Domain(periodic=periodic, **walls),
             **{key: document[key] for key in ("axes", "duration", "diffusion", "kT", "final_family")},
         )
+        for samples, entry in self._samples:
+            restore_density(samples, entry, problem._space, self._array)
         # The units are labels by now, so checking a proof does not need Pint.
         problem._units = dict(section(document["units"], "units", ("length", "time", "energy")))
         if not all(isinstance(name, str) for name in problem._units.values()):
@@ -215,10 +225,13 @@ class _StateReader(PartReader):
                 mixture._weights = np.array(weights, float)  # normalising again would change the last digit
             return mixture
         if kind == "samples":
-            name, points = _whole(given, key, "name", "points")
-            samples = self._loaded.get(points) or Samples(self._array(points, 2))
-            samples._name = str(name)
-            return self._loaded.setdefault(points, samples)
+            section(given, key, ("name", "points", "density"), ("name", "points"))
+            identity = json.dumps([given["points"], given.get("density")], sort_keys=True)
+            if identity not in self._loaded:
+                self._loaded[identity] = Samples(self._array(given["points"], 2))
+                self._loaded[identity]._name = str(given["name"])
+                self._samples.append((self._loaded[identity], given))
+            return self._loaded[identity]
         if kind == "scipy":
             return _scipy_law(given, key)
         return self._law_of_kind(kind, given)

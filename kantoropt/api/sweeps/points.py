@@ -59,7 +59,7 @@ def read_points(path: str, varied: Sequence[str], options: Options) -> tuple[lis
             for variation, value in zip(variations, values, strict=True):
                 put(changed, variation.place, as_entry(value))
             with within(f"With {label(variations, values):.200}: "):
-                document, arrays = problem_state(build_problem(changed, folder, loaded))
+                document, arrays = problem_state(build_problem(changed, folder, loaded), densities=False)
             digests = {name: f"{a.shape} {hashlib.sha256(a.data).hexdigest()}" for name, a in arrays.items()}
             arrays = {name: shared.setdefault(digests[name], array) for name, array in arrays.items()}
             whole = json.dumps([settings, _nameless(document), digests], sort_keys=True)
