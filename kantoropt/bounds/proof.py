@@ -7,7 +7,7 @@ import numpy as np
 
 from kantoropt.bounds.evidence import Dual, Plan
 from kantoropt.bounds.standstill import Standstill
-from kantoropt.bounds.upper import Appraisal, appraise
+from kantoropt.bounds.upper import Appraisal, appraise, forgiven
 from kantoropt.canonical.relax import Branch, Choice, mean_limits, open_angles, open_axes, relax
 from kantoropt.canonical.task import Linear, Target, Task
 from kantoropt.numerics.arrays import Array
@@ -51,10 +51,11 @@ def bracket_of(task: Task, lower: float, plan: Plan, appraisal: Appraisal) -> Br
     value, upper = appraisal.cost.value, appraisal.upper
     if lower > upper + 1e-9 * abs(upper) + 1e-14:
         # One of the two error estimates has failed, and nothing tells which.
-        return Bracket(least_cost(task), value, np.inf)
+        return Bracket(least_cost(task) if least_cost(task) <= upper else -np.inf, value, np.inf)
     if np.isfinite(upper):
         return Bracket(min(lower, value), value, upper)
-    return Bracket(lower, value, np.inf)
+    # A plan that misses the task may be cheaper than any that meets it, and is then no estimate at all.
+    return Bracket(lower, max(value, lower), np.inf)
 
 
 def is_at_rest(task: Task, plan: Plan, appraisal: Appraisal) -> bool:
@@ -68,7 +69,9 @@ def is_at_rest(task: Task, plan: Plan, appraisal: Appraisal) -> bool:
             clear = outcome.miss <= (1e-30 if condition.bound == 0 else 1e-14)
         else:
             worst = {"at_most": outcome.over, "at_least": outcome.under}.get(condition.sense, outcome.miss)
-            clear = worst + outcome.doubt <= 0 or (outcome.miss <= 1e-13 and outcome.doubt <= 1e-9)
+            clear = worst + outcome.doubt <= 0 or (
+                outcome.miss <= forgiven(condition, 1e-13) and outcome.doubt <= forgiven(condition)
+            )
         if not (clear or isinstance(condition, Target)):
             return False
     return True

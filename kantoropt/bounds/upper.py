@@ -18,7 +18,8 @@ from kantoropt.numerics.quadratic import Quadratic
 # No plan meets an equality exactly. One that misses by no more than this, or than the error of the
 # quadrature that measured it, counts as meeting it, and is charged several times the price of the miss.
 TOLERANCE = 1e-9
-_LARGEST_DOUBT = 3e-3
+_RELATIVE = 1e3  # times the tolerance: the most that is forgiven as a share of the condition's own scale
+_LARGEST_DOUBT = 3e-3  # a quadrature with a larger error, or one above 1% of the scale, excuses no miss
 _SURCHARGE = 4.0
 _EDGE_SURCHARGE = 100.0
 _STEEP = 1e3
@@ -82,7 +83,7 @@ def appraise(
             residuals = [next(values) for _ in condition.functionals]
         else:
             residuals = _residuals(condition, index, cov, reading)
-        outcome = _judge(condition, residuals, reading, float(tolerances[index]))
+        outcome = _judge(condition, residuals, reading, forgiven(condition, float(tolerances[index])))
         if not outcome.met and reading.admissible:
             is_met = _entropy_is_low_enough(condition, reading, means)
             if (
@@ -107,6 +108,11 @@ def appraise(
     return Appraisal(cost, float(upper) if upper > -np.inf else np.inf, outcomes, reading, mean, covariance)
 
 
+def forgiven(condition: Condition, tolerance: float = TOLERANCE) -> float:
+    """The largest residual that counts as rounding."""
+    return tolerance * min(1.0, _RELATIVE * condition.scale)
+
+
 def _entropy_is_low_enough(condition: Condition, reading: Reading, means: dict[Functional, Estimate]) -> bool:
     """Whether `least_negentropy` settles an entropy at most, or a KL divergence or free energy at least."""
     if not isinstance(condition, Linear) or reading.least_negentropy is None:
@@ -119,7 +125,9 @@ def _entropy_is_low_enough(condition: Condition, reading: Reading, means: dict[F
 
 def _charge(condition: Condition, outcome: Outcome, price: float, cost: float) -> float:
     """What closing a forgiven miss may cost. If the optimum goes as miss^a, that is price * miss / a."""
-    if price <= _STEEP * (1 + abs(cost)) or outcome.doubt > TOLERANCE:
+    if isinstance(condition, Linear) and condition.barrier is not None:  # it has no multiplier
+        return _SURCHARGE * (1 + abs(cost)) * outcome.miss
+    if price * condition.scale <= _STEEP * (1 + abs(cost)) or outcome.doubt > TOLERANCE:
         return _SURCHARGE * price * outcome.miss
     # So steep a price means the edge of what is feasible, where a may be very small.
     beyond = {"at_most": outcome.over, "at_least": outcome.under}.get(condition.sense, outcome.miss)
@@ -184,7 +192,7 @@ def _judge(condition: Condition, residuals: list[Estimate], reading: Reading, to
     miss = np.inf if np.isnan(beyond) else max(float(beyond), 0.0)
     if isinstance(condition, Linear) and condition.barrier is not None:
         met = miss <= max(tolerance, doubt if condition.bound == 1 else 0.0)
-    elif doubt > _LARGEST_DOUBT:
+    elif doubt > min(_LARGEST_DOUBT, 0.01 * condition.scale):
         met = beyond + doubt <= tolerance or beyond == -np.inf
     else:
         met = miss <= tolerance + doubt

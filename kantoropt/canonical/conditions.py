@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 
 from kantoropt.canonical import task
-from kantoropt.canonical.field import Field, Functional, barrier, combine, quadratic_field
+from kantoropt.canonical.field import Field, Functional, barrier, combine, complement, quadratic_field
 from kantoropt.canonical.frame import Frame
 from kantoropt.canonical.laws import function_field, measure_of, require_defined
 from kantoropt.canonical.measure import Measure
+from kantoropt.canonical.scales import unit_and_room
 from kantoropt.model import quantities as q
 from kantoropt.model.formula import Formula
 from kantoropt.model.functions import Function
-from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 
 _ONE = np.array(1.0)
+_NEARLY_SURE = 1e-4  # nearer to 1, a probability keeps its digits only as that of the outside
 
 
 def checked_field(function: Function, frame: Frame, source: Measure, key: str) -> Field:
@@ -57,22 +58,28 @@ def condition_of(given: q.Constraint | q.Convex, frame: Frame, source: Measure, 
             return task.Linear(*head, bound, lengths.reshape(bound.shape), entries, frozenset(axes), axes)
         case q.Variance() | q.Covariance():
             units = np.outer(frame.lengths[list(axes)], frame.lengths[list(axes)])
-            return task.Spread(*head, bound, units.reshape(bound.shape), axes, np.atleast_2d(bound) / units)
+            limit = np.atleast_2d(bound) / units
+            scale = _scale(np.abs(limit).max())
+            return task.Spread(*head, bound, units.reshape(bound.shape), axes, limit, scale=scale)
         case q.Expectation():
             field = checked_field(quantity._function, frame, source, "expectation.of")
-            return linear(
-                0.0, field, Estimate(0.0), _size(field, frame, float(bound)), axes=axes_of(quantity._function)
-            )
+            unit, room = unit_and_room(field, frame.box, float(bound))
+            scale = _scale(room / unit)
+            return linear(0.0, field, Estimate(0.0), unit, axes=axes_of(quantity._function), scale=scale)
         case q.Probability():
             region = function_field(quantity._function, frame, is_region=True)
             certain = (bound == 0 and given.sense != "at_least") or (bound == 1 and given.sense != "at_most")
             wall = barrier(region, inside=bool(bound == 0)) if certain else None
-            return linear(0.0, region, Estimate(0.0), 1.0, axes=axes_of(quantity._function), barrier=wall)
+            more = {"axes": axes_of(quantity._function), "scale": _scale(min(abs(bound), abs(1 - bound)))}
+            if 1 - _NEARLY_SURE < bound < 1:
+                outside = combine([(-1.0, complement(region))], dim)
+                return linear(0.0, outside, Estimate(1.0), 1.0, **more)
+            return linear(0.0, region, Estimate(0.0), 1.0, barrier=wall, **more)
         case q.KL():
             reference = measure_of(quantity._reference, frame, kT, "kl.reference")
             if bound == 0 and given.sense != "at_least":
                 return task.Target(*head, np.zeros(0), _ONE, reference)
-            return linear(1.0, reference.energy, reference.log_norm.alone(), 1.0)
+            return linear(1.0, reference.energy, reference.log_norm.alone(), 1.0, scale=_scale(abs(bound)))
         case q.FreeEnergy():
             potential = checked_field(quantity._function, frame, source, "free_energy.potential")
             return linear(kT, potential, volume * kT, kT, axes=axes_of(quantity._function))
@@ -82,14 +89,10 @@ def condition_of(given: q.Constraint | q.Convex, frame: Frame, source: Measure, 
             return task.Correlated(*head, bound, _ONE, (axes[0], axes[1]))
         case q.MutualInformation():
             first, second = (tuple(map(index, side)) for side in quantity._sides)
-            return task.Information(*head, bound, _ONE, (first, second))
+            return task.Information(*head, bound, _ONE, (first, second), scale=_scale(abs(bound)))
     return task.Target(*head, np.zeros(0), _ONE, measure_of(bound, frame, kT, "distribution.equals"))
 
 
-def _size(field: Field, frame: Frame, bound: float) -> float:
-    """A power of two near the variation of a field over the initial distribution, and on to its bound."""
-    steps = np.outer(np.linspace(-1, 1, 21), 1 / np.sqrt(1 + np.arange(frame.space.dim)))
-    values: Array = field(np.clip(steps, frame.box.lower, frame.box.upper))
-    values = values[np.isfinite(values)]
-    size = np.ptp(np.append(values, bound))
-    return float(2.0 ** np.round(np.log2(size))) if 1e-200 < size < 1e200 else 1.0
+def _scale(room: float) -> float:
+    """A bound on the very end of its range has no size of its own, and is judged in its unit."""
+    return float(min(room, 1.0)) or 1.0

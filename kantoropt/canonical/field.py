@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,6 +53,11 @@ def barrier(region: Field, inside: bool) -> Field:
         is_step=True,
         is_opaque=region.is_opaque,
     )
+
+
+def complement(region: Field) -> Field:
+    """The indicator of the outside of a region."""
+    return replace(region, values=lambda points: np.abs(1 - region(points)))
 
 
 def weigh(weight: float, values: Array) -> Array:

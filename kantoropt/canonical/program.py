@@ -45,6 +45,15 @@ class Program:
         return np.array([row.kappa for row in self.rows])
 
     @property
+    def scales(self) -> Array:
+        """For each row, the size beside which its residual must be small. See `Condition.scale`."""
+        scales = np.ones(len(self.rows))
+        for cone in self.cones:
+            if cone.condition is not None:
+                scales[cone.rows] = self.task.conditions[cone.condition].scale
+        return scales
+
+    @property
     def fields(self) -> list[Field]:
         return [self.objective.field, *(row.field for row in self.rows)]
 

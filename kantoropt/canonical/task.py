@@ -7,7 +7,7 @@ user's cost is offset + unit * that, and that is never negative.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from kantoropt.canonical.field import Field, Functional
@@ -25,12 +25,16 @@ class Condition:
 
     Its residual is (achieved - bound) / unit, entry by entry, and `sense` compares that with zero. Its
     multiplier has the same shape, and enters the Lagrangian as the sum of multiplier * residual.
+
+    `scale` is the size of residual beside which a miss is judged. It is below 1 where the bound is close
+    to the end of the quantity's range: for a probability of 1e-12, it is 1e-12.
     """
 
     label: str
     sense: Sense
     bound: Array
     unit: Array
+    scale: float = field(default=1.0, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

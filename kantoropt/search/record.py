@@ -8,7 +8,7 @@ import numpy as np
 from kantoropt.bounds.evidence import Plan
 from kantoropt.bounds.proof import Bracket, Leaf, Proof, bracket_of, least_cost
 from kantoropt.bounds.standstill import Standstill
-from kantoropt.bounds.upper import Appraisal, appraise
+from kantoropt.bounds.upper import Appraisal, appraise, forgiven
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
 
@@ -33,7 +33,7 @@ class Record:
         self.proved: tuple[float, tuple[Leaf, ...]] = (least_cost(task), ())
         plan, multipliers = Standstill(), [np.zeros(c.bound.shape) for c in task.conditions]
         # With no multiplier to price a miss, the standstill is allowed none.
-        self.standstill = _unpriced(appraise(task, plan, multipliers, 1e-13))
+        self.standstill = _unpriced(task, appraise(task, plan, multipliers, 1e-13))
         self.best = Candidate(plan, multipliers, self.standstill)
 
     @property
@@ -63,6 +63,9 @@ class Record:
             self.progress(level, self.bracket)
 
 
-def _unpriced(appraisal: Appraisal) -> Appraisal:
-    doubtful = any(o.doubt > 1e-9 and min(abs(o.over), abs(o.under)) < o.doubt for o in appraisal.outcomes)
+def _unpriced(task: Task, appraisal: Appraisal) -> Appraisal:
+    doubtful = any(
+        o.doubt > forgiven(c) and min(abs(o.over), abs(o.under)) < o.doubt
+        for c, o in zip(task.conditions, appraisal.outcomes, strict=True)
+    )
     return replace(appraisal, upper=np.inf) if doubtful else appraisal

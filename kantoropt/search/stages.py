@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kantoropt.bounds.proof import Leaf, leaf_bound
-from kantoropt.bounds.upper import Appraisal
+from kantoropt.bounds.upper import Appraisal, forgiven
 from kantoropt.canonical.diagnosis import (
     clash,
     entropy_limits,
@@ -91,7 +91,7 @@ def _meets(task: Task, choice: Choice, appraisal: Appraisal, margin: float) -> b
     for index, (condition, outcome) in enumerate(zip(task.conditions, appraisal.outcomes, strict=True)):
         sides = zip(choice.sides(condition, index), (outcome.over, outcome.under), strict=True)
         if not (margin and outcome.met) and not all(
-            miss + outcome.doubt <= margin for kept, miss in sides if kept
+            miss + outcome.doubt <= forgiven(condition, margin) for kept, miss in sides if kept
         ):
             return False
     return True
@@ -110,7 +110,11 @@ def _unmet(task: Task, choice: Choice, appraisal: Appraisal, margin: float = 1e-
         if not (outcome := appraisal.outcomes[i]).met and not outcome.price > _CLEAR_PRICE
     ]
     return sorted(
-        {i for i, miss, outcome in unmet if not miss <= margin + np.nan_to_num(outcome.doubt, posinf=0)}
+        {
+            i
+            for i, miss, outcome in unmet
+            if not miss <= forgiven(task.conditions[i], margin) + np.nan_to_num(outcome.doubt, posinf=0)
+        }
     )
 
 

@@ -116,15 +116,19 @@ class _Minimiser:
 
 
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
+    scale = min(1.0, 100 * program.scales.min(initial=1))
+
     def solve(box: LineBox) -> tuple[tuple[_Minimiser, Found], Array, float]:
         minimiser = _Minimiser(program, box, subdivide(box.nodes, _FIRST_NODES // len(box.nodes) + 1))
-        found = search(program, minimiser.respond, first_guess(program, settings.start), 1e-7)
+        found = search(program, minimiser.respond, first_guess(program, settings.start), 1e-7 * scale)
         return (minimiser, found), found.multipliers, minimiser.bound_mass()
 
     minimiser, found = within_reach(program, solve)
     for count in _LEVELS if settings.grid is None else (max(2 * settings.grid // 3, 2),):
         minimiser = minimiser.refined(count)
-        found = search(program, minimiser.respond, found.multipliers, 1e-12, found.curvature, most_steps=12)
+        found = search(
+            program, minimiser.respond, found.multipliers, 1e-12 * scale, found.curvature, most_steps=12
+        )
         dual = MinimumDual(found.multipliers, minimiser.nodes[:: len(minimiser.nodes) // 2000 + 1])
         multipliers = program.by_condition(found.multipliers)
         yield Answer(minimiser.plan, dual, multipliers, f"{len(minimiser.nodes)} points", found.multipliers)
