@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 import kantoropt as ko
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 from kantoropt.engines import slices
@@ -48,14 +48,14 @@ def run(problem, rtol=1e-3, grid=None):
             lower = max(lower, answer.dual.lower(program))
             if not grid and answer.plan.cost(task).value > (1 + rtol) * lower:
                 continue  # not worth appraising
-            appraisal = appraise(task, answer.plan, answer.multipliers)
-            upper = min(upper, appraisal.upper)
+            evaluation = evaluate_plan(task, answer.plan, answer.multipliers)
+            upper = min(upper, evaluation.upper)
             if upper - lower <= rtol * lower:
                 break
     assert lower <= upper
     assert grid or upper - lower <= rtol * lower
     bounds = {"lower": lower * task.unit, "upper": upper * task.unit}
-    return SimpleNamespace(**bounds, task=task, program=program, answer=answer, appraisal=appraisal)
+    return SimpleNamespace(**bounds, task=task, program=program, answer=answer, evaluation=evaluation)
 
 
 @cache

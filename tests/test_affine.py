@@ -11,7 +11,7 @@ from kantoropt.bounds.affine.dual import MomentDual
 from kantoropt.bounds.affine.lagrangian import Lagrangian
 from kantoropt.bounds.affine.plan import AffineMap
 from kantoropt.bounds.affine.shapes import Shapes
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 from kantoropt.engines import affine
@@ -121,7 +121,7 @@ def test_a_clash_names_only_what_clashes(source, limits):
 
 def test_a_wall_spoils_the_plan_but_not_the_bound():
     program, answer = last_answer(problem(ko.Density("1"), [ko.Mean() == 0.5], domain=ko.Domain(x=(0, 2))))
-    assert appraise(program.task, answer.plan, answer.multipliers).upper == np.inf
+    assert evaluate_plan(program.task, answer.plan, answer.multipliers).upper == np.inf
     assert program.task.unit * answer.dual.lower(program) == pytest.approx(0.25)
 
 
@@ -132,7 +132,7 @@ def test_only_an_affine_image_is_taken_as_a_target():
     image = problem(wells(-1, 1, 0.3), [ko.Distribution() == wells(-1, 3, 0.6)])
     assert_holds(ko.solve(image), 1 + 1.09)
     assert not affine.applies(translate(problem(wells(-1, 1, 0.3), [ko.Distribution() == wells(-1, 3, 0.5)])))
-    assert not AffineMap(np.array([[2.0]]), np.zeros(1)).read(translate(image), []).on_target
+    assert not AffineMap(np.array([[2.0]]), np.zeros(1)).integrate(translate(image), []).on_target
 
 
 @pytest.mark.parametrize(
@@ -146,12 +146,15 @@ def test_only_an_affine_image_is_taken_as_a_target():
 )
 def test_wrong_multipliers_and_maps_leave_the_bracket_true(stated):
     program, answer = last_answer(stated)
-    lower, upper = answer.dual.lower(program), appraise(program.task, answer.plan, answer.multipliers).upper
+    lower, upper = (
+        answer.dual.lower(program),
+        evaluate_plan(program.task, answer.plan, answer.multipliers).upper,
+    )
     generator, table = np.random.default_rng(0), answer.dual.multipliers
     for size in (1e-6, 1e-2, 1, 1e3, 1e30):
         wrong = MomentDual(answer.dual.splits, table + size * generator.standard_normal(table.shape))
         assert wrong.lower(program) <= upper
         bent = AffineMap(answer.plan.matrix + min(size, 1) * generator.normal(size=(2, 2)), answer.plan.shift)
-        assert appraise(program.task, bent, answer.multipliers).upper >= lower
+        assert evaluate_plan(program.task, bent, answer.multipliers).upper >= lower
     with pytest.raises(ValueError, match="branches"):
         MomentDual(answer.dual.splits[:-1], table[:-1]).lower(program)

@@ -13,25 +13,25 @@ ENTROPY = np.log(2 * np.pi * np.e)
 def read(function, constraint=None, **more):
     constraints = [ko.Mean("x") == 1 if constraint is None else constraint]
     task = translate(ko.Problem(ko.Gaussian([0, 0], std=1), constraints, duration=1, diffusion=1, **more))
-    return CandidateMap(function).read(task, [])
+    return CandidateMap(function).integrate(task, [])
 
 
 def test_a_turn_and_a_stretch():
-    reading = read(lambda z: z @ np.array([[0, 2], [-1, 0]]))
-    assert reading.transport.value == pytest.approx(7)
-    assert reading.negentropy.value == pytest.approx(-ENTROPY - np.log(2), abs=1e-7)
-    assert reading.is_gaussian and reading.negentropy_is_exact and reading.admissible
+    integrals = read(lambda z: z @ np.array([[0, 2], [-1, 0]]))
+    assert integrals.transport.value == pytest.approx(7)
+    assert integrals.negentropy.value == pytest.approx(-ENTROPY - np.log(2), abs=1e-7)
+    assert integrals.is_gaussian and integrals.negentropy_is_exact and integrals.admissible
 
 
 @pytest.mark.parametrize("function", [np.abs, lambda z: z - 0.1 * np.sign(z), lambda z: z + np.sin(2 * z)])
 def test_a_map_that_folds_or_overlaps_has_no_known_entropy(function):
-    reading = read(function)
-    assert reading.negentropy.value == np.inf and not reading.negentropy_is_exact
+    integrals = read(function)
+    assert integrals.negentropy.value == np.inf and not integrals.negentropy_is_exact
 
 
 def test_a_gap_leaves_the_entropy_as_it_was():
-    reading = read(lambda z: z + np.sign(z))
-    assert reading.negentropy.value == pytest.approx(-ENTROPY, abs=1e-6) and not reading.is_gaussian
+    integrals = read(lambda z: z + np.sign(z))
+    assert integrals.negentropy.value == pytest.approx(-ENTROPY, abs=1e-6) and not integrals.is_gaussian
 
 
 def test_a_fixed_final_distribution_is_hit_or_missed():

@@ -61,7 +61,7 @@ def test_the_floor_on_information(correlation):
         task.conditions[0],
         np.zeros(2),
         task.source.cov,
-        lambda f: Standstill().read(task, f).expectations,
+        lambda f: Standstill().integrate(task, f).expectations,
     )
     truth = -np.log1p(-(correlation**2)) / 2
     assert 0.4 * min(truth, 1) <= floor <= truth  # a few bins cannot show much more than a bit

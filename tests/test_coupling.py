@@ -164,7 +164,7 @@ def test_a_semidefinite_limit_on_the_covariance():
 
 def test_masses_that_meet_a_variance_only_by_moving_its_mean_give_no_upper_bound():
     solution = solve(NORMAL, [ko.Variance() <= 0.25], 41)
-    plan, program = solution._stored.proof.plan, relax(solution._task, Choice())
+    plan, program = solution._stored.evidence.plan, relax(solution._task, Choice())
     shifted = dataclasses.replace(
         plan, target_edges=plan.target_edges + 0.01, target_nodes=plan.target_nodes + 0.01
     )
@@ -186,7 +186,7 @@ def test_gaussian_feedback(limit, tolerance):
 
 @pytest.mark.parametrize("solved", [lambda: moving_trap(101), squeezed_work])
 def test_wrong_prices_widen_the_bracket_and_wrong_masses_void_it(solved):
-    plan, program = solved()._proof.plan, relax(solved()._task, Choice())
+    plan, program = solved()._evidence.plan, relax(solved()._task, Choice())
     lower, value, _ = plan.bracket(program)
     noise = np.random.default_rng(0)
     wrong = dataclasses.replace(

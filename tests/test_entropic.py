@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import kantoropt as ko
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 from kantoropt.engines.base import Escaped, Settings
@@ -26,7 +26,7 @@ def bracket(asked, grid=40):
     program = relax(task, Choice())
     found = list(answers(program, Settings(1e-3, grid)))
     lower = max(answer.dual.lower(program) for answer in found)
-    upper = min(appraise(task, each.plan, each.multipliers).upper for each in found if each.plan)
+    upper = min(evaluate_plan(task, each.plan, each.multipliers).upper for each in found if each.plan)
     return task.offset.low + task.unit * lower, task.offset.high + task.unit * upper
 
 

@@ -10,7 +10,7 @@ from test_entropic import problem
 import kantoropt as ko
 from kantoropt.bounds.entropic.cell_plan import CellPlan
 from kantoropt.bounds.entropic.spline_map import SplineMap
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 from kantoropt.engines.base import Settings
@@ -67,7 +67,7 @@ def test_wrong_maps(trap, size):
     task, _, answer = trap
     assert isinstance(answer.plan, SplineMap)
     for potential in spoiled(answer.plan.potential, size):
-        assert appraise(task, replace(answer.plan, potential=potential), []).upper >= WORK
+        assert evaluate_plan(task, replace(answer.plan, potential=potential), []).upper >= WORK
 
 
 @pytest.mark.parametrize("size", [0, 1e-5, 1e-3, 0.3])
@@ -77,26 +77,28 @@ def test_wrong_maps_onto_a_fixed_target(fixed, size):
     grid = Grid(np.full(2, -7.0), np.full(2, 7.0), (40, 40), np.zeros(2))
     exact = (2 * grid.points[:, 0] - (grid.points**2).sum(axis=1) / 2).reshape(grid.shape)
     for potential in (exact * (1 - size), *spoiled(exact, size)[:2]):
-        upper = appraise(task, SplineMap(grid.corners, np.zeros((2, 2)), potential), answer.multipliers).upper
+        upper = evaluate_plan(
+            task, SplineMap(grid.corners, np.zeros((2, 2)), potential), answer.multipliers
+        ).upper
         assert 1.5 <= upper <= (1.501 if size < 1e-4 else np.inf)
 
 
 def test_a_fold_is_seen(trap):
     task, _, answer = trap
     x = Grid(*answer.plan.corners, (32, 32), np.zeros(2)).points[:, 0].reshape(32, 32)
-    assert appraise(task, replace(answer.plan, potential=-2 * np.abs(x)), []).upper == np.inf
+    assert evaluate_plan(task, replace(answer.plan, potential=-2 * np.abs(x)), []).upper == np.inf
 
 
 def test_wrong_kernels(trap, fixed):
     task, _, answer = fixed
     plan = answer.plan
     for price in spoiled(np.where(np.isfinite(plan.price), plan.price, 99), 0.3):
-        assert 1.5 <= appraise(task, replace(plan, price=price), answer.multipliers).upper < np.inf
-    assert appraise(task, replace(plan, corners=plan.corners / 3), answer.multipliers).upper >= 1.5
+        assert 1.5 <= evaluate_plan(task, replace(plan, price=price), answer.multipliers).upper < np.inf
+    assert evaluate_plan(task, replace(plan, corners=plan.corners / 3), answer.multipliers).upper >= 1.5
     for tilt in spoiled(np.ones((32, 32)), 1.0):
         free = replace(plan, tilt=tilt, weights=np.ones(1))
         assert isinstance(free, CellPlan)
-        assert WORK <= appraise(trap[0], free, []).upper < np.inf
+        assert WORK <= evaluate_plan(trap[0], free, []).upper < np.inf
 
 
 def test_maps_are_monotone_far_out(trap, fixed):

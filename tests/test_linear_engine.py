@@ -11,7 +11,7 @@ from scipy import integrate, stats
 import kantoropt as ko
 from kantoropt.bounds.space.lattice_focus import focused_lattice
 from kantoropt.bounds.space.pointwise import PointwiseDual, PointwisePlan
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 
@@ -104,7 +104,7 @@ def test_any_multiplier_and_grid_give_true_bounds(multiplier):
     assert PointwiseDual(prices, np.array(20_000), np.array(2)).lower(program) <= past_a_plane(0.1)
     plan = PointwisePlan.of(program, prices, 20_000, 2)
     for wrong in (plan, replace(plan, vector=plan.vector + 0.5), replace(plan, matrix=-2 * np.eye(2))):
-        assert appraise(task, wrong, [np.array(1.64)]).upper >= past_a_plane(0.1)
+        assert evaluate_plan(task, wrong, [np.array(1.64)]).upper >= past_a_plane(0.1)
 
 
 def test_a_saved_result_is_checked_again(tmp_path):

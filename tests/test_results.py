@@ -196,7 +196,7 @@ def test_a_plan_that_splits_mass_tells_what_its_map_achieves():
     well = "(x^2 - 1)^2 + y^2"
     task = problem(ko.Boltzmann(well), ko.Probability("x > 0") <= 0.1, cost=ko.Work(well))
     solution = ko.solve(task, rtol=0.02)
-    assert solution._proof.plan.splits_mass and solution.final.singular_mass == 0
+    assert solution._evidence.plan.splits_mass and solution.final.singular_mass == 0
     by_map = solution._summary["constraints"][0]["achieved_by_map"]
     assert by_map == pytest.approx((solution.final.sample(50_000, seed=1)[:, 0] > 0).mean(), abs=0.01)
     assert "smoothed map" in str(solution)

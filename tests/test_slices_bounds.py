@@ -12,7 +12,7 @@ from sliced import BIT, feedback, frozen, information, pair, run
 import kantoropt as ko
 from kantoropt.bounds.slices.minimum import floor_of, least_total
 from kantoropt.bounds.slices.tables import NODES
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 
 quick = settings(derandomize=True, deadline=None, max_examples=3)
 KNOWN = {
@@ -54,7 +54,7 @@ def test_a_wrong_plan_stays_above(name, size, seed):
     found = solved(name)
     plan = spoilt(found.answer.plan, ["logs", "quadratic", "masses", "tilts"], size, seed)
     with np.errstate(all="ignore"):
-        assert appraise(found.task, plan, found.answer.multipliers).upper >= KNOWN[name][1]
+        assert evaluate_plan(found.task, plan, found.answer.multipliers).upper >= KNOWN[name][1]
 
 
 def test_a_dual_on_a_short_range_still_covers_the_tails():
@@ -75,7 +75,7 @@ def test_a_dual_proves_nothing_once_the_other_axis_may_move():
 def test_a_plan_that_moves_the_frozen_axis_is_not_admitted():
     found = solved("moment")
     swapped = replace(found.task, frozen=np.array([True, False]))
-    assert appraise(swapped, found.answer.plan, found.answer.multipliers).upper == np.inf
+    assert evaluate_plan(swapped, found.answer.plan, found.answer.multipliers).upper == np.inf
 
 
 def test_malformed_arrays_are_refused():
@@ -83,7 +83,7 @@ def test_malformed_arrays_are_refused():
     plan = found.answer.plan
     for changes in ({"knots": plan.knots[::-1]}, {"logs": plan.logs[1:]}, {"logs": plan.logs * np.nan}):
         with pytest.raises(ValueError, match="sliced"):
-            replace(plan, **changes).read(found.task, [])
+            replace(plan, **changes).integrate(found.task, [])
 
 
 @quick

@@ -14,7 +14,7 @@ def test_gaussian_feedback_has_the_closed_form(limit):
     cost, variance = feedback(rho, limit)
     found = run(frozen(pair(rho), [information() <= limit]), rtol=5e-5)
     assert found.lower <= cost <= found.upper
-    assert found.appraisal.cov[0, 0] == pytest.approx(variance, rel=3e-3)
+    assert found.evaluation.cov[0, 0] == pytest.approx(variance, rel=3e-3)
     price = (feedback(rho, limit - 1e-6)[0] - cost) / 1e-6 if limit else np.inf
     assert found.answer.multipliers[0] == pytest.approx(price, rel=1e-2)
 
@@ -46,7 +46,7 @@ def test_two_frozen_axes_act_as_their_best_predictor():
     limit = ko.MutualInformation(between=(["x"], ["y", "z"])) <= 0.05
     found = run(frozen(ko.Gaussian([0, 0, 0], cov=cov), [limit], "yz"), grid=32)
     assert found.lower <= feedback(rho, 0.05)[0] <= found.upper
-    assert found.appraisal.cost.value == pytest.approx(feedback(rho, 0.05)[0], rel=0.03)
+    assert found.evaluation.cost.value == pytest.approx(feedback(rho, 0.05)[0], rel=0.03)
 
 
 def test_no_information_is_the_barycentre_of_the_slices():
@@ -96,8 +96,8 @@ def test_the_information_read_is_that_of_the_map():
     rows = zip(ends, masses.cumsum(1) - masses / 2, strict=True)
     joint = np.array([np.diff(np.interp(edges, *row)) for row in rows]) + 1e-300
     measured = (joint * np.log(joint / joint.sum(0) / joint.sum(1)[:, None])).sum()
-    assert measured == pytest.approx(found.appraisal.reading.information[0].value, abs=1e-3)
-    assert (masses * (ends - x) ** 2).sum() == pytest.approx(found.appraisal.cost.value, rel=2e-3)
+    assert measured == pytest.approx(found.evaluation.integrals.information[0].value, abs=1e-3)
+    assert (masses * (ends - x) ** 2).sum() == pytest.approx(found.evaluation.cost.value, rel=2e-3)
 
 
 @pytest.mark.parametrize(("initial", "walls"), [(BIT, (-2.0, 2.0)), (BANANA, (-1.2, 3.0))])
@@ -158,7 +158,7 @@ def test_a_close_copy_with_little_information_is_infeasible(limit):
 
 
 def test_with_neither_side_frozen_both_move():
-    from kantoropt.bounds.upper import appraise
+    from kantoropt.bounds.upper import evaluate_plan
     from kantoropt.canonical.relax import Choice, relax
     from kantoropt.canonical.translate import translate
     from kantoropt.engines.base import Settings
@@ -167,7 +167,7 @@ def test_with_neither_side_frozen_both_move():
     task = translate(frozen(pair(0.8), [information() <= 0], axes=""))
     with np.errstate(all="ignore"):
         *_, answer = unfrozen_answers(relax(task, Choice()), Settings(1e-3, 64))
-        upper = appraise(task, answer.plan, answer.multipliers).upper * task.unit
+        upper = evaluate_plan(task, answer.plan, answer.multipliers).upper * task.unit
     # The best pair of independent Gaussians, which is the optimum, by the Bures distance.
     best = optimize.minimize_scalar(lambda s: 2 + 2 * s**2 - 2 * s * (np.sqrt(1.8) + np.sqrt(0.2))).fun
     assert answer.dual is None

@@ -8,7 +8,7 @@ from test_entropic import assert_holds, problem
 
 import kantoropt as ko
 from kantoropt.bounds.entropic.inverse_map import InverseMap
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.translate import translate
 from kantoropt.numerics.even_grid import Grid
 
@@ -37,7 +37,7 @@ def split_line():
 
 
 def test_opening_a_trough(split, split_line):
-    assert split._proof.plan.kind == "inverse_map"
+    assert split._evidence.plan.kind == "inverse_map"
     assert_holds(bracket(split), split_line.value, 1e-3)
     assert split.check().ok
     ends = split.final.sample(100_000, seed=0)
@@ -46,7 +46,7 @@ def test_opening_a_trough(split, split_line):
 
 def test_closing_a_trough():
     plane = ko.solve(problem(slanted([-1, 1], 0.3), ko.KL(slanted([0], 0.35)) <= 0.3))
-    assert plane._proof.plan.kind == "spline_map"
+    assert plane._evidence.plan.kind == "spline_map"
     assert_holds(bracket(plane), ko.solve(problem(TWO, ko.KL(ONE) <= 0.3)).value, 1e-3)
 
 
@@ -94,13 +94,13 @@ def test_the_protocol_is_that_of_the_line(split, split_line, t):
 def test_a_wrong_inverse_map_never_beats_the_optimum(size):
     solution = ko.solve(problem(ko.Boltzmann("(x^2 + y^2)/2"), cost=ko.Work("4*(x^2 - 1)^2 + y^2/2")))
     optimum = ko.solve(problem(ko.Boltzmann("x^2/2"), cost=ko.Work("4*(x^2 - 1)^2"))).lower
-    task, plan = solution._task, solution._proof.plan
+    task, plan = solution._task, solution._evidence.plan
     assert isinstance(plan, InverseMap)
     noise = np.random.default_rng(0).standard_normal(plan.potential.shape)
     wave = np.sin(np.linspace(0, 9, len(noise)))[:, None]
     wrong = [replace(plan, potential=plan.potential + size * each) for each in (noise, wave, -plan.potential)]
     for each in [*wrong, replace(plan, corners=plan.corners * (1 - size))]:
-        assert task.offset.high + task.unit * appraise(task, each, []).upper >= optimum
+        assert task.offset.high + task.unit * evaluate_plan(task, each, []).upper >= optimum
 
 
 @pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
@@ -140,6 +140,6 @@ def test_mass_is_not_used_twice():
     along = grid.points[:, 0].reshape(grid.shape)
     plan = InverseMap(grid.corners, np.zeros((2, 2)), np.minimum(28 * (along + 7), 0.0))
     assert plan.back.map(task, np.array([[-13.0, 0], [1, 0]])) == pytest.approx(np.eye(2)[[0, 0]], abs=1e-6)
-    reading = plan.read(task, [])
+    integrals = plan.integrate(task, [])
     # Half of the mass takes each sheet, so the entropy is the source's, and not ln 2 more.
-    assert not reading.admissible or reading.negentropy.high >= task.source.negentropy.value
+    assert not integrals.admissible or integrals.negentropy.high >= task.source.negentropy.value

@@ -10,7 +10,7 @@ import numpy as np
 from kantoropt.api.options import Options
 from kantoropt.api.solution import Solution
 from kantoropt.api.solve import solve_quietly
-from kantoropt.bounds.upper import Appraisal, appraise
+from kantoropt.bounds.upper import Evaluation, evaluate_plan
 from kantoropt.candidates.candidate import Candidate
 from kantoropt.candidates.given import candidate_of
 from kantoropt.canonical.conditions import condition_of
@@ -91,7 +91,7 @@ def certify(
     if any(isinstance(condition, Custom) for condition in task.conditions):
         raise InputError("certify cannot judge ko.Convex constraints, which exist only on a grid.")
     solution = _judged_at(solution, rtol)
-    prices = [np.where(np.isfinite(m), m, 0.0) for m in solution._proof.multipliers]
+    prices = [np.where(np.isfinite(m), m, 0.0) for m in solution._evidence.multipliers]
     with np.errstate(all="ignore"):
         if final is not None:
             return _verdict(solution, rtol, prices, *_reaching(final, problem, task, prices, rtol), "")
@@ -119,32 +119,36 @@ def _priced(task: Task, prices: list[Array]) -> Field:
     return combine(parts, task.dim)
 
 
-def _figures(appraisal: Appraisal, prices: list[Array]) -> Array:
+def _figures(evaluation: Evaluation, prices: list[Array]) -> Array:
     """The cost with each residual priced in, and then how far each condition is beyond its bound."""
-    beyond = [o.over if np.size(o.residual) else o.miss for o in appraisal.outcomes]
-    priced = [np.sum(p * o.residual) for p, o in zip(prices, appraisal.outcomes, strict=True) if p.any()]
-    return np.array([appraisal.cost.value + sum(priced), *beyond])
+    beyond = [o.over if np.size(o.residual) else o.miss for o in evaluation.outcomes]
+    priced = [np.sum(p * o.residual) for p, o in zip(prices, evaluation.outcomes, strict=True) if p.any()]
+    return np.array([evaluation.cost.value + sum(priced), *beyond])
 
 
-def _measured(candidate: Candidate, task: Task, prices: list[Array]) -> tuple[Appraisal, Array]:
+def _measured(candidate: Candidate, task: Task, prices: list[Array]) -> tuple[Evaluation, Array]:
     """What the candidate does, and how uncertain its own digits leave each figure."""
-    appraisal = appraise(task, candidate.plan, prices)
-    if involves_entropy(task) and appraisal.reading.admissible and not appraisal.reading.negentropy_is_exact:
+    evaluation = evaluate_plan(task, candidate.plan, prices)
+    if (
+        involves_entropy(task)
+        and evaluation.integrals.admissible
+        and not evaluation.integrals.negentropy_is_exact
+    ):
         raise InputError(
             "map: it folds, or is too rough to show that it does not, so the final entropy "
             "cannot be evaluated. An optimal map never folds. Give the distribution as final=... instead."
         )
-    figures, doubts = _figures(appraisal, prices), np.zeros(1 + len(task.conditions))
+    figures, doubts = _figures(evaluation, prices), np.zeros(1 + len(task.conditions))
     for group in candidate.alternatives:
-        changes = [np.abs(_figures(appraise(task, other, prices), prices) - figures) for other in group]
+        changes = [np.abs(_figures(evaluate_plan(task, other, prices), prices) - figures) for other in group]
         doubts = np.maximum(doubts, 2 * np.nan_to_num(np.fmin.reduce(changes), posinf=0))
-    doubts[0] += 1e-7 * abs(appraisal.cost.value) + appraisal.cost.error
-    return appraisal, doubts
+    doubts[0] += 1e-7 * abs(evaluation.cost.value) + evaluation.cost.error
+    return evaluation, doubts
 
 
 def _reaching(
     final: Any, problem: Problem, task: Task, prices: list[Array], rtol: float
-) -> tuple[Appraisal, Array]:
+) -> tuple[Evaluation, Array]:
     if task.target is not None:
         raise InputError("final: this problem fixes the final distribution already. Certify a map instead.")
     fixed = Distribution() == as_law(final, "final")
@@ -159,7 +163,7 @@ def _reaching(
         find(record, Settings(record.rtol))
     except Infeasible as refusal:
         raise InputError(f"final: no plan reaches this distribution at a finite cost. {refusal}") from None
-    whole = appraise(
+    whole = evaluate_plan(
         replace(task, conditions=(*task.conditions, target)), record.best.plan, [*prices, np.zeros(0)]
     )
     bracket = record.bracket
@@ -168,7 +172,12 @@ def _reaching(
 
 
 def _verdict(
-    solution: Solution, rtol: float, prices: list[Array], appraisal: Appraisal, doubts: Array, precision: str
+    solution: Solution,
+    rtol: float,
+    prices: list[Array],
+    evaluation: Evaluation,
+    doubts: Array,
+    precision: str,
 ) -> Verdict:
     task = solution._task
     lower, scale, upper = (
@@ -176,12 +185,12 @@ def _verdict(
     )
     entries, misses, refund = [], [], 0.0
     for condition, outcome, price, doubt in zip(
-        task.conditions, appraisal.outcomes, prices, doubts[1:], strict=True
+        task.conditions, evaluation.outcomes, prices, doubts[1:], strict=True
     ):
         # A miss is forgiven if it is small, and if it saves no more than the tolerance on the cost.
         worth = float(np.abs(price).sum())
         allowed = (
-            min(10 * rtol, rtol * scale / worth if worth else rtol) + 1e-12 + doubt + min(outcome.doubt, 1e-2)
+            min(10 * rtol, rtol * scale / worth if worth else rtol) + 1e-12 + doubt + min(outcome.error, 1e-2)
         )
         unit = float(np.max(condition.unit))
         met = bool(outcome.miss <= allowed)
@@ -190,15 +199,19 @@ def _verdict(
         )
         entries[-1] |= {"miss": plain(outcome.miss * unit), "tolerance": allowed * unit}
         if met and worth:  # a forgiven miss is paid for, and slack that may be only rounding is refunded
-            refund += max(float(np.sum(price * outcome.residual)), -worth * (doubt + outcome.doubt))
+            refund += max(float(np.sum(price * outcome.residual)), -worth * (doubt + outcome.error))
         if not met:
-            misses.append(_miss_in_words(condition.label, outcome.miss * unit, appraisal))
-    if not appraisal.reading.admissible:
+            misses.append(_miss_in_words(condition.label, outcome.miss * unit, evaluation))
+    if not evaluation.integrals.admissible:
         misses.append("it takes mass through a wall, or moves a frozen axis")
-    if task.gaussian_family and not appraisal.reading.is_gaussian and not _looks_gaussian(task, appraisal):
+    if (
+        task.gaussian_family
+        and not evaluation.integrals.is_gaussian
+        and not _looks_gaussian(task, evaluation)
+    ):
         misses.append("its final distribution is not Gaussian")
 
-    cost, tolerance = appraisal.cost.value, rtol * scale + doubts[0] + 1e-13
+    cost, tolerance = evaluation.cost.value, rtol * scale + doubts[0] + 1e-13
     known_from = f" It is judged as {precision}." if precision else ""
     if misses:
         verdict, message = "infeasible", f"The candidate misses the task: {'; '.join(misses)}."
@@ -209,7 +222,7 @@ def _verdict(
         )
     elif cost + refund < lower - tolerance and (slight := [e for e in entries if e["miss"]]):
         # Where a multiplier is infinite, a miss that looks negligible is not.
-        words = "; ".join(_miss_in_words(e["constraint"], e["miss"], appraisal) for e in slight)
+        words = "; ".join(_miss_in_words(e["constraint"], e["miss"], evaluation) for e in slight)
         verdict, message = "infeasible", f"The candidate undercuts the lower bound only because {words}."
         for entry in slight:
             entry["met"] = False
@@ -233,14 +246,14 @@ def _verdict(
     )
 
 
-def _miss_in_words(label: str, amount: float, appraisal: Appraisal) -> str:
+def _miss_in_words(label: str, amount: float, evaluation: Evaluation) -> str:
     if np.isfinite(amount):
         return f"'{label}' is missed by {amount:.3g}"
-    singular = appraisal.reading.negentropy.value == np.inf
+    singular = evaluation.integrals.negentropy.value == np.inf
     return f"'{label}' is missed" + (", because the map gathers mass in a point" if singular else "")
 
 
-def _looks_gaussian(task: Task, appraisal: Appraisal) -> bool:
+def _looks_gaussian(task: Task, evaluation: Evaluation) -> bool:
     """Only a Gaussian has the greatest entropy that its covariance allows."""
-    greatest = np.linalg.slogdet(2 * np.pi * math.e * appraisal.cov)[1] / 2
-    return bool(appraisal.reading.negentropy.value + greatest < 1e-6)
+    greatest = np.linalg.slogdet(2 * np.pi * math.e * evaluation.cov)[1] / 2
+    return bool(evaluation.integrals.negentropy.value + greatest < 1e-6)

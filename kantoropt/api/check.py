@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from kantoropt.api.claims import Comparison, ends
+from kantoropt.bounds.bracket import Bracket, derive
 from kantoropt.bounds.grid.plan import GridPlan
-from kantoropt.bounds.proof import Bracket, derive
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.task import Condition, Task
 from kantoropt.canonical.translate import translate
@@ -92,20 +92,24 @@ def check_stored(stored: Stored) -> Check:
 
 def derive_summary(stored: Stored) -> tuple[dict[str, Any], Comparison]:
     """What a result under full control should claim, and how closely."""
-    task, proof = translate(stored.problem, stored.placement), stored.proof
+    task, evidence = translate(stored.problem, stored.placement), stored.evidence
     _require_sampling_figures_to_fit(stored)
-    if isinstance(proof.plan, GridPlan) and stored.claims.get("scope") == "grid":
-        program, appraisal = relax(task, Choice()), appraise(task, proof.plan, proof.multipliers)
-        bracket = Bracket(*proof.plan.bracket(program))
-        summary = summarise(stored.problem, task, bracket, appraisal, proof.multipliers, "grid", stored.rtol)
-        on_grid = zip(summary["constraints"], task.conditions, proof.plan.residuals(program), strict=True)
+    if isinstance(evidence.plan, GridPlan) and stored.claims.get("scope") == "grid":
+        program, evaluation = relax(task, Choice()), evaluate_plan(task, evidence.plan, evidence.multipliers)
+        bracket = Bracket(*evidence.plan.bracket(program))
+        summary = summarise(
+            stored.problem, task, bracket, evaluation, evidence.multipliers, "grid", stored.rtol
+        )
+        on_grid = zip(summary["constraints"], task.conditions, evidence.plan.residuals(program), strict=True)
         for entry, condition, residual in on_grid:
             entry["achieved_on_grid"] = achieved(condition, residual)
     else:
-        bracket, appraisal = derive(task, proof)
+        bracket, evaluation = derive(task, evidence)
         scope = "gaussian" if task.gaussian_family else "continuous"
-        summary = summarise(stored.problem, task, bracket, appraisal, proof.multipliers, scope, stored.rtol)
-        add_what_the_map_achieves(summary, task, proof.plan)
+        summary = summarise(
+            stored.problem, task, bracket, evaluation, evidence.multipliers, scope, stored.rtol
+        )
+        add_what_the_map_achieves(summary, task, evidence.plan)
     scale = task.unit * abs(bracket.value if np.isfinite(bracket.upper) else bracket.lower)
     rounding = 2 * task.offset.error + 32 * EPSILON * abs(task.offset.value)
     return summary, Comparison(stored.rtol, scale, _sizes(task, summary, stored.rtol), rounding)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kantoropt.bounds.proof import Proof
+from kantoropt.bounds.bracket import Evidence
 from kantoropt.canonical.points import as_points, as_shaped
 from kantoropt.canonical.task import Task
 from kantoropt.canonical.translate import translate
@@ -41,7 +41,7 @@ class Solution:
     def __init__(self, stored: Stored, task: Task | None = None, coupling: Any = None) -> None:
         self._stored, self._coupling = stored, coupling
         self._problem: Problem = stored.problem
-        self._proof: Proof = stored.proof
+        self._evidence: Evidence = stored.evidence
         self._summary: dict[str, Any] = stored.claims
         if task is not None:
             self._task = task
@@ -120,7 +120,7 @@ class Solution:
         task = self._task
         points, shape = as_points(x, task.dim)
         with np.errstate(all="ignore"):
-            mapped = self._proof.plan.map(task, task.frame.to_canonical(points)) if len(points) else points
+            mapped = self._evidence.plan.map(task, task.frame.to_canonical(points)) if len(points) else points
         return as_shaped(task.frame.to_domain(mapped), shape, vector=True)
 
     @cached_property
@@ -130,7 +130,7 @@ class Solution:
 
         moments = self._summary["final"]
         return Final(
-            self._task, self._proof.plan, np.array(moments["mean"], float), np.array(moments["cov"], float)
+            self._task, self._evidence.plan, np.array(moments["mean"], float), np.array(moments["cov"], float)
         )
 
     @cached_property
@@ -139,7 +139,7 @@ class Solution:
         from kantoropt.files.protocol_file import write_protocol
         from kantoropt.protocol.protocol import Protocol
 
-        return Protocol(self._task, self._proof.plan, self._summary, write_protocol)
+        return Protocol(self._task, self._evidence.plan, self._summary, write_protocol)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem, the plan and the proof to one file."""

@@ -8,8 +8,8 @@ import numpy as np
 from kantoropt.api.options import Options
 from kantoropt.api.sampling import sampling_figures
 from kantoropt.api.solution import Solution
-from kantoropt.bounds.proof import Bracket, Proof
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.bracket import Bracket, Evidence
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.diagnosis import refuse_plain_clashes
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.task import Custom, Task
@@ -77,10 +77,10 @@ def solve_quietly(problem: Problem, options: Options, bootstrap: bool = True) ->
 def _from_record(problem: Problem, record: Record, more: dict[str, Any]) -> Solution:
     task, best = record.task, record.best
     scope = "gaussian" if task.gaussian_family else "continuous"
-    summary = summarise(problem, task, record.bracket, best.appraisal, best.multipliers, scope, record.rtol)
+    summary = summarise(problem, task, record.bracket, best.evaluation, best.multipliers, scope, record.rtol)
     add_what_the_map_achieves(summary, task, best.plan)
     return Solution(
-        Stored(problem, (task.frame.centre, task.frame.basis), record.proof, record.rtol, summary | more),
+        Stored(problem, (task.frame.centre, task.frame.basis), record.evidence, record.rtol, summary | more),
         task,
     )
 
@@ -118,12 +118,12 @@ def _on_a_grid(
         return _from_record(problem, Record(task, settings.rtol), {}), "the time limit was reached"
     assert answer.plan is not None
     bracket = Bracket(answer.extra._lower, answer.extra._value, answer.extra._upper)
-    by_map = appraise(task, answer.plan, answer.multipliers)
+    by_map = evaluate_plan(task, answer.plan, answer.multipliers)
     summary = summarise(problem, task, bracket, by_map, answer.multipliers, "grid", settings.rtol)
     for entry, condition, residual in zip(
         summary["constraints"], task.conditions, answer.extra._residuals, strict=True
     ):
         entry["achieved_on_grid"] = achieved(condition, residual)
-    proof = Proof(answer.plan, answer.multipliers, ())
-    stored = Stored(problem, (task.frame.centre, task.frame.basis), proof, settings.rtol, summary)
+    evidence = Evidence(answer.plan, answer.multipliers, ())
+    stored = Stored(problem, (task.frame.centre, task.frame.basis), evidence, settings.rtol, summary)
     return Solution(stored, task, answer.extra), "the grid's solver stopped short"

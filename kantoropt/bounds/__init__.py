@@ -1,1 +1,1 @@
-"""The proof: a lower bound from a potential, an upper bound from a plan. NumPy and SciPy only."""
+"""The estimated bracket: a lower bound from a potential, an upper bound from a plan. NumPy and SciPy only."""

@@ -1,4 +1,4 @@
-"""The two halves of a proof: a plan, whose cost is an upper bound, and a dual, which gives a lower one.
+"""The evidence for a bracket: a plan, whose cost is an upper bound, and a dual, which gives a lower one.
 
 Both are plain data. Each kind is a frozen dataclass whose fields are arrays, and whose `kind` names it in
 a saved result. They work everything out from that data and the task, and take no engine's word for it.
@@ -23,7 +23,7 @@ UNKNOWN = Estimate(np.nan, np.inf)
 
 
 @dataclass(frozen=True)
-class Reading:
+class PlanIntegrals:
     """What a plan does, on the continuum, in canonical units."""
 
     transport: Estimate  # E|T(z) - z|^2, the short way round
@@ -44,7 +44,7 @@ class Plan(ABC):
     splits_mass: ClassVar[bool] = False  # then it ends in a density, and `map` is only its smoothed average
 
     @abstractmethod
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         """Measure the plan, with the mean of each field over its final distribution."""
 
     @abstractmethod

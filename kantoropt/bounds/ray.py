@@ -1,4 +1,4 @@
-"""The proof that a program is infeasible: a sum of its rows that no distribution can make negative."""
+"""Why a program is infeasible: a sum of its rows that no distribution can make negative."""
 
 from dataclasses import dataclass
 

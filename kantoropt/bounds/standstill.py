@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.evidence import UNKNOWN, Reading
+from kantoropt.bounds.evidence import UNKNOWN, PlanIntegrals
 from kantoropt.bounds.line.polyline import LinePlan, Polyline
 from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field
@@ -27,9 +27,9 @@ class Standstill(LinePlan):
     def map(self, task: Task, points: Array) -> Array:
         return points.copy()
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         source = task.source
-        return Reading(
+        return PlanIntegrals(
             Estimate(0.0),
             np.zeros((task.dim, task.dim)),
             source.negentropy.alone() if involves_entropy(task) else UNKNOWN,

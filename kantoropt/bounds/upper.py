@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
+from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
 from kantoropt.bounds.information_floor import least_information
 from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field, Functional, quadratic_field
@@ -19,7 +19,7 @@ from kantoropt.numerics.quadratic import Quadratic
 # quadrature that measured it, counts as meeting it, and is charged several times the price of the miss.
 TOLERANCE = 1e-9
 _RELATIVE = 1e3  # times the tolerance: the most that is forgiven as a share of the condition's own scale
-_LARGEST_DOUBT = 3e-3  # a quadrature with a larger error, or one above 1% of the scale, excuses no miss
+_LARGEST_ERROR = 3e-3  # a quadrature with a larger error, or one above 1% of the scale, excuses no miss
 _SURCHARGE = 4.0
 _EDGE_SURCHARGE = 100.0
 _STEEP = 1e3
@@ -32,49 +32,49 @@ class Outcome:
     residual: Array
     miss: float  # 0 if it is met
     met: bool
-    doubt: float = 0.0  # the error of the residual
+    error: float = 0.0  # the error of the residual
     over: float = np.inf  # how far it is above the bound, or minus how far below
     under: float = np.inf
     price: float = 0.0  # the size of the multiplier that came with the plan
 
 
 @dataclass(frozen=True)
-class Appraisal:
+class Evaluation:
     """A plan's cost and conditions, in canonical units."""
 
     cost: Estimate
     upper: float  # inf if the plan misses the task
     outcomes: list[Outcome]
-    reading: Reading
+    integrals: PlanIntegrals
     mean: Array  # of the final distribution along frame.directions
     cov: Array
 
 
-def appraise(
+def evaluate_plan(
     task: Task, plan: Plan, multipliers: Sequence[Array], tolerance: float | Sequence[float] = TOLERANCE
-) -> Appraisal:
+) -> Evaluation:
     """The multipliers only price the errors of quadrature, and misses within the tolerance."""
     dim, directions = task.dim, task.frame.directions
     entries = [entry for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
     stated = [row.field for row in (task.objective, *entries)]
     about = _rough_mean(task, plan)
     moments = [quadratic_field(Quadratic.linear(row, -at)) for row, at in zip(directions, about, strict=True)]
-    reading = _read(task, plan, stated + moments + second_moments(directions, about))
-    first = reading.expectations[len(stated) : len(stated) + dim]
-    second = reading.expectations[len(stated) + dim :]
+    integrals = _integrate(task, plan, stated + moments + second_moments(directions, about))
+    first = integrals.expectations[len(stated) : len(stated) + dim]
+    second = integrals.expectations[len(stated) + dim :]
     cov = [[second[i * dim + j] - first[i] * first[j] for j in range(dim)] for i in range(dim)]
 
     values = iter(
-        row.of(reading.negentropy, expectation)
-        for row, expectation in zip((task.objective, *entries), reading.expectations, strict=False)
+        row.of(integrals.negentropy, expectation)
+        for row, expectation in zip((task.objective, *entries), integrals.expectations, strict=False)
     )
-    cost = lagrangian = reading.transport + next(values)
+    cost = lagrangian = integrals.transport + next(values)
     mean = about + [estimate.value for estimate in first]
     covariance = np.array([[entry.value for entry in row] for row in cov])
-    means = dict(zip(entries, reading.expectations[1:], strict=False))
+    means = dict(zip(entries, integrals.expectations[1:], strict=False))
 
     def more_means(fields: Sequence[Field]) -> list[Estimate]:
-        return _read(task, plan, list(fields)).expectations
+        return _integrate(task, plan, list(fields)).expectations
 
     outcomes, charge = [], 0.0
     tolerances = np.broadcast_to(tolerance, len(task.conditions))
@@ -82,14 +82,14 @@ def appraise(
         if isinstance(condition, Linear):
             residuals = [next(values) for _ in condition.functionals]
         else:
-            residuals = _residuals(condition, index, cov, reading)
-        outcome = _judge(condition, residuals, reading, forgiven(condition, float(tolerances[index])))
-        if not outcome.met and reading.admissible:
-            is_met = _entropy_is_low_enough(condition, reading, means)
+            residuals = _residuals(condition, index, cov, integrals)
+        outcome = _judge(condition, residuals, integrals, forgiven(condition, float(tolerances[index])))
+        if not outcome.met and integrals.admissible:
+            is_met = _entropy_is_low_enough(condition, integrals, means)
             if (
                 isinstance(condition, Information)
                 and condition.sense == "at_least"
-                and outcome.doubt == np.inf
+                and outcome.error == np.inf
             ):
                 is_met = (
                     least_information(task, condition, mean, covariance, more_means) >= condition.bound.item()
@@ -103,9 +103,11 @@ def appraise(
         )
         outcomes.append(replace(outcome, price=float(np.abs(multiplier).sum())))
 
-    allowed = reading.admissible and (reading.is_gaussian or not task.gaussian_family)
+    allowed = integrals.admissible and (integrals.is_gaussian or not task.gaussian_family)
     upper = cost.value + lagrangian.error + charge if allowed else np.inf
-    return Appraisal(cost, float(upper) if upper > -np.inf else np.inf, outcomes, reading, mean, covariance)
+    return Evaluation(
+        cost, float(upper) if upper > -np.inf else np.inf, outcomes, integrals, mean, covariance
+    )
 
 
 def forgiven(condition: Condition, tolerance: float = TOLERANCE) -> float:
@@ -113,25 +115,27 @@ def forgiven(condition: Condition, tolerance: float = TOLERANCE) -> float:
     return tolerance * min(1.0, _RELATIVE * condition.scale)
 
 
-def _entropy_is_low_enough(condition: Condition, reading: Reading, means: dict[Functional, Estimate]) -> bool:
+def _entropy_is_low_enough(
+    condition: Condition, integrals: PlanIntegrals, means: dict[Functional, Estimate]
+) -> bool:
     """Whether `least_negentropy` settles an entropy at most, or a KL divergence or free energy at least."""
-    if not isinstance(condition, Linear) or reading.least_negentropy is None:
+    if not isinstance(condition, Linear) or integrals.least_negentropy is None:
         return False
     entry = condition.functionals[0]
     if not entry.kappa or condition.sense != ("at_least" if entry.kappa > 0 else "at_most"):
         return False
-    return (entry.of(reading.least_negentropy, means[entry]) * np.sign(entry.kappa)).low >= 0
+    return (entry.of(integrals.least_negentropy, means[entry]) * np.sign(entry.kappa)).low >= 0
 
 
 def _charge(condition: Condition, outcome: Outcome, price: float, cost: float) -> float:
     """What closing a forgiven miss may cost. If the optimum goes as miss^a, that is price * miss / a."""
     if isinstance(condition, Linear) and condition.barrier is not None:  # it has no multiplier
         return _SURCHARGE * (1 + abs(cost)) * outcome.miss
-    if price * condition.scale <= _STEEP * (1 + abs(cost)) or outcome.doubt > TOLERANCE:
+    if price * condition.scale <= _STEEP * (1 + abs(cost)) or outcome.error > TOLERANCE:
         return _SURCHARGE * price * outcome.miss
     # So steep a price means the edge of what is feasible, where a may be very small.
     beyond = {"at_most": outcome.over, "at_least": outcome.under}.get(condition.sense, outcome.miss)
-    return _EDGE_SURCHARGE * price * max(beyond + outcome.doubt, 0.0)
+    return _EDGE_SURCHARGE * price * max(beyond + outcome.error, 0.0)
 
 
 def _rough_mean(task: Task, plan: Plan) -> Array:
@@ -143,14 +147,14 @@ def _rough_mean(task: Task, plan: Plan) -> Array:
     return task.frame.directions @ plan.map(task, probes).mean(axis=0)
 
 
-def _read(task: Task, plan: Plan, fields: list[Field]) -> Reading:
+def _integrate(task: Task, plan: Plan, fields: list[Field]) -> PlanIntegrals:
     if task.target is None:
-        return plan.read(task, fields)
-    reading = plan.read(task, [])
-    if not reading.on_target:
-        return plan.read(task, fields)
+        return plan.integrate(task, fields)
+    integrals = plan.integrate(task, [])
+    if not integrals.on_target:
+        return plan.integrate(task, fields)
     return replace(
-        reading,
+        integrals,
         negentropy=task.target.negentropy.alone() if involves_entropy(task) else UNKNOWN,
         negentropy_is_exact=True,
         expectations=[estimate.alone() for estimate in task.target.expect(fields)],
@@ -159,7 +163,7 @@ def _read(task: Task, plan: Plan, fields: list[Field]) -> Reading:
 
 
 def _residuals(
-    condition: Condition, index: int, cov: list[list[Estimate]], reading: Reading
+    condition: Condition, index: int, cov: list[list[Estimate]], integrals: PlanIntegrals
 ) -> list[Estimate]:
     if isinstance(condition, Spread):
         axes = condition.axes
@@ -168,22 +172,24 @@ def _residuals(
         i, j = condition.axes
         return [cov[i][j] * (cov[i][i] * cov[j][j]).power(-0.5) - float(condition.bound)]
     if isinstance(condition, Information):
-        return [reading.information.get(index, UNKNOWN) - float(condition.bound)]
+        return [integrals.information.get(index, UNKNOWN) - float(condition.bound)]
     return []
 
 
-def _judge(condition: Condition, residuals: list[Estimate], reading: Reading, tolerance: float) -> Outcome:
+def _judge(
+    condition: Condition, residuals: list[Estimate], integrals: PlanIntegrals, tolerance: float
+) -> Outcome:
     values = np.array([estimate.value for estimate in residuals])
     if not residuals:
-        distance = 0.0 if reading.on_target else reading.target_distance
+        distance = 0.0 if integrals.on_target else integrals.target_distance
         miss = distance if isinstance(condition, Target) else np.inf
         return Outcome(values, miss, miss <= tolerance)
-    doubt = max(estimate.error for estimate in residuals)
+    error = max(estimate.error for estimate in residuals)
     signed = values
     if isinstance(condition, Spread) and np.isfinite(values).all():
         signed = np.linalg.eigvalsh(values.reshape(condition.limit.shape))
     measured = over, under = float(signed.max()), float(-signed.min())
-    if isinstance(condition, Linear) and not reading.negentropy_is_exact:
+    if isinstance(condition, Linear) and not integrals.negentropy_is_exact:
         kappa = condition.functionals[0].kappa
         over, under = np.inf if kappa < 0 else over, np.inf if kappa > 0 else under
     if isinstance(condition, Linear) and not condition.functionals[0].kappa and over == np.inf:
@@ -191,9 +197,9 @@ def _judge(condition: Condition, residuals: list[Estimate], reading: Reading, to
     beyond = {"at_most": over, "at_least": under, "equals": max(over, under)}[condition.sense]
     miss = np.inf if np.isnan(beyond) else max(float(beyond), 0.0)
     if isinstance(condition, Linear) and condition.barrier is not None:
-        met = miss <= max(tolerance, doubt if condition.bound == 1 else 0.0)
-    elif doubt > min(_LARGEST_DOUBT, 0.01 * condition.scale):
-        met = beyond + doubt <= tolerance or beyond == -np.inf
+        met = miss <= max(tolerance, error if condition.bound == 1 else 0.0)
+    elif error > min(_LARGEST_ERROR, 0.01 * condition.scale):
+        met = beyond + error <= tolerance or beyond == -np.inf
     else:
-        met = miss <= tolerance + doubt
-    return Outcome(values.reshape(condition.bound.shape), miss, bool(met), doubt, *measured)
+        met = miss <= tolerance + error
+    return Outcome(values.reshape(condition.bound.shape), miss, bool(met), error, *measured)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.bounds.line.polyline import Polyline
 from kantoropt.candidates.candidate import Candidate
 from kantoropt.canonical.field import Field
@@ -108,7 +108,7 @@ class _TowardsTarget(Plan):
     def map(self, task: Task, points: Array) -> Array:
         return self.line.map(task, points)
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         whole = self.line.spanning(task)
         starts = np.union1d(whole.starts, task.box.wrap(on_line(task.source).table.edges[:, None])[:, 0])
         starts = starts[(starts >= whole.starts[0]) & (starts <= whole.starts[-1])]
@@ -119,4 +119,4 @@ class _TowardsTarget(Plan):
         reached = np.cumsum(masses) - masses / 2
         wanted = on_line(task.target).table.split(ends[order])[0]
         distance = np.maximum(np.abs(reached - wanted) - masses.max() * (np.diff(ends) < 0).any(), 0).max()
-        return replace(self.line.read(task, fields), target_distance=float(distance))
+        return replace(self.line.integrate(task, fields), target_distance=float(distance))

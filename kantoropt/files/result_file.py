@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from kantoropt import bounds
+from kantoropt.bounds.bracket import Evidence, Leaf
 from kantoropt.bounds.evidence import Dual, Plan
-from kantoropt.bounds.proof import Leaf, Proof
 from kantoropt.canonical.relax import Branch, Choice
 from kantoropt.canonical.task import Task
 from kantoropt.canonical.translate import translate
@@ -28,7 +28,7 @@ from kantoropt.numerics.arrays import Array
 class Stored:
     problem: Problem
     placement: tuple[Array, Array]  # the centre and basis of the canonical frame
-    proof: Proof
+    evidence: Evidence
     rtol: float
     claims: dict[str, Any]  # the summary, as `solve --json` prints it
 
@@ -43,12 +43,12 @@ def read_result(path: str | os.PathLike[str]) -> Stored:
 
 def pack_result(stored: Stored) -> tuple[Header, Arrays]:
     document, tables = problem_state(stored.problem)
-    proof = stored.proof
-    arrays = inside("problem", tables) | inside("plan", _arrays_of(proof.plan))
+    evidence = stored.evidence
+    arrays = inside("problem", tables) | inside("plan", _arrays_of(evidence.plan))
     arrays |= dict(zip(("frame/centre", "frame/basis"), stored.placement, strict=True))
-    arrays |= {f"multipliers/{index}": array for index, array in enumerate(proof.multipliers)}
+    arrays |= {f"multipliers/{index}": array for index, array in enumerate(evidence.multipliers)}
     leaves = []
-    for index, leaf in enumerate(proof.leaves):
+    for index, leaf in enumerate(evidence.leaves):
         branch = leaf.choice.branch
         arrays |= inside(f"duals/{index}", _arrays_of(leaf.dual)) if leaf.dual else {}
         leaves.append(
@@ -60,7 +60,7 @@ def pack_result(stored: Stored) -> tuple[Header, Arrays]:
             }
         )
     header = {"problem": document, "rtol": stored.rtol, "claims": stored.claims}
-    return header | {"plan": proof.plan.kind, "duals": leaves}, arrays
+    return header | {"plan": evidence.plan.kind, "duals": leaves}, arrays
 
 
 def _arrays_of(part: Any) -> Arrays:
@@ -79,8 +79,8 @@ def unpack_result(header: Header, arrays: Arrays) -> Stored:
         dual = _built(Dual, entry["kind"], under(arrays, f"duals/{index}"), task) if entry["kind"] else None
         leaves.append(Leaf(Choice(branch, *left_out), dual))
     plan = _built(Plan, header["plan"], under(arrays, "plan"), task)
-    proof = Proof(plan, [arrays[f"multipliers/{index}"] for index in conditions], tuple(leaves))
-    return Stored(problem, placement, proof, float(header["rtol"]), dict(header["claims"]))
+    evidence = Evidence(plan, [arrays[f"multipliers/{index}"] for index in conditions], tuple(leaves))
+    return Stored(problem, placement, evidence, float(header["rtol"]), dict(header["claims"]))
 
 
 def _built(base: type, kind: str, arrays: Arrays, task: Callable[[], Task]) -> Any:

@@ -33,7 +33,7 @@ class Scene:
         self.solution, self.task = solution, solution._task
         self.frame, self.dim = self.task.frame, self.task.dim
         self.space, self.length = self.frame.space, solution._problem._units.get("length", "")
-        self._is_affine = isinstance(solution._proof.plan, AffineMap | Standstill)
+        self._is_affine = isinstance(solution._evidence.plan, AffineMap | Standstill)
         self.has_stand_in = False
         self._sources = self._sample(20_000 if self.dim < 3 else 150_000)
         self.starts = self.frame.to_domain(self._sources)
@@ -84,7 +84,7 @@ class Scene:
         """The short way round a periodic axis."""
         points = self.frame.to_canonical(starts)
         return (
-            self.task.box.shortest(self.solution._proof.plan.map(self.task, points) - points)
+            self.task.box.shortest(self.solution._evidence.plan.map(self.task, points) - points)
             @ self.frame.basis.T
         )
 
@@ -153,9 +153,9 @@ class Scene:
     @cached_property
     def protocol(self) -> Protocol:
         """The one to draw potentials and forces from."""
-        if self.dim == 1 or self._is_affine or isinstance(self.solution._proof.plan, InverseMap):
+        if self.dim == 1 or self._is_affine or isinstance(self.solution._evidence.plan, InverseMap):
             return self.solution.protocol
-        sketch = Sketch(self.task, self.solution._proof.plan, *self._source_box(0.35))
+        sketch = Sketch(self.task, self.solution._evidence.plan, *self._source_box(0.35))
         return Protocol(self.task, sketch, self.solution._summary, write_protocol)
 
     @property
@@ -174,7 +174,7 @@ class Scene:
         return starts, self.moves_from(starts), masses[kept]
 
     def _is_flattened(self, starts: Array) -> Array:
-        stretch = self.solution._proof.plan.jacobian(self.task, self.frame.to_canonical(starts))
+        stretch = self.solution._evidence.plan.jacobian(self.task, self.frame.to_canonical(starts))
         return np.linalg.svd(stretch, compute_uv=False)[:, -1] < _FLAT
 
     def centres(self, axis: int, count: int) -> Array:

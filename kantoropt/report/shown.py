@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from kantoropt.bounds.proof import Proof
+from kantoropt.bounds.bracket import Evidence
 from kantoropt.canonical.task import Task
 from kantoropt.model.problem import Problem
 from kantoropt.protocol.final import Final
@@ -11,7 +11,7 @@ from kantoropt.protocol.protocol import Protocol as DrivingProtocol
 
 class Shown(Protocol):
     _problem: Problem
-    _proof: Proof
+    _evidence: Evidence
     _summary: dict[str, Any]
 
     @property

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, tensor_points
@@ -35,7 +35,7 @@ class Sketch(Plan):
         self._slopes = [slope for table in self._moves for slope in np.gradient(table, *self._step)]
         self._last_index = count
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         raise TypeError("A sketch is no evidence.")
 
     def _look_up(self, task: Task, tables: Sequence[Array] | Array, points: Array) -> tuple[Array, Array]:

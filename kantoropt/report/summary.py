@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from kantoropt.bounds.bracket import Bracket
 from kantoropt.bounds.evidence import Plan
-from kantoropt.bounds.proof import Bracket
-from kantoropt.bounds.upper import Appraisal
+from kantoropt.bounds.upper import Evaluation
 from kantoropt.canonical.task import Condition, Linear, Task
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import EPSILON, Array
@@ -39,7 +39,7 @@ def summarise(
     problem: Problem,
     task: Task,
     bracket: Bracket,
-    appraisal: Appraisal,
+    evaluation: Evaluation,
     multipliers: Sequence[Array],
     scope: str,
     rtol: float,
@@ -47,14 +47,16 @@ def summarise(
     frame, physics = task.frame, task.physics
     lower, value, upper = in_user_units(task, bracket)
     shares = (
-        np.diag(frame.basis @ appraisal.reading.moves @ frame.basis.T) / physics.diffusion / physics.duration
+        np.diag(frame.basis @ evaluation.integrals.moves @ frame.basis.T)
+        / physics.diffusion
+        / physics.duration
     )
     shares = np.maximum(shares, 0.0)  # a turned frame leaves rounding
-    mean = frame.centre + frame.lengths * appraisal.mean
-    cov = appraisal.cov * np.outer(frame.lengths, frame.lengths)
+    mean = frame.centre + frame.lengths * evaluation.mean
+    cov = evaluation.cov * np.outer(frame.lengths, frame.lengths)
     periodic = frame.space.periodic  # an angle has no mean
     mean[periodic], cov[periodic], cov[:, periodic] = np.nan, np.nan, np.nan
-    outcomes = zip(task.conditions, appraisal.outcomes, multipliers, strict=True)
+    outcomes = zip(task.conditions, evaluation.outcomes, multipliers, strict=True)
     return {
         "status": "optimal" if bracket.is_narrow(task, rtol) else "inaccurate",
         "scope": scope,

@@ -1,1 +1,1 @@
-"""From a task to a proof: choose engines, branch where the task is not convex, and keep the best bounds."""
+"""From a task to a bracket: choose engines, branch where the task is not convex, and keep the best bounds."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kantoropt.bounds.proof import RIGHT_ANGLE, Leaf, beyond_branches, leaf_bound
-from kantoropt.bounds.upper import Appraisal, appraise
+from kantoropt.bounds.bracket import RIGHT_ANGLE, Leaf, beyond_branches, leaf_bound
+from kantoropt.bounds.upper import Evaluation, evaluate_plan
 from kantoropt.canonical.diagnosis import clash
 from kantoropt.canonical.field import Functional, quadratic_field
 from kantoropt.canonical.relax import Branch, Choice, mean_limits, open_angles, open_axes, relax
@@ -18,7 +18,7 @@ from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 from kantoropt.search.engine_choice import general_engine
 from kantoropt.search.record import Record
-from kantoropt.search.refusals import is_infeasible, proved_ray
+from kantoropt.search.refusals import infeasibility_ray, is_infeasible
 
 _MOST_BRANCHES = 400
 _BLIND_REACH = 30.0  # how far means are searched while no plan is known
@@ -41,11 +41,11 @@ class _Tree:
         self.serials = itertools.count()
         self.starts: dict[int, Array] = {}  # the latest multipliers, by the number of rows
 
-    def place_of(self, appraisal: Appraisal) -> Branch:
-        spreads = np.sqrt(np.abs(np.diag(appraisal.cov)))
+    def place_of(self, evaluation: Evaluation) -> Branch:
+        spreads = np.sqrt(np.abs(np.diag(evaluation.cov)))
         pairs = [c.axes for c in (self.task.conditions[i] for i in self.angles) if isinstance(c, Correlated)]
         angles = [np.arctan2(spreads[j], spreads[i]) for i, j in pairs]
-        mean = appraisal.mean[self.axes]
+        mean = evaluation.mean[self.axes]
         mean = np.where(
             mean < self.least + 1e-7, self.least, np.where(mean > self.most - 1e-7, self.most, mean)
         )
@@ -75,19 +75,19 @@ class _Tree:
                     break
                 if answer.plan is None:
                     continue
-                appraisal = appraise(self.task, answer.plan, answer.multipliers)
+                evaluation = evaluate_plan(self.task, answer.plan, answer.multipliers)
                 if is_point:
-                    multipliers = self.by_bound(answer.multipliers, appraisal)
-                    appraisal = record.offer_plan(answer.plan, multipliers)
-                node.guess = self.place_of(appraisal)
+                    multipliers = self.by_bound(answer.multipliers, evaluation)
+                    evaluation = record.offer_plan(answer.plan, multipliers)
+                node.guess = self.place_of(evaluation)
                 if answer.row_multipliers is not None:
                     self.starts[len(program.rows)] = answer.row_multipliers
-                cost = appraisal.upper if is_point else appraisal.cost.value
+                cost = evaluation.upper if is_point else evaluation.cost.value
                 will_be_split = not is_point and cost < self.enough * (1 - 3 * record.rtol)
                 if will_be_split or abs(cost - node.lower) <= record.rtol / 3 * node.lower:
                     break
         except Diverged as runaway:
-            if ray := proved_ray(program, runaway.multipliers):
+            if ray := infeasibility_ray(program, runaway.multipliers):
                 return replace(node, lower=np.inf, leaf=Leaf(choice, ray))
         except (Escaped, Rippled):
             pass  # the branch keeps the bound that it has
@@ -105,7 +105,7 @@ class _Tree:
             point = guess.lower + step
             point[:count] = np.clip(point[:count], self.least, self.most)
             self.solve(Branch(point, point))
-            if np.isfinite(self.record.best.appraisal.upper):
+            if np.isfinite(self.record.best.evaluation.upper):
                 return
 
     def trial_point(self, node: _Node, turn: int) -> Array:
@@ -117,12 +117,12 @@ class _Tree:
         corner = np.where(own < branch.middle.lower, branch.upper, branch.lower)
         return corner if turn % 4 == 1 else branch.middle.lower
 
-    def by_bound(self, multipliers: list[Array], appraisal: Appraisal) -> list[Array]:
+    def by_bound(self, multipliers: list[Array], evaluation: Evaluation) -> list[Array]:
         """A correlation's row is a quadratic form. Turn its multiplier into that of the coefficient."""
         converted = list(multipliers)
         for index, c in enumerate(self.task.conditions):
             if isinstance(c, Correlated):
-                one, other = np.diag(appraisal.cov)[list(c.axes)]
+                one, other = np.diag(evaluation.cov)[list(c.axes)]
                 if c.bound:
                     factor = -2 * one * other / (one + other) / c.bound
                 else:
@@ -132,7 +132,7 @@ class _Tree:
 
     @property
     def enough(self) -> float:
-        return self.record.best.appraisal.upper * (1 - 0.9 * self.record.rtol)
+        return self.record.best.evaluation.upper * (1 - 0.9 * self.record.rtol)
 
     def nothing_beyond(self, root: Branch) -> bool:
         """Whether rays prove that no distribution has a mean outside the root."""
@@ -156,7 +156,7 @@ class _Tree:
     def root(self, guess: Branch) -> Branch:
         task, count = self.task, len(self.axes)
         start = (task.frame.directions @ task.source.mean)[self.axes]
-        upper = self.record.best.appraisal.upper
+        upper = self.record.best.evaluation.upper
         blind = _BLIND_REACH + 2 * np.abs(guess.lower[:count] - start).max(initial=0)
         reach = 1.01 * np.sqrt(max(upper, 0)) + 1e-9 if np.isfinite(upper) else blind
         low = np.maximum(start - reach, self.least)
@@ -165,7 +165,7 @@ class _Tree:
         return Branch(np.append(low, 0 * angles), np.append(high, RIGHT_ANGLE * angles))
 
 
-def branch_and_bound(record: Record, choice: Choice, settings: Settings, relaxed: Appraisal) -> None:
+def branch_and_bound(record: Record, choice: Choice, settings: Settings, relaxed: Evaluation) -> None:
     """`relaxed` is the best plan without the conditions that need branches."""
     tree = _Tree(record, choice, settings)
     guess = tree.place_of(relaxed)

@@ -12,7 +12,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.search.engine_choice import general_engine
 
 
-def proved_ray(program: Program, multipliers: Array) -> Ray | None:
+def infeasibility_ray(program: Program, multipliers: Array) -> Ray | None:
     """A ray near these multipliers that proves the program infeasible, with as few rows as it can."""
     size = np.abs(multipliers).max(initial=0) or 1.0
     trimmed = [np.where(np.abs(multipliers) < cut * size, 0, multipliers) / size for cut in (1e-6, 0)]
@@ -31,7 +31,7 @@ def is_infeasible(program: Program, settings: Settings) -> bool:
     try:
         next(general_engine(program)(program, settings), None)
     except Diverged as runaway:
-        return proved_ray(program, runaway.multipliers) is not None
+        return infeasibility_ray(program, runaway.multipliers) is not None
     except Infeasible:  # the sliced engine proves it itself
         return True
     except (Escaped, Rippled):

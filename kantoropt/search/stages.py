@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kantoropt.bounds.proof import Leaf, leaf_bound
-from kantoropt.bounds.upper import Appraisal, forgiven
+from kantoropt.bounds.bracket import Leaf, leaf_bound
+from kantoropt.bounds.upper import Evaluation, forgiven
 from kantoropt.canonical.diagnosis import (
     clash,
     entropy_limits,
@@ -52,9 +52,9 @@ def _by_stages(record: Record, settings: Settings) -> None:
     ripples, escapes = ripple_limits(task), escape_limits(task)
     convex = _join(ripples, escapes)
     plain = _join(convex, entropy_limits(task))
-    appraisal = None
+    evaluation = None
     if not task.objective.kappa and _meets(task, convex, record.standstill, margin=0):
-        appraisal = record.standstill
+        evaluation = record.standstill
     elif (
         plain != convex
         and not task.objective.kappa
@@ -62,23 +62,23 @@ def _by_stages(record: Record, settings: Settings) -> None:
         and not _meets(task, plain, record.standstill, 0)
     ):
         with contextlib.suppress(IllPosed):  # mass may escape only because the entropy limits are left out
-            appraisal = _stage(record, plain, settings, may_branch=False)
-    if appraisal is None or not _meets(task, convex, appraisal, margin=1e-9):
-        appraisal = _stage(record, convex, settings)
-    if appraisal is None or record.is_done:
+            evaluation = _stage(record, plain, settings, may_branch=False)
+    if evaluation is None or not _meets(task, convex, evaluation, margin=1e-9):
+        evaluation = _stage(record, convex, settings)
+    if evaluation is None or record.is_done:
         return
-    if missed := _unmet(task, ripples, appraisal):
+    if missed := _unmet(task, ripples, evaluation):
         always_free = any(
             isinstance(task.conditions[i], Information) or meets_by_leaking(task, i) for i in missed
         )
         if always_free or not relax(task, _join(convex, Choice(None, *[frozenset(missed)] * 2))).has_entropy:
-            is_sure = any(not np.isnan(appraisal.outcomes[i].residual).any() for i in missed)
+            is_sure = any(not np.isnan(evaluation.outcomes[i].residual).any() for i in missed)
             raise refusals.rippled(task, missed, is_sure)
         try:
-            appraisal = _stage(record, escapes, settings)
+            evaluation = _stage(record, escapes, settings)
         except Rippled:
             raise refusals.rippled(task, missed) from None
-    if appraisal is not None and (missed := _unmet(task, escapes, appraisal)):
+    if evaluation is not None and (missed := _unmet(task, escapes, evaluation)):
         raise refusals.escaped(task, missed)
 
 
@@ -86,49 +86,49 @@ def _join(one: Choice, other: Choice) -> Choice:
     return Choice(None, one.no_upper | other.no_upper, one.no_lower | other.no_lower)
 
 
-def _meets(task: Task, choice: Choice, appraisal: Appraisal, margin: float) -> bool:
-    """Whether a plan meets the limits that are kept. Without a margin, it must meet them beyond doubt."""
-    for index, (condition, outcome) in enumerate(zip(task.conditions, appraisal.outcomes, strict=True)):
+def _meets(task: Task, choice: Choice, evaluation: Evaluation, margin: float) -> bool:
+    """Whether a plan meets the limits that are kept. Without a margin, errors count against it."""
+    for index, (condition, outcome) in enumerate(zip(task.conditions, evaluation.outcomes, strict=True)):
         sides = zip(choice.sides(condition, index), (outcome.over, outcome.under), strict=True)
         if not (margin and outcome.met) and not all(
-            miss + outcome.doubt <= forgiven(condition, margin) for kept, miss in sides if kept
+            miss + outcome.error <= forgiven(condition, margin) for kept, miss in sides if kept
         ):
             return False
     return True
 
 
-def _unmet(task: Task, choice: Choice, appraisal: Appraisal, margin: float = 1e-9) -> list[int]:
+def _unmet(task: Task, choice: Choice, evaluation: Evaluation, margin: float = 1e-9) -> list[int]:
     """The limits that were left out, and that the optimum surely misses.
 
     An equality whose other side has a price is met by the optimum, however far off this plan is.
     """
-    misses = [(i, appraisal.outcomes[i].over) for i in choice.no_upper]
-    misses += [(i, appraisal.outcomes[i].under) for i in choice.no_lower]
+    misses = [(i, evaluation.outcomes[i].over) for i in choice.no_upper]
+    misses += [(i, evaluation.outcomes[i].under) for i in choice.no_lower]
     unmet = [
         (i, miss, outcome)
         for i, miss in misses
-        if not (outcome := appraisal.outcomes[i]).met and not outcome.price > _CLEAR_PRICE
+        if not (outcome := evaluation.outcomes[i]).met and not outcome.price > _CLEAR_PRICE
     ]
     return sorted(
         {
             i
             for i, miss, outcome in unmet
-            if not miss <= forgiven(task.conditions[i], margin) + np.nan_to_num(outcome.doubt, posinf=0)
+            if not miss <= forgiven(task.conditions[i], margin) + np.nan_to_num(outcome.error, posinf=0)
         }
     )
 
 
-def _stage(record: Record, choice: Choice, settings: Settings, may_branch: bool = True) -> Appraisal | None:
+def _stage(record: Record, choice: Choice, settings: Settings, may_branch: bool = True) -> Evaluation | None:
     """Solve with these limits left out. Returns what the last plan achieved."""
     task, program = record.task, relax(record.task, choice)
     if engine := affine_engine(program.task):
-        appraisal, settled = _follow(record, choice, engine(program, settings), takes_whole_task=True)
+        evaluation, settled = _follow(record, choice, engine(program, settings), takes_whole_task=True)
         if settled or task.dim > MOST_GRID_AXES:
-            return appraisal
+            return evaluation
     try:
-        appraisal, settled = _follow(record, choice, general_engine(program)(program, settings))
+        evaluation, settled = _follow(record, choice, general_engine(program)(program, settings))
     except Diverged as runaway:
-        if ray := refusals.proved_ray(program, runaway.multipliers):
+        if ray := refusals.infeasibility_ray(program, runaway.multipliers):
             raise refusals.infeasible(program, ray) from None
         return None
     except Escaped:
@@ -140,23 +140,23 @@ def _stage(record: Record, choice: Choice, settings: Settings, may_branch: bool 
         if not fast:  # no limit draws mass outwards, so it is the engine that has failed
             return None
         raise refusals.escaped(task, fast) from None
-    if appraisal is None or record.is_done or not may_branch or not _needs_branches(task, appraisal):
-        return appraisal
-    _refuse_inner_correlation(task, appraisal)
+    if evaluation is None or record.is_done or not may_branch or not _needs_branches(task, evaluation):
+        return evaluation
+    _refuse_inner_correlation(task, evaluation)
     if open_axes(task) or open_angles(task):
-        branch_and_bound(record, choice, settings, appraisal)
-    return record.best.appraisal
+        branch_and_bound(record, choice, settings, evaluation)
+    return record.best.evaluation
 
 
-def _needs_branches(task: Task, appraisal: Appraisal) -> bool:
+def _needs_branches(task: Task, evaluation: Evaluation) -> bool:
     return any(
         not outcome.met and (isinstance(c, Correlated) or (isinstance(c, Spread) and bool(open_axes(task))))
-        for c, outcome in zip(task.conditions, appraisal.outcomes, strict=True)
+        for c, outcome in zip(task.conditions, evaluation.outcomes, strict=True)
     )
 
 
-def _refuse_inner_correlation(task: Task, appraisal: Appraisal) -> None:
-    for c, outcome in zip(task.conditions, appraisal.outcomes, strict=True):
+def _refuse_inner_correlation(task: Task, evaluation: Evaluation) -> None:
+    for c, outcome in zip(task.conditions, evaluation.outcomes, strict=True):
         if isinstance(c, Correlated) and c.bound and not outcome.met and outcome.residual * c.bound > 0:
             raise InputError(
                 f"correlation: bringing it towards zero ({c.label}) is solved only beside means, covariances "
@@ -166,9 +166,9 @@ def _refuse_inner_correlation(task: Task, appraisal: Appraisal) -> None:
 
 def _follow(
     record: Record, choice: Choice, answers: Iterator[Answer], takes_whole_task: bool = False
-) -> tuple[Appraisal | None, bool]:
+) -> tuple[Evaluation | None, bool]:
     """Take an engine's answers. Returns the last appraisal, and whether this program needs no more work."""
-    task, appraisal = record.task, None
+    task, evaluation = record.task, None
     with contextlib.closing(answers):  # type: ignore[type-var]
         for answer in answers:
             leaf = Leaf(choice, answer.dual)
@@ -177,32 +177,32 @@ def _follow(
                 raise refusals.unreachable(task)
             record.offer_bound(lower, (leaf,))
             if answer.plan is not None:
-                appraisal = record.offer_plan(answer.plan, answer.multipliers)
-                _refuse_missed_target(task, appraisal)
+                evaluation = record.offer_plan(answer.plan, answer.multipliers)
+                _refuse_missed_target(task, evaluation)
             record.show(answer.level)
             if record.is_done:
-                return appraisal, True
-            if appraisal is None or not appraisal.reading.admissible:
+                return evaluation, True
+            if evaluation is None or not evaluation.integrals.admissible:
                 continue
             left_out = choice.no_upper | choice.no_lower
-            others_met = all(o.met or i in left_out for i, o in enumerate(appraisal.outcomes))
-            close = abs(appraisal.cost.value - lower) <= record.rtol * lower + 1e-14
-            if others_met and close and _unmet(task, choice, appraisal):
-                return appraisal, True
+            others_met = all(o.met or i in left_out for i, o in enumerate(evaluation.outcomes))
+            close = abs(evaluation.cost.value - lower) <= record.rtol * lower + 1e-14
+            if others_met and close and _unmet(task, choice, evaluation):
+                return evaluation, True
             if takes_whole_task:
                 continue
-            if _unmet(task, choice, appraisal, _CLEAR_MISS):
-                return appraisal, True
-            if _needs_branches(task, appraisal) and (open_axes(task) or open_angles(task)):
+            if _unmet(task, choice, evaluation, _CLEAR_MISS):
+                return evaluation, True
+            if _needs_branches(task, evaluation) and (open_axes(task) or open_angles(task)):
                 break
-    return appraisal, False
+    return evaluation, False
 
 
-def _refuse_missed_target(task: Task, appraisal: Appraisal) -> None:
-    if appraisal.reading.on_target:
-        for condition, outcome in zip(task.conditions, appraisal.outcomes, strict=True):
-            if not outcome.met and np.isfinite(outcome.doubt) and outcome.miss > outcome.doubt:
+def _refuse_missed_target(task: Task, evaluation: Evaluation) -> None:
+    if evaluation.integrals.on_target:
+        for condition, outcome in zip(task.conditions, evaluation.outcomes, strict=True):
+            if not outcome.met and np.isfinite(outcome.error) and outcome.miss > outcome.error:
                 fixed = next(c for c in task.conditions if isinstance(c, Target))
                 raise clash([fixed.label, condition.label], task)
-        if appraisal.cost.value == np.inf:
+        if evaluation.cost.value == np.inf:
             raise clash(["a fixed final distribution with mass where the final potential is infinite"], task)

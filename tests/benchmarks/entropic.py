@@ -13,7 +13,7 @@ import numpy as np
 import ot
 
 import kantoropt as ko
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 from kantoropt.engines.base import Settings
@@ -85,7 +85,7 @@ def bracket_on(problem, side):
     for answer in answers(program, Settings(1e-3, side)):
         lower = max(lower, answer.dual.lower(program))
         if answer.plan:
-            upper = min(upper, appraise(task, answer.plan, answer.multipliers).upper)
+            upper = min(upper, evaluate_plan(task, answer.plan, answer.multipliers).upper)
     return answer.level, task.offset.low + task.unit * lower, task.offset.high + task.unit * upper
 
 

@@ -75,7 +75,7 @@ class TargetMoments(Dual):
         if target is None or task.box.periodic.any():
             return -np.inf
         plan = AffineMap(*moment_map(task, target.mean, target.cov))
-        transport = plan.read(replace(task, conditions=()), []).transport
+        transport = plan.integrate(replace(task, conditions=()), []).transport
         # An error in either covariance moves its root by at most this, and the distance no more.
         blur = 0.0
         for measure in (task.source, target):

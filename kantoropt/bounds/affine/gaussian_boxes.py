@@ -7,8 +7,8 @@ import numpy as np
 
 from kantoropt.bounds.affine.gaussian_line import normal_overlap
 from kantoropt.bounds.affine.gaussian_rows import GaussianRows
+from kantoropt.bounds.bracket import least_cost
 from kantoropt.bounds.evidence import Dual
-from kantoropt.bounds.proof import least_cost
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import EPSILON, Array

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from kantoropt.bounds.affine.plan import size_of
-from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.line_measure import LineMeasure, on_line
@@ -64,7 +64,7 @@ class NormalScores(Plan):
         inside = np.clip(points, *ends)
         return self.mean + self.spread * (_scores(source, inside) + points - inside)
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         numbers = (self.mean, self.spread)
         if task.dim != 1 or any(x.shape or not np.isfinite(x) for x in numbers) or self.spread < 0:
             raise ValueError("The saved Gaussian does not fit the problem.")
@@ -82,7 +82,7 @@ class NormalScores(Plan):
                 return Estimate(float(field(mean[None])[0]))
             return normal_measure(float(self.mean), spread, task.box).integrate([field])[0].alone()
 
-        return Reading(
+        return PlanIntegrals(
             transport,
             np.array([[transport.value]]),
             Estimate(0.0) - (np.log(2 * np.pi * math.e) / 2 + np.log(spread)) if spread else Estimate(np.inf),

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from kantoropt.bounds.affine.target import distance_to_target
-from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
+from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
 from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
@@ -66,7 +66,7 @@ class AffineMap(Plan):
     def jacobian(self, task: Task, points: Array) -> Array:
         return np.repeat(self.matrix[None], len(points), axis=0)
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         dim, source = task.dim, task.source
         well_formed = self.matrix.shape == (dim, dim) and self.shift.shape == (dim,)
         if not (well_formed and np.isfinite(self.matrix).all() and np.isfinite(self.shift).all()):
@@ -92,7 +92,7 @@ class AffineMap(Plan):
             transport += Estimate(0.0, distance * (2 * np.sqrt(transport.high) + distance))
         drift = move @ source.mean + self.shift
         informations = {k: c.sides for k, c in enumerate(task.conditions) if isinstance(c, Information)}
-        return Reading(
+        return PlanIntegrals(
             transport,
             move @ source.cov @ move.T + np.outer(drift, drift),
             self._negentropy(task),

@@ -15,8 +15,8 @@ import numpy as np
 
 from kantoropt.bounds.entropic.cell_moments import ORDERS, Moments, Portions, cell_moments, portions
 from kantoropt.bounds.entropic.cell_rules import checked_grid, curved_leaves, deviations, rough_cells
-from kantoropt.bounds.entropic.gradient_map import barriers, continued, no_reading, pushed, stated_fields
-from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
+from kantoropt.bounds.entropic.gradient_map import barriers, continued, no_integrals, pushed, stated_fields
+from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
 from kantoropt.canonical.field import Field, combine
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
@@ -48,21 +48,21 @@ class CellPlan(Plan):
     tilt: Array
     weights: Array
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         flow = _flow(self, task)
         if flow is None:
-            return no_reading(task, fields)
+            return no_integrals(task, fields)
         transport, moves = _cost(self, task)
         if task.target is not None:
             means = [estimate.alone() for estimate in task.target.expect(fields)]
-            return Reading(transport, moves, UNKNOWN, means, not task.frozen.any(), on_target=True)
+            return PlanIntegrals(transport, moves, UNKNOWN, means, not task.frozen.any(), on_target=True)
         target = flow.target
         if not set(curved_leaves(fields)) <= set(target.fine.means):
             target = _shaped(self, task, tuple(curved_leaves(fields)))
         logs = np.log(np.maximum(flow.final, 1e-300))
         negentropy = flow.mean(logs + target.fine.negentropy, logs + target.check.negentropy)
         means = [flow.mean(*(m.mean(f, target.centres) for m in (target.fine, target.check))) for f in fields]
-        return Reading(transport, moves, negentropy, means, not task.frozen.any())
+        return PlanIntegrals(transport, moves, negentropy, means, not task.frozen.any())
 
     def map(self, task: Task, points: Array) -> Array:
         spline = _barycentres(self, task)

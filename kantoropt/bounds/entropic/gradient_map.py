@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_rules import curved_leaves
-from kantoropt.bounds.evidence import UNKNOWN, Reading
+from kantoropt.bounds.evidence import UNKNOWN, PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.task import Linear, Task
@@ -33,9 +33,9 @@ def task_leaves(task: Task) -> list[Field]:
     return curved_leaves(stated_fields(task) + barriers(task))
 
 
-def no_reading(task: Task, fields: Sequence[Field]) -> Reading:
+def no_integrals(task: Task, fields: Sequence[Field]) -> PlanIntegrals:
     """Of a plan that could not be measured."""
-    return Reading(
+    return PlanIntegrals(
         UNKNOWN, np.zeros((task.dim, task.dim)), UNKNOWN, [UNKNOWN] * len(fields), admissible=False
     )
 

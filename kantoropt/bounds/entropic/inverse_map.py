@@ -24,9 +24,9 @@ from kantoropt.bounds.entropic.gradient_map import (
     task_leaves,
 )
 from kantoropt.bounds.entropic.map_image import MOST_UNSERVED, Image
-from kantoropt.bounds.entropic.spline_map import SplineMap, follow, reading_of
+from kantoropt.bounds.entropic.spline_map import SplineMap, follow, integrals_of
 from kantoropt.bounds.entropic.spline_minimum import InnerMinimum
-from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.task import Task
@@ -48,9 +48,9 @@ class InverseMap(Plan):
     mirrors: Array  # the faces across which the potential is even, so that they map to themselves
     potential: Array  # psi at the centres of equal cells
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         with np.errstate(all="ignore"):
-            return reading_of(_image(self, task), task, fields)
+            return integrals_of(_image(self, task), task, fields)
 
     def map(self, task: Task, points: Array) -> Array:
         core, minimum = _minimum(self, task)
@@ -96,7 +96,7 @@ def _nodes(task: Task, spline: Spline) -> Cloud:
 
 
 @lru_cache(maxsize=1)
-def _image(plan: InverseMap, task: Task) -> Image | Reading | None:
+def _image(plan: InverseMap, task: Task) -> Image | PlanIntegrals | None:
     spline = _spline(plan, task)
     if task.target is not None:  # transport costs the same in both directions
         return follow(spline, task, task.target, task.source)

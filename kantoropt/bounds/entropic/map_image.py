@@ -11,7 +11,7 @@ import numpy as np
 
 from kantoropt.bounds.entropic.cell_cloud import Cloud
 from kantoropt.bounds.entropic.gradient_map import task_leaves
-from kantoropt.bounds.evidence import Reading
+from kantoropt.bounds.evidence import PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
@@ -40,7 +40,7 @@ class Image:
             0.0, self.lost.error * float(self.final.weights @ np.abs(values - found.value))
         )
 
-    def reading(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrals(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         points, means = self.final.points, []
         for field in fields:
             values = np.zeros(len(points))
@@ -50,7 +50,7 @@ class Image:
             means.append(self.mean(values))
         # A fold finer than the nodes may hide an overlap of about its own mass.
         negentropy = self.mean(self.final.log_pdf) + Estimate(0.0, 2 * self.lost.high)
-        return Reading(self.transport, self.moves, negentropy, means, not task.frozen.any())
+        return PlanIntegrals(self.transport, self.moves, negentropy, means, not task.frozen.any())
 
 
 def image_of(task: Task, source: Cloud, served: Array, ends: Array, log_stretch: Array) -> Image | None:

@@ -14,14 +14,14 @@ from kantoropt.bounds.entropic.gradient_map import (
     advance,
     continued,
     has_no_rival,
-    no_reading,
+    no_integrals,
     pushed,
     spline_of,
     task_leaves,
 )
 from kantoropt.bounds.entropic.map_image import Image, image_of
 from kantoropt.bounds.entropic.spline_target import onto_target
-from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.task import Task
@@ -40,8 +40,8 @@ class SplineMap(Plan):
     mirrors: Array  # the faces across which the potential is even, so that they map to themselves
     potential: Array  # f at the centres of equal cells
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
-        return reading_of(_image(self, task), task, fields)
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
+        return integrals_of(_image(self, task), task, fields)
 
     def map(self, task: Task, points: Array) -> Array:
         spline = _spline(self, task)
@@ -53,21 +53,23 @@ def _spline(plan: SplineMap, task: Task) -> Spline:
     return spline_of(checked_grid(plan.corners, plan.potential.shape, task.box, plan.mirrors), plan.potential)
 
 
-def reading_of(image: Image | Reading | None, task: Task, fields: Sequence[Field]) -> Reading:
+def integrals_of(image: Image | PlanIntegrals | None, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
     """A map onto a fixed target has a reading already, but for the means."""
-    if isinstance(image, Reading):
+    if isinstance(image, PlanIntegrals):
         assert task.target is not None
         means = [estimate.alone() for estimate in task.target.expect(fields)]
         return replace(image, expectations=means, admissible=not task.frozen.any())
-    return no_reading(task, fields) if image is None else image.reading(task, fields)
+    return no_integrals(task, fields) if image is None else image.integrals(task, fields)
 
 
 @lru_cache(maxsize=1)
-def _image(plan: SplineMap, task: Task) -> Image | Reading | None:
+def _image(plan: SplineMap, task: Task) -> Image | PlanIntegrals | None:
     return follow(_spline(plan, task), task, task.source, task.target)
 
 
-def follow(spline: Spline, task: Task, source: Measure, target: Measure | None) -> Image | Reading | None:
+def follow(
+    spline: Spline, task: Task, source: Measure, target: Measure | None
+) -> Image | PlanIntegrals | None:
     """What the map does to one measure, and with `target`, what it costs to end exactly in that."""
     grid = spline.grid
     # The Jacobian kinks at the knots, so they should be the edges of the cells.

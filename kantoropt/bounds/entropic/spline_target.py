@@ -8,7 +8,7 @@ What is left at the end, with all that the map does not serve or reach, is coupl
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_cloud import Cloud
-from kantoropt.bounds.evidence import UNKNOWN, Reading
+from kantoropt.bounds.evidence import UNKNOWN, PlanIntegrals
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
@@ -19,7 +19,7 @@ _MOST_MISPLACED = 1e-2
 
 def onto_target(
     target: Measure, source: Cloud, cells: Grid, served: Array, ends: Array, log_stretch: Array
-) -> Reading | None:
+) -> PlanIntegrals | None:
     """`served` lists the points of the source on which the map is one to one. No means are read."""
     starts, ratios = cells.near(source.points), np.zeros(len(source.points))
     ratios[served] = np.exp(np.minimum(target.log_pdf(ends) + log_stretch - source.log_pdf[served], 100))
@@ -45,7 +45,7 @@ def onto_target(
     )
     slack += target.log_norm.error * source.mean(prices).value + 2 * target.dim * target.moment_error
     moves = (ys - xs) * np.where(source.checks, 0.0, source.weights) @ (ys - xs).T
-    return Reading(Estimate(fine, slack + 2 * abs(fine - check)), moves, UNKNOWN, [], on_target=True)
+    return PlanIntegrals(Estimate(fine, slack + 2 * abs(fine - check)), moves, UNKNOWN, [], on_target=True)
 
 
 def _cost(target: Measure, xs: Array, ys: Array, places: Array, weights: Array, ratios: Array) -> float:

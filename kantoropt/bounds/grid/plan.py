@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kantoropt.bounds.evidence import Reading
+from kantoropt.bounds.evidence import PlanIntegrals
 from kantoropt.bounds.grid.branches import branch_bound, holding_means, leaves, root_branch
 from kantoropt.bounds.grid.cells import Grid
 from kantoropt.bounds.grid.problem import Floor, GridProblem, Prices
@@ -123,9 +123,9 @@ class GridPlan(LinePlan):
         )
         return np.where(task.frozen, points, np.clip(points + move, *self.reach))
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         if task.dim == 1:
-            return self.polyline(task).read(task, fields)
+            return self.polyline(task).integrate(task, fields)
         lattice = measure_lattice(task.source, _LATTICE)
         mapped = self.map(task, lattice.points)
         moves = task.box.shortest(mapped - lattice.points)
@@ -134,7 +134,7 @@ class GridPlan(LinePlan):
         negentropy = Estimate(np.inf)
         if (stretch > 0).all():
             negentropy = lattice.mean(task.source.log_pdf(lattice.points) - np.log(stretch))
-        return Reading(
+        return PlanIntegrals(
             lattice.mean((moves**2).sum(axis=1)),
             (moves.T * lattice.weights) @ moves,
             negentropy,

@@ -8,9 +8,9 @@ from typing import cast
 
 import numpy as np
 
-from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.bounds.grid.cells import Grid
-from kantoropt.bounds.upper import Outcome, appraise
+from kantoropt.bounds.upper import Outcome, evaluate_plan
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Information, Task
@@ -223,7 +223,9 @@ class GridProblem:
     def outcomes(self, pairs: Array, weights: Array) -> list[Outcome]:
         """How a coupling does on each of the task's conditions, on the grid."""
         nothing = [np.zeros(condition.bound.shape) for condition in self.task.conditions]
-        return appraise(self.task, cast(Plan, _Lumped(self, pairs, weights)), nothing, TOLERANCE).outcomes
+        return evaluate_plan(
+            self.task, cast(Plan, _Lumped(self, pairs, weights)), nothing, TOLERANCE
+        ).outcomes
 
 
 @dataclass(frozen=True)
@@ -238,7 +240,7 @@ class _Lumped:
         mean = self.weights @ self.problem.target.points[self.pairs[1]]
         return np.broadcast_to(mean, points.shape)
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         problem, grid = self.problem, self.problem.target
         masses = np.bincount(self.pairs[1], self.weights, len(problem.initial))
         moves, used = problem.moves(*self.pairs), masses > 0
@@ -250,7 +252,7 @@ class _Lumped:
             for index, c in enumerate(task.conditions)
             if isinstance(c, Information)
         }
-        return Reading(
+        return PlanIntegrals(
             Estimate(float(np.trace(square))),
             square,
             Estimate(problem.negentropy(masses)),

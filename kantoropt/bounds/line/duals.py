@@ -90,8 +90,8 @@ def least_value(functional: Functional, task: Task) -> float:
     if not np.isfinite(least):
         return float(least)
     lowest = np.argsort(np.where(np.abs(scan) < _POLISHED_REACH, heights, np.inf))[:200]
-    _, polished, doubt = golden_minimum(field.along, *_beside(scan, lowest), _GOLDEN_STEPS)
-    return _sum_below([Estimate(float(min(least, (polished - doubt).min()))), functional.constant])
+    _, polished, error = golden_minimum(field.along, *_beside(scan, lowest), _GOLDEN_STEPS)
+    return _sum_below([Estimate(float(min(least, (polished - error).min()))), functional.constant])
 
 
 def _sum_below(terms: list[Estimate]) -> float:
@@ -154,8 +154,8 @@ def _mean_minimum(field: Field, task: Task, scan: Array) -> Estimate:
         def cost(places: Array) -> Array:
             return (np.tile(line, 2) - places) ** 2 + field.along(places)
 
-        _, least, doubt = golden_minimum(cost, *_beside(scan, at), _GOLDEN_STEPS)
-        return np.minimum((least - doubt).reshape(2, -1).min(axis=0), (line - scan[at]) ** 2 + heights[at])
+        _, least, error = golden_minimum(cost, *_beside(scan, at), _GOLDEN_STEPS)
+        return np.minimum((least - error).reshape(2, -1).min(axis=0), (line - scan[at]) ** 2 + heights[at])
 
     def integrand(panels: Array, _: Array) -> Array:
         line = panels.ravel()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.line_scan import feature_points
@@ -78,11 +78,11 @@ class Polyline(LinePlan):
         head, tail = (self.map(task, side[:, None])[:, 0] for side in (before, after))
         return Polyline(np.concatenate([before, self.starts, after]), np.concatenate([head, self.ends, tail]))
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         whole = self.spanning(task)
-        return whole.read_between(task, fields, feature_points(fields, np.unique(whole.ends)))
+        return whole.integrate_between(task, fields, feature_points(fields, np.unique(whole.ends)))
 
-    def read_between(self, task: Task, fields: Sequence[Field], features: Array) -> Reading:
+    def integrate_between(self, task: Task, fields: Sequence[Field], features: Array) -> PlanIntegrals:
         """`read`, for a spanning polyline and fields that are smooth between the features."""
         source, box, starts, ends = on_line(task.source), task.box, self.starts, self.ends
         runs, rises = np.diff(starts), np.diff(ends)
@@ -109,7 +109,7 @@ class Polyline(LinePlan):
             not period or np.ptp(ends) <= period * (1 + 1e-12)
         )
         covers = not period or abs(starts[-1] - starts[0] - period) <= 1e-12 * (period + abs(starts[0]))
-        return Reading(
+        return PlanIntegrals(
             transport,
             np.array([[transport.value]]),
             negentropy if one_to_one else Estimate(np.inf),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.evidence import UNKNOWN, Reading
+from kantoropt.bounds.evidence import UNKNOWN, PlanIntegrals
 from kantoropt.bounds.line.polyline import LinePlan, Polyline
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.line_measure import LineMeasure, on_line
@@ -55,7 +55,7 @@ class Rearrangement(LinePlan):
             mapped[far] = self.polyline(task).map(task, points[far])
         return mapped
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         if task.target is None:
             raise ValueError("this plan needs a fixed final distribution")
         source, target = on_line(task.source), on_line(task.target)
@@ -66,7 +66,7 @@ class Rearrangement(LinePlan):
 
         transport = source.average(integrand, self._edges(task), rtol=1e-10)[0]
         transport += Estimate(0.0, 1e-10 * transport.value + 1e-11 * np.sqrt(transport.value))
-        return Reading(
+        return PlanIntegrals(
             transport, np.array([[transport.value]]), UNKNOWN, target.expect(fields), on_target=True
         )
 

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from kantoropt.bounds.evidence import UNKNOWN, Plan, Reading
+from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
 from kantoropt.bounds.slices.information import across, information
 from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, tabulate
 from kantoropt.bounds.slices.maps import SliceMap
@@ -103,7 +103,7 @@ class SlicePlan(Sliced, Plan):
             found[:, rows] = transport(*pair, period, winding(*pair, period) if self._winds(task) else None)
         return rule.mean(*found)
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         axis, final, cost = int(self.axis), self.final(task), self.cost(task)
         held = final.masses > 0
         low, high = final.low[held].min(initial=np.inf), final.high[held].max(initial=-np.inf)
@@ -111,7 +111,7 @@ class SlicePlan(Sliced, Plan):
         inside = inside or (task.box.periodic[axis] and not self._spans_a_turn)
         limits = across(task, axis)
         measured = self.information(task) if limits else UNKNOWN
-        return Reading(
+        return PlanIntegrals(
             cost,
             np.diag(np.where(np.arange(task.dim) == axis, cost.value, 0.0)),
             self.negentropy(task),

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.bounds.slices.plans import SliceCommon, SliceDensity, SlicePlan
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
@@ -74,10 +74,10 @@ class _Sheared(SlicePlan):
     def _rest(self, task: Task) -> Task:
         return sheared(task, int(self.axis), tuple(self.shear.ravel()))
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
-        reading, first = super().read(self._rest(task), fields), shear_cost(task, self.shear)
-        moves = reading.moves + np.diag(np.arange(2) != self.axis) * first.value
-        return replace(reading, transport=reading.transport + first, moves=moves)
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
+        integrals, first = super().integrate(self._rest(task), fields), shear_cost(task, self.shear)
+        moves = integrals.moves + np.diag(np.arange(2) != self.axis) * first.value
+        return replace(integrals, transport=integrals.transport + first, moves=moves)
 
     def map(self, task: Task, points: Array) -> Array:
         return super().map(self._rest(task), points @ _matrix(int(self.axis), self.shear).T)

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kantoropt.bounds.evidence import Dual, Plan, Reading
+from kantoropt.bounds.evidence import Dual, Plan, PlanIntegrals
 from kantoropt.bounds.space.inner_minimum import DEFAULT_GRID, InnerMinimum, Minimum
 from kantoropt.bounds.space.inner_minimum_polish import squares
 from kantoropt.bounds.space.lattice import Lattice, measure_lattice
@@ -126,13 +126,13 @@ class PointwisePlan(Plan):
         parts += [(float(w), f) for w, f in zip(self.weights, fields, strict=True) if w or not f.is_step]
         return combine(parts, task.dim)
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         outcome = self.outcome(task)
         lattice, minimum = outcome.lattice, outcome.minimum
         moves = minimum.places - lattice.points
         admissible = np.isfinite(minimum.values).all() and not moves[:, task.frozen].any()
         has_concave_limit = involves_entropy(task) and ripple_limits(task) != Choice()
-        return Reading(
+        return PlanIntegrals(
             outcome.transport,
             (moves.T * lattice.weights) @ moves,
             Estimate(np.inf),

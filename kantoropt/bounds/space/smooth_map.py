@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.bounds.space.inner_minimum_polish import squares
 from kantoropt.bounds.space.lattice import Lattice, measure_lattice
 from kantoropt.bounds.space.pointwise_slopes import slopes
@@ -40,11 +40,11 @@ class CandidateMap(Plan):
         images = self._lifted(task, inside)
         return np.where(np.isfinite(images), images, inside)
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         with np.errstate(all="ignore"):
             if self._measured is None or self._measured.task is not task:
                 self._measured = _Measured(task, lambda points: self._lifted(task, points))
-            return self._measured.read(fields)
+            return self._measured.integrate(fields)
 
 
 class _Measured:
@@ -94,10 +94,10 @@ class _Measured:
         joint = self.negentropy if self.is_one_to_one else None
         return sampled_information(self.lattice, self.ends, condition.sides, joint)
 
-    def read(self, fields: Sequence[Field]) -> Reading:
+    def integrate(self, fields: Sequence[Field]) -> PlanIntegrals:
         lattice, distance = self.lattice, self._target_distance()
         conditions = enumerate(self.task.conditions)
-        return Reading(
+        return PlanIntegrals(
             lattice.mean(squares(self.moves)),
             (self.moves.T * lattice.weights) @ self.moves,
             self.negentropy,

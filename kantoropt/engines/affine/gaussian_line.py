@@ -11,7 +11,7 @@ from kantoropt.bounds.affine.gaussian_line import NormalScores
 from kantoropt.bounds.affine.gaussian_rows import GaussianRows, Tangents
 from kantoropt.bounds.affine.plan import AffineMap
 from kantoropt.bounds.evidence import Plan
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.errors import InputError
@@ -105,7 +105,7 @@ class _Descent:
         if self.task.source.is_gaussian:
             stretch = point[1] / self.origin[1]
             plan = AffineMap(np.array([[stretch]]), point[:1] - stretch * self.origin[0])
-        upper = appraise(self.task, plan, multipliers).upper
+        upper = evaluate_plan(self.task, plan, multipliers).upper
         if upper < self.upper or self.plan is None:
             self.upper, self.plan, self.multipliers, self.prices = upper, plan, multipliers, prices
 

@@ -11,7 +11,7 @@ from kantoropt.bounds.affine.lagrangian import Lagrangian
 from kantoropt.bounds.affine.rows import Unknown, senses, unknowns
 from kantoropt.bounds.affine.shapes import Shapes
 from kantoropt.bounds.evidence import Plan
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.task import Correlated, Information, Linear, Task
 from kantoropt.engines.affine.local import LocalProgram
 from kantoropt.engines.affine.newton import Ascent, ascend
@@ -99,7 +99,7 @@ class Search:
             return
         try:
             plan, multipliers = self.shapes.plan(self.local.shape(point)), self.local.multipliers(point)
-            upper = appraise(self.task, plan, multipliers).upper
+            upper = evaluate_plan(self.task, plan, multipliers).upper
         except (np.linalg.LinAlgError, ValueError):  # a descent that ran off to a singular shape
             return
         if upper + 1e-12 * abs(upper) < self.upper or self.plan is None:

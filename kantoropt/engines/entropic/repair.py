@@ -41,7 +41,7 @@ class _Stop(Exception):
 
 def onto_fixed_target(plan: Plan, program: Program, multipliers: Array) -> Candidate:
     """Such a plan has no rows to repair."""
-    upper = plan.read(program.task, []).transport.high + fixed_objective(program.task).high
+    upper = plan.integrate(program.task, []).transport.high + fixed_objective(program.task).high
     return Candidate(plan, upper, multipliers)
 
 
@@ -119,10 +119,10 @@ class Repair:
     def judge(self, plan: Plan, multipliers: Array) -> tuple[Candidate, Array, float]:
         """Also gives the rows, and what the plan would cost if they were met at no further loss."""
         program = self.program
-        reading = plan.read(program.task, program.fields)
-        pairs = zip((program.objective, *program.rows), reading.expectations, strict=True)
-        objective, *rows = (functional.of(reading.negentropy, mean) for functional, mean in pairs)
-        cost = reading.transport + objective
+        integrals = plan.integrate(program.task, program.fields)
+        pairs = zip((program.objective, *program.rows), integrals.expectations, strict=True)
+        objective, *rows = (functional.of(integrals.negentropy, mean) for functional, mean in pairs)
+        cost = integrals.transport + objective
         lagrangian = cost + total([row * float(price) for row, price in zip(rows, multipliers, strict=True)])
         residuals, doubts = np.array([row.value for row in rows]), np.array([row.error for row in rows])
         vague = doubts > _VAGUE  # such a row must be met with its doubt to spare

@@ -132,10 +132,10 @@ class _Solver:
         """Move the multipliers until the map itself, on the continuum, meets the rows."""
         rows, line = self.program.rows, self.polyline()
         for _ in range(8 if rows else 0):
-            reading = line.read_between(self.program.task, [row.field for row in rows], self.box.nodes)
+            integrals = line.integrate_between(self.program.task, [row.field for row in rows], self.box.nodes)
             exact = [
-                row.of(reading.negentropy, mean).value
-                for row, mean in zip(rows, reading.expectations, strict=True)
+                row.of(integrals.negentropy, mean).value
+                for row, mean in zip(rows, integrals.expectations, strict=True)
             ]
             drift = np.array(exact) - found.response.residuals
             if not np.isfinite(drift).all() or np.abs(drift).max() < 2e-11:

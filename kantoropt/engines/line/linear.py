@@ -40,9 +40,11 @@ class _Minimiser:
             raise Diverged(multipliers)
         self.plan = self._map(heights)
         rows = self.program.rows
-        reading = self.plan.read_between(self.program.task, [row.field for row in rows], self.box.nodes)
+        integrals = self.plan.integrate_between(
+            self.program.task, [row.field for row in rows], self.box.nodes
+        )
         values = [
-            mean.value + row.constant.value for row, mean in zip(rows, reading.expectations, strict=True)
+            mean.value + row.constant.value for row, mean in zip(rows, integrals.expectations, strict=True)
         ]
         return Response(np.nan_to_num(values, nan=1e100, posinf=1e100, neginf=-1e100))
 

@@ -14,7 +14,7 @@ import numpy as np
 from kantoropt.bounds.slices.information import across
 from kantoropt.bounds.slices.plans import SliceCommon, SliceDensity
 from kantoropt.bounds.slices.shear import ShearedCommon, ShearedDensity, shear_cost, sheared
-from kantoropt.bounds.upper import appraise
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Information, Task
 from kantoropt.engines.base import Answer, Diverged, Rippled, Settings
@@ -74,7 +74,7 @@ def _trials(program: Program, settings: Settings, axis: int) -> Iterator[tuple[f
         answer = next(_plans(program, settings, axis, shear), None)
         if answer is None or answer.plan is None:
             return
-        costs.append(appraise(task, answer.plan, answer.multipliers).cost.value)
+        costs.append(evaluate_plan(task, answer.plan, answer.multipliers).cost.value)
         yield costs[-1], shear, answer
         if not direction.any():
             return

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kantoropt.bounds.evidence import Plan, Reading
+from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
@@ -24,7 +24,7 @@ class _TabledPlan(Plan):
         self._table, self._lower = spline_table(moves, task.box.periodic), lower
         self._per_width = count / (upper - lower)
 
-    def read(self, task: Task, fields: Sequence[Field]) -> Reading:
+    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         raise TypeError("A table of a map is no evidence.")
 
     def map(self, task: Task, points: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A whole proof, and the bracket that follows from it."""
+"""A plan with its duals, and the estimated bracket that follows from them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from kantoropt.bounds.evidence import Dual, Plan
 from kantoropt.bounds.standstill import Standstill
-from kantoropt.bounds.upper import Appraisal, appraise, forgiven
+from kantoropt.bounds.upper import Evaluation, evaluate_plan, forgiven
 from kantoropt.canonical.relax import Branch, Choice, mean_limits, open_angles, open_axes, relax
 from kantoropt.canonical.task import Linear, Target, Task
 from kantoropt.numerics.arrays import Array
@@ -25,7 +25,7 @@ class Leaf:
 
 
 @dataclass(frozen=True)
-class Proof:
+class Evidence:
     plan: Plan
     multipliers: list[Array]
     leaves: tuple[Leaf, ...]
@@ -45,10 +45,10 @@ class Bracket:
         return bool(width <= rtol * self.value < np.inf or max(self.upper, width) <= _EXACTLY)
 
 
-def bracket_of(task: Task, lower: float, plan: Plan, appraisal: Appraisal) -> Bracket:
-    if is_at_rest(task, plan, appraisal):
+def bracket_of(task: Task, lower: float, plan: Plan, evaluation: Evaluation) -> Bracket:
+    if is_at_rest(task, plan, evaluation):
         return Bracket(0.0, 0.0, 0.0)
-    value, upper = appraisal.cost.value, appraisal.upper
+    value, upper = evaluation.cost.value, evaluation.upper
     if lower > upper + 1e-9 * abs(upper) + 1e-14:
         # One of the two error estimates has failed, and nothing tells which.
         return Bracket(least_cost(task) if least_cost(task) <= upper else -np.inf, value, np.inf)
@@ -58,19 +58,19 @@ def bracket_of(task: Task, lower: float, plan: Plan, appraisal: Appraisal) -> Br
     return Bracket(lower, max(value, lower), np.inf)
 
 
-def is_at_rest(task: Task, plan: Plan, appraisal: Appraisal) -> bool:
+def is_at_rest(task: Task, plan: Plan, evaluation: Evaluation) -> bool:
     """Whether the start already meets the task, at no cost."""
-    if not isinstance(plan, Standstill) or not np.isfinite(appraisal.upper):
+    if not isinstance(plan, Standstill) or not np.isfinite(evaluation.upper):
         return False
     if task.equilibrium is not None and not task.starts_in_equilibrium:
         return False
-    for condition, outcome in zip(task.conditions, appraisal.outcomes, strict=True):
+    for condition, outcome in zip(task.conditions, evaluation.outcomes, strict=True):
         if isinstance(condition, Linear) and condition.barrier is not None:
             clear = outcome.miss <= (1e-30 if condition.bound == 0 else 1e-14)
         else:
             worst = {"at_most": outcome.over, "at_least": outcome.under}.get(condition.sense, outcome.miss)
-            clear = worst + outcome.doubt <= 0 or (
-                outcome.miss <= forgiven(condition, 1e-13) and outcome.doubt <= forgiven(condition)
+            clear = worst + outcome.error <= 0 or (
+                outcome.miss <= forgiven(condition, 1e-13) and outcome.error <= forgiven(condition)
             )
         if not (clear or isinstance(condition, Target)):
             return False
@@ -92,8 +92,8 @@ def leaf_bound(task: Task, leaf: Leaf) -> float:
         start = _starting_means(task)
         distance = np.maximum(branch.lower[: len(start)] - start, start - branch.upper[: len(start)])
         bound += float((np.maximum(distance - task.source.moment_error, 0) ** 2).sum())
-    proved = -np.inf if leaf.dual is None else leaf.dual.lower(relax(task, leaf.choice))
-    return float(proved) if proved > bound else bound
+    by_dual = -np.inf if leaf.dual is None else leaf.dual.lower(relax(task, leaf.choice))
+    return float(by_dual) if by_dual > bound else bound
 
 
 def beyond_branches(task: Task, root: Branch) -> float:
@@ -145,7 +145,7 @@ def lower_bound(task: Task, leaves: Sequence[Leaf]) -> float:
     return max(bounds)
 
 
-def derive(task: Task, proof: Proof) -> tuple[Bracket, Appraisal]:
+def derive(task: Task, evidence: Evidence) -> tuple[Bracket, Evaluation]:
     """The bracket, worked out afresh."""
-    appraisal = appraise(task, proof.plan, proof.multipliers)
-    return bracket_of(task, lower_bound(task, proof.leaves), proof.plan, appraisal), appraisal
+    evaluation = evaluate_plan(task, evidence.plan, evidence.multipliers)
+    return bracket_of(task, lower_bound(task, evidence.leaves), evidence.plan, evaluation), evaluation
