@@ -10,7 +10,8 @@ import kantoropt as ko
 from kantoropt.cli.run import _parser
 
 SIGNATURES = {
-    "Problem": "initial constraints * duration diffusion cost kT temperature units domain axes final_family",
+    "Problem": "initial constraints * duration diffusion cost kT temperature units domain axes final_family "
+    "control states activity mobility",
     "Domain": "* periodic walls",
     "EntropyProduction": "* frozen weights",
     "Work": "final_potential * initial_potential",
@@ -35,7 +36,7 @@ SIGNATURES = {
     "load": "path",
     "load_solution": "path",
     "solve": "problem rtol method grid * time_limit",
-    "certify": "problem * map final rtol columns",
+    "certify": "problem * map final rtol columns schedule",
     "simulate": "solution * particles seed steps method",
     "sweep": "problems executor * rtol method grid time_limit",
     "pareto_front": "problem points * between rtol",
@@ -59,7 +60,7 @@ ATTRIBUTES = {
 }
 FLAGS = {
     "solve": "--rtol --method --grid --time-limit --json --out --report",
-    "certify": "--map --columns --rtol --json",
+    "certify": "--map --final --schedule --columns --rtol --json",
     "check": "--json",
     "export": "--out --times --points --cap",
     "simulate": "--method --particles --seed --steps --json",
@@ -92,7 +93,9 @@ def test_the_attributes_of_results():
     ]
     results += [ko.solve(free_energy_control(), method="coupling", grid=31).coupling]
     results += [ko.pareto_front(problem(ko.Gaussian([0, 0], std=1), ko.Expectation("x + y") == 1), points=3)]
-    found = {type(result).__name__: {name for name in dir(result) if name[0] != "_"} for result in results}
+    kinds = ["Solution" if isinstance(result, ko.Solution) else type(result).__name__ for result in results]
+    public = [{name for name in dir(result) if name[0] != "_"} for result in results]
+    found = dict(zip(kinds, public, strict=True))
     assert found == {kind: set(names.split()) for kind, names in ATTRIBUTES.items()}
 
 

@@ -1,7 +1,6 @@
 import math
 import os
 import signal
-import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -75,7 +74,7 @@ def test_ctrl_c_inside_a_solve_stops_the_whole_sweep(monkeypatch):
         calls.append(1)
         os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr(sys.modules["kantoropt.api.solve"], "find", interrupted)
+    monkeypatch.setattr("kantoropt.api.potential.solve.find", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

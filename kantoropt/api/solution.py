@@ -1,83 +1,103 @@
-"""The result of a solve: the bracket, the plan, and the proof behind them."""
+"""The result of a solve, whatever the kind of control."""
 
 from __future__ import annotations
 
+import importlib
 import os
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kantoropt.bounds.bracket import Evidence
-from kantoropt.canonical.points import as_points, as_shaped
-from kantoropt.canonical.task import Task
-from kantoropt.canonical.translate import translate
 from kantoropt.errors import InputError
-from kantoropt.files.result_file import Stored, read_result, write_result
+from kantoropt.files.archive import FULL_CONTROL, Arrays, Header, read_archive, write_archive
+from kantoropt.model.kinds import KINDS, module_of
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import Array
-from kantoropt.report.terminal import describe
+from kantoropt.report.terminal import describe, interval
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from kantoropt.api.certify import Verdict
     from kantoropt.api.check import Check
-    from kantoropt.protocol.final import Final
-    from kantoropt.protocol.protocol import Protocol
+    from kantoropt.api.options import Options
+    from kantoropt.api.simulate import Replay, Simulation
+    from kantoropt.report.page import Page
 
 
 @dataclass(frozen=True)
 class ConstraintResult:
-    """`multiplier` is the derivative of the optimum by the bound, or None where that is infinite."""
+    """What a solution does about one constraint.
+
+    Attributes
+    ----------
+    constraint : str
+        The constraint, in words.
+    achieved : float, ndarray or None
+        The quantity in the final distribution. None where that distribution is fixed.
+    multiplier : float, ndarray or None
+        The derivative of the cost by the bound, or None where that is infinite.
+    """
 
     constraint: str
     achieved: Any
     multiplier: Any
 
 
-class Solution:
-    """`lower <= true optimum <= upper`, with the plan that costs `value`. Made by `solve`."""
+class Solution(ABC):
+    """A protocol that costs `value`, and a bracket ``lower <= true optimum <= upper``.
 
-    def __init__(self, stored: Stored, task: Task | None = None, coupling: Any = None) -> None:
-        self._stored, self._coupling = stored, coupling
-        self._problem: Problem = stored.problem
-        self._evidence: Evidence = stored.evidence
-        self._summary: dict[str, Any] = stored.claims
-        if task is not None:
-            self._task = task
+    `solve` and `load_solution` make it. Numbers are in the problem's units, and entropy is in units of
+    Boltzmann's constant. Printing it gives a summary.
 
-    @cached_property
-    def _task(self) -> Task:
-        return translate(self._problem, self._stored.placement)
+    Examples
+    --------
+    >>> import kantoropt as ko
+    >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+    >>> s.status, round(s.value, 6), s.lower <= 4 <= s.upper
+    ('optimal', 4.0, True)
+    """
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Solution, (self._stored,)
+    # Each kind of control has a subclass, which fills in the abstract members. See `model.kinds`.
+    _candidates: ClassVar[tuple[str, ...]]  # the arguments of `certify` that it can judge
+
+    def __init__(self, problem: Problem, summary: dict[str, Any], rtol: float) -> None:
+        self._problem, self._summary, self._rtol = problem, summary, rtol
 
     def _number(self, key: str, missing: float) -> float:
         return missing if self._summary[key] is None else self._summary[key]
 
     @property
     def value(self) -> float:
-        """The cost of the plan."""
+        """The cost of the protocol."""
         return self._number("value", np.inf)
 
     @property
     def lower(self) -> float:
+        """No protocol that meets the task costs less. With knobs, it is the optimum under full control."""
         return self._number("lower", -np.inf)
 
     @property
     def upper(self) -> float:
-        """The cost of a plan that meets the task, plus its quadrature error; inf if none was found."""
+        """The cost of a protocol that meets the task, plus its numerical error; inf if none was found."""
         return self._number("upper", np.inf)
 
     @property
     def status(self) -> str:
-        """ "optimal", or "inaccurate" if the bracket is wider than was asked."""
+        """How the solve ended.
+
+        ``"optimal"``: the bracket is as narrow as was asked. ``"inaccurate"``: it is true, but wider.
+        ``"best_found"``: the problem is not convex, and the best protocol found lies above the lower bound.
+        """
         return self._summary["status"]
 
     @property
     def scope(self) -> str:
-        """What the bracket is about: "continuous", "gaussian" or "grid"."""
+        """What the bracket is about: "continuous", "gaussian", "grid", "knobs" or "states"."""
         return self._summary["scope"]
 
     @property
@@ -87,12 +107,12 @@ class Solution:
 
     @property
     def partial_entropy_production(self) -> Array:
-        """Each axis's share."""
+        """Each axis's share of the entropy production."""
         return np.array(self._summary["partial_entropy_production"], float)
 
     @property
     def work(self) -> float | None:
-        """None unless the cost is work."""
+        """The mean work done on the particle. None unless the cost is work."""
         return self._summary["work"]
 
     @property
@@ -102,6 +122,8 @@ class Solution:
 
     @property
     def constraints(self) -> tuple[ConstraintResult, ...]:
+        """For each constraint, in order: the value achieved, and the price of moving its bound."""
+
         def numeric(value: Any) -> Any:
             return np.array(value, float) if isinstance(value, list) else value
 
@@ -113,55 +135,160 @@ class Solution:
     @property
     def coupling(self) -> Any:
         """The coupling engine's matrix, grid and CVXPY problem. None after any other engine, or a reload."""
-        return self._coupling
+        return None
 
     def map(self, x: ArrayLike) -> Array:
-        """Where the particle that starts at x ends. On a periodic axis, that lies between the two ends."""
-        task = self._task
-        points, shape = as_points(x, task.dim)
-        with np.errstate(all="ignore"):
-            mapped = self._evidence.plan.map(task, task.frame.to_canonical(points)) if len(points) else points
-        return as_shaped(task.frame.to_domain(mapped), shape, vector=True)
+        """The optimal transport map T: where the mass that starts at `x` ends.
 
-    @cached_property
-    def final(self) -> Final:
+        Only control of the whole potential has one.
+
+        Parameters
+        ----------
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+
+        Returns
+        -------
+        ndarray
+            Of the shape of `x`. On a periodic axis, it lies between the two ends.
+
+        Examples
+        --------
+        >>> import kantoropt as ko
+        >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+        >>> s.map([0, 1]).round(6)
+        array([2., 3.])
+        """
+        raise InputError("Only control of the whole potential has a transport map. See `protocol`.")
+
+    @property
+    @abstractmethod
+    def final(self) -> Any:
         """The final distribution."""
-        from kantoropt.protocol.final import Final
 
-        moments = self._summary["final"]
-        return Final(
-            self._task, self._evidence.plan, np.array(moments["mean"], float), np.array(moments["cov"], float)
-        )
-
-    @cached_property
-    def protocol(self) -> Protocol:
-        """The densities, potentials and forces along the way."""
-        from kantoropt.files.protocol_file import write_protocol
-        from kantoropt.protocol.protocol import Protocol
-
-        return Protocol(self._task, self._evidence.plan, self._summary, write_protocol)
+    @property
+    @abstractmethod
+    def protocol(self) -> Any:
+        """What to do at each time, and how the distribution follows."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the problem, the plan and the proof to one file."""
-        write_result(path, self._stored)
+        """Write the problem and the whole result to one file, which `load_solution` opens.
 
+        Parameters
+        ----------
+        path : str or path
+            By custom it ends in ``.npz``. The file is either written whole or left untouched.
+
+        Examples
+        --------
+        >>> import kantoropt as ko
+        >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+        >>> s.save("shift.npz")
+        """
+        write_archive(path, self._problem._kind_name or FULL_CONTROL, *self._pack())
+
+    @abstractmethod
     def check(self) -> Check:
-        """Derive the bracket afresh from the proof, with no solver, and compare it with the claim."""
-        from kantoropt.api.check import check_stored
+        """Estimate the bracket afresh from the stored result, with no search, and compare it with the claim.
 
-        return check_stored(self._stored)
+        Returns
+        -------
+        Check
+            True if they agree. It has `ok`, `lower`, `upper` and `message`.
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the distributions and the map, on two Matplotlib axes. One axes gets the distributions."""
-        from kantoropt.report.plots import plot_solution
+        Examples
+        --------
+        >>> import kantoropt as ko
+        >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+        >>> s.check().ok
+        True
+        """
 
-        return plot_solution(self, ax)
+    def plot(self, ax: Axes | list[Axes] | None = None) -> Axes:
+        """Draw the initial and final distributions, and beside them the map or the protocol.
+
+        Parameters
+        ----------
+        ax : Axes or pair of Axes, optional
+            One Matplotlib axes gets the distributions alone. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
+            That of the distributions.
+
+        Examples
+        --------
+        >>> import kantoropt as ko
+        >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+        >>> s.plot().figure.savefig("shift.png")
+        """
+        from kantoropt.report.style import panels_of
+
+        panels = panels_of(ax)
+        with np.errstate(all="ignore"):
+            self._draw(panels)
+        return panels[0]
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page, with a time slider over the protocol."""
+        """Write one self-contained HTML page, with a time slider over the protocol.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> import kantoropt as ko
+        >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+        >>> s.report("shift.html")
+        """
         from kantoropt.report.page import write_page
 
         write_page(self, path)
+
+    @classmethod
+    @abstractmethod
+    def _solve(cls, problem: Problem, options: Options, bootstrap: bool) -> tuple[Solution, str]:
+        """The solution, and what stopped the search early, if anything did."""
+
+    @classmethod
+    @abstractmethod
+    def _certify(cls, problem: Problem, name: str, candidate: Any, rtol: float, columns: Any) -> Verdict:
+        """`name` is one of `_candidates`."""
+
+    @classmethod
+    @abstractmethod
+    def _unpack(cls, header: Header, arrays: Arrays) -> Solution: ...
+
+    @abstractmethod
+    def _pack(self) -> tuple[Header, Arrays]:
+        """By custom the header has the stored form as "problem", and the summary as "claims"."""
+
+    @abstractmethod
+    def _simulate(self, replay: Replay) -> Simulation: ...
+
+    @abstractmethod
+    def _draw(self, panels: list[Axes]) -> None:
+        """On one axes, or two."""
+
+    @abstractmethod
+    def _page(self) -> Page: ...
+
+    def _scales(self) -> tuple[float, list[Array]]:
+        """The size of the cost, and of each constraint's quantity, beside which a figure may be dust."""
+        return abs(self.value), [np.ones(()) for _ in self._summary["constraints"]]
+
+    def _shortfall(self, stopped: str) -> str:
+        """Why the status is "inaccurate"."""
+        cause = stopped or "the engine reached its finest level"
+        if self.upper == np.inf:
+            return (
+                f"No plan that meets the task was found before {cause}, so only the lower bound holds. "
+                "The task may be infeasible, or lie on the very edge of what is possible."
+            )
+        bracket = interval(self.lower, self.upper)
+        return f"The bracket {bracket} is true, but wider than rtol {self._rtol:g}: {cause}."
 
     def _repr_html_(self) -> str:
         from kantoropt.report.notebook import notebook_html
@@ -169,11 +296,22 @@ class Solution:
         return notebook_html(self)
 
     def __str__(self) -> str:
-        return describe(self._summary, is_weighted=bool((self._task.physics.weights != 1).any()))
+        return describe(self._summary, self._problem._is_weighted)
 
     def __repr__(self) -> str:
         figures = f"value={self.value!r}, lower={self.lower!r}, upper={self.upper!r}"
         return f"Solution(status={self.status!r}, {figures})"
+
+
+def solution_class(kind: str | None) -> type[Solution]:
+    """The class that serves a kind of control. None is the whole potential."""
+    if kind is None:
+        return importlib.import_module("kantoropt.api.potential.solution").SOLUTION
+    return module_of(kind, "solution").SOLUTION
+
+
+def _unpacked(kind: str | None, header: Header, arrays: Arrays) -> Solution:
+    return solution_class(kind)._unpack(header, arrays)
 
 
 _NUMBERS = ("value", "lower", "upper", "entropy_production", "work")
@@ -181,10 +319,30 @@ _OTHERS = {"status": str, "scope": str, "final": dict, "constraints": list, "axe
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:
-    """Open a saved result. Its figures are the file's claims until `check` has confirmed them."""
-    stored = read_result(path)
-    claims = stored.claims
+    """Open a saved result. It reads no other file, and runs no stored code.
+
+    Parameters
+    ----------
+    path : str or path
+        A file from `Solution.save` or ``kantoropt solve --out``.
+
+    Returns
+    -------
+    Solution
+        Its figures are the file's claims until `check` has confirmed them.
+
+    Examples
+    --------
+    >>> import kantoropt as ko
+    >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+    >>> s.save("shift.npz")
+    >>> ko.load_solution("shift.npz").value == s.value
+    True
+    """
+    readers = {kind or FULL_CONTROL: partial(_unpacked, kind) for kind in (None, *KINDS)}
+    solution = read_archive(path, readers)
+    claims = solution._summary
     whole = all(isinstance(claims.get(key, ""), float | int | None) for key in _NUMBERS)
     if not whole or not all(isinstance(claims.get(key), kind) for key, kind in _OTHERS.items()):
         raise InputError(f"{path} is damaged: some of its figures are missing.")
-    return Solution(stored)
+    return solution

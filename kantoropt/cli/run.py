@@ -39,7 +39,9 @@ class _Version(argparse.Action):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="kantoropt", description="Least-dissipation protocols, with a proved bracket.")
+    parser = _Parser(
+        prog="kantoropt", description="Least-dissipation protocols, with a bracket on the optimum."
+    )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in pkgutil.iter_modules(commands.__path__):

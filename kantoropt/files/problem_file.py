@@ -8,18 +8,43 @@ from typing import Any
 
 from kantoropt.errors import InputError
 from kantoropt.files.problem_parts import PartReader, data_path, section, within
+from kantoropt.model.kinds import KINDS, kind_in, module_of
 from kantoropt.model.problem import Problem
 from kantoropt.model.units import Units
 from kantoropt.tables.text import decode, read_bytes
 
 _MOST_MEGABYTES = 4
 _REQUIRED = ("duration", "diffusion", "initial")
-_PASSED_ON = ("duration", "diffusion", "kT", "temperature", "units", "axes", "final_family")
-TOP_KEYS = (*_PASSED_ON, "initial", "domain", "cost", "constraint")
+_PASSED_ON: tuple[str, ...] = ("duration", "diffusion", "kT", "temperature", "units", "axes", "final_family")
+_PASSED_ON += ("activity", "mobility")
+TOP_KEYS = (*_PASSED_ON, "initial", "domain", "cost", "constraint", *KINDS.values())
 
 
 def load(path: str | os.PathLike[str]) -> Problem:
-    """Read a problem file. The paths in it are relative to its folder."""
+    """Read a problem file.
+
+    Parameters
+    ----------
+    path : str or path
+        A TOML file. The paths in it are relative to its folder.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> import kantoropt as ko
+    >>> from pathlib import Path
+    >>> _ = Path("shift.toml").write_text('''
+    ... duration = 1
+    ... diffusion = 1
+    ... initial.gaussian = { mean = 0, std = 1 }
+    ... constraint = [{ quantity = "mean", equals = 2 }]
+    ... ''')
+    >>> ko.load("shift.toml")
+    <Problem: least entropy production from Gaussian in x, duration 1: mean equals 2>
+    """
     return build_problem(read_document(path), Path(path).parent)
 
 
@@ -77,21 +102,34 @@ def build_problem(
     Calls that share one `loaded`, empty at first, read each data file once.
     """
     _refuse_strays(section(document, "the problem file", TOP_KEYS))
+    if kind := kind_in(document):
+        return module_of(kind, "files").build_problem(document, Path(folder), loaded)
     section(document, "the problem file", TOP_KEYS, _REQUIRED)
-    units = Units(document.get("units"), document.get("kT"), document.get("temperature"))
-    reader = PartReader(units, Path(folder), loaded)
+    return Problem(**arguments_in(document, PartReader(units_in(document), Path(folder), loaded)))
+
+
+def units_in(document: dict[str, Any]) -> Units:
+    return Units(document.get("units"), document.get("kT"), document.get("temperature"))
+
+
+def arguments_in(document: dict[str, Any], reader: PartReader) -> dict[str, Any]:
+    """The arguments of `Problem` that the document gives, but for its kind of control."""
+    section(document, "the problem file", TOP_KEYS, ["duration"])
     listed = document.get("constraint", [])
     if not isinstance(listed, list):
         raise InputError("constraint: start each one with [[constraint]], in double brackets.")
-    domain = reader.domain(document.get("domain", {}))
-    initial = reader.law(document["initial"], "initial")
-    cost = reader.cost(document.get("cost", {}))
+    arguments = {key: document[key] for key in _PASSED_ON if key in document}
+    if "domain" in document:
+        arguments["domain"] = reader.domain(document["domain"])
+    if "initial" in document:
+        arguments["initial"] = reader.law(document["initial"], "initial")
+    if "cost" in document:
+        arguments["cost"] = reader.cost(document["cost"])
     constraints = []
     for number, entry in enumerate(listed, 1):
         with within(f"constraint {number}: "):
             constraints.append(reader.constraint(entry))
-    settings = {key: document[key] for key in _PASSED_ON if key in document}
-    return Problem(initial, constraints, cost=cost, domain=domain, **settings)
+    return {**arguments, "constraints": constraints}
 
 
 def _refuse_strays(document: dict[str, Any]) -> None:

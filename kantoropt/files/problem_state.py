@@ -20,6 +20,7 @@ from kantoropt.model.distributions import Boltzmann, Density, Gaussian, Law, Mix
 from kantoropt.model.domain import Domain, Space
 from kantoropt.model.formula import Formula
 from kantoropt.model.functions import Function
+from kantoropt.model.kinds import kind_in, module_of
 from kantoropt.model.problem import Problem
 from kantoropt.model.samples import Samples
 from kantoropt.model.table import Table
@@ -44,8 +45,10 @@ def problem_state(problem: Problem, densities: bool = True) -> tuple[dict[str, A
 
     Without `densities`, the smoothing of samples is left to whoever reads the state.
     """
+    if problem._kind_name:
+        return module_of(problem._kind_name, "files").problem_state(problem)
     space = problem._space
-    writer = _Writer(space if densities else None)
+    writer = StateWriter(space if densities else None)
     walls = [
         [end if math.isfinite(end) else None for end in ends]
         for ends in zip(space.lower.tolist(), space.upper.tolist(), strict=True)
@@ -72,7 +75,7 @@ def problem_state(problem: Problem, densities: bool = True) -> tuple[dict[str, A
     return document, writer.arrays
 
 
-class _Writer:
+class StateWriter:
     def __init__(self, space: Space | None = None) -> None:
         self.space = space  # where the samples are smoothed
         self.arrays: dict[str, Array] = {}
@@ -175,7 +178,9 @@ def problem_from_state(document: Any, arrays: Mapping[str, Array]) -> Problem:
         )
     try:
         with within("The stored problem is malformed: "):
-            return _StateReader(arrays).problem(section(document, "it", _KEYS, _KEYS))
+            if kind := kind_in(document):
+                return module_of(kind, "files").problem_from_state(document, arrays)
+            return StateReader(arrays).problem(section(document, "it", _KEYS, _KEYS))
     except InputError:
         raise
     except (TypeError, ValueError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
@@ -186,7 +191,7 @@ def _whole(given: Any, key: str, *names: str) -> list[Any]:
     return [section(given, key, names, names)[name] for name in names]
 
 
-class _StateReader(PartReader):
+class StateReader(PartReader):
     """Costs and constraints read as in a problem file; distributions and tables are stored differently."""
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:

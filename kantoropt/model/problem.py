@@ -14,6 +14,7 @@ from kantoropt.model.costs import EntropyProduction, Work
 from kantoropt.model.distributions import Law, as_law
 from kantoropt.model.domain import Domain, Space
 from kantoropt.model.functions import Function
+from kantoropt.model.kinds import KINDS, Given, Kind, kind_in
 from kantoropt.model.units import DIFFUSIVITY, TIME, Units
 
 DEFAULT_AXES = ("x", "y", "z")
@@ -21,41 +22,101 @@ MOST_CONSTRAINTS = 50
 
 
 class Problem:
-    """Start in `initial`, and meet the `constraints` within `duration` at the least `cost`."""
+    """Start in `initial`, and meet the `constraints` within `duration` at the least `cost`.
+
+    An overdamped particle obeys dx = -(D / kT) grad V(t, x) dt + sqrt(2 D) dW. By default V may have any
+    shape. With `control` it has a few knobs. With `states` the particle jumps, and the rates are controlled.
+
+    Parameters
+    ----------
+    initial : Gaussian, Mixture, Density, Boltzmann, Samples or a frozen SciPy distribution
+        With `control`, None means equilibrium at the knobs' start.
+    constraints : sequence of constraints
+        Limits on the final distribution, such as ``Mean() == 1``.
+    duration : float or str
+        A number, or one with a unit, such as ``"50 ms"``.
+    diffusion : float, str or a sequence of them
+        D: one for all axes, or one for each. It is needed unless there are `states`.
+    cost : EntropyProduction or Work, optional
+        By default entropy production. With `control` it is the work, and is left out.
+    kT, temperature : float or str, optional
+        At most one of the two. By default kT is 1. `temperature` needs a unit of energy.
+    units : mapping, optional
+        The units of bare numbers and of results, as in ``{"length": "nm", "time": "s", "energy": "kT"}``.
+    domain : Domain, optional
+        Walls and periodic axes. By default space is open.
+    axes : sequence of str, optional
+        The names of the axes. By default x, y and z, as many as are used.
+    final_family : {None, "gaussian"}
+        Restricts the final distribution to a Gaussian.
+    control : Control, optional
+        A potential with a few knobs.
+    states : States, optional
+        Discrete states, and the jumps between them.
+    activity, mobility : float, optional
+        With `states`, one of the two stands in place of `diffusion`: the mean number of jumps in a unit of
+        time, or the time average of the state mobility.
+
+    Examples
+    --------
+    >>> import kantoropt as ko
+    >>> ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1)
+    <Problem: least entropy production from Gaussian in x, duration 1: mean equals 2>
+    """
+
+    _initial: Law
+    _cost: EntropyProduction | Work
+    _space: Space
+    _final_family: str | None = None
 
     def __init__(
         self,
-        initial: Any,
+        initial: Any = None,
         constraints: Sequence[q.Constraint | q.Convex] = (),
         *,
-        duration: Any,
-        diffusion: Any,
+        duration: float | str,
+        diffusion: float | str | Sequence[float | str] | None = None,
         cost: EntropyProduction | Work | None = None,
-        kT: Any = None,
-        temperature: Any = None,
+        kT: float | str | None = None,
+        temperature: float | str | None = None,
         units: Mapping[str, str] | None = None,
         domain: Domain | None = None,
         axes: Sequence[str] | None = None,
         final_family: str | None = None,
+        control: Kind | None = None,
+        states: Kind | None = None,
+        activity: float | str | None = None,
+        mobility: float | str | None = None,
     ) -> None:
-        self._initial = as_law(initial, "initial")
+        self._kind = _one_kind({"control": control, "states": states})
         self._constraints = _constraint_list(constraints)
-        self._cost = EntropyProduction() if cost is None else cost
-        self._domain = Domain() if domain is None else domain
-        self._final_family = final_family
-        if not isinstance(self._cost, EntropyProduction | Work):
+        if not isinstance(cost, EntropyProduction | Work | None):
             raise InputError(f"cost must be EntropyProduction(...) or Work(...), not {cost!r:.60}.")
-        if not isinstance(self._domain, Domain):
-            raise InputError(f"domain must be a Domain, such as Domain(x=(0, 1)), not {domain!r:.60}.")
-        if final_family not in (None, "gaussian"):
-            raise InputError(f'final_family must be "gaussian" or left out, not {final_family!r:.60}.')
-
         system = Units(units, kT, temperature)
         self._units, self._kT = system.names, system.kT
         self._duration = float(checks.positive(system.number(duration, TIME, "duration"), "duration"))
-        rates = checks.positive(system.number(diffusion, DIFFUSIVITY, "diffusion"), "diffusion", 1)
+        given = Given(initial, cost, diffusion, activity, mobility, domain, axes, final_family, system)
+        if self._kind is None:
+            self._set_up_continuum(given)
+        else:
+            self._kind._set_up(self, given)
 
-        self._space = _space(self._axis_names(axes), self._domain, self._functions(), self._laws())
+    def _set_up_continuum(self, given: Given) -> None:
+        given.refuse("goes with discrete states. In a continuum, give diffusion.", "activity", "mobility")
+        if given.diffusion is None:
+            raise InputError("The problem needs its diffusion, as in diffusion = 1.")
+        system = given.units
+        self._initial = as_law(given.initial, "initial")
+        self._cost = EntropyProduction() if given.cost is None else given.cost
+        self._domain = Domain() if given.domain is None else given.domain
+        self._final_family = given.final_family
+        if not isinstance(self._domain, Domain):
+            raise InputError(f"domain must be a Domain, such as Domain(x=(0, 1)), not {given.domain!r:.60}.")
+        if given.final_family not in (None, "gaussian"):
+            raise InputError(f'final_family must be "gaussian" or left out, not {given.final_family!r:.60}.')
+        rates = checks.positive(system.number(given.diffusion, DIFFUSIVITY, "diffusion"), "diffusion", 1)
+
+        self._space = _space(self._axis_names(given.axes), self._domain, self._functions(), self._laws())
         _check_length(rates.size if rates.ndim else self._space.dim, "diffusion", self._space)
         self._diffusion = np.broadcast_to(rates, self._space.dim).copy()
         _check_length(self._initial._dim, "initial", self._space)
@@ -67,6 +128,15 @@ class Problem:
                 _check_constraint(constraint, self._space, system.in_degrees)
         for law in self._laws():
             law._check_space(self._space)
+
+    @property
+    def _kind_name(self) -> str | None:
+        return None if self._kind is None else self._kind._name
+
+    @property
+    def _is_weighted(self) -> bool:
+        weights = None if isinstance(self._cost, Work) else self._cost._weights
+        return weights is not None and bool((weights != 1).any())
 
     def __repr__(self) -> str:
         cost = "work" if isinstance(self._cost, Work) else "entropy production"
@@ -118,6 +188,16 @@ class Problem:
             raise InputError("cost.frozen lists every axis, so nothing can move.")
         if self._cost._weights is not None:
             _check_length(len(self._cost._weights), "cost.weights", self._space)
+
+
+def _one_kind(arguments: dict[str, Any]) -> Kind | None:
+    name = kind_in(arguments)
+    if name is None:
+        return None
+    key = KINDS[name]
+    if not isinstance(kind := arguments[key], Kind) or kind._name != name:
+        raise InputError(f"{key} must be a {key.capitalize()}(...), not {kind!r:.60}.")
+    return kind
 
 
 def _constraint_list(constraints: Any) -> tuple[q.Constraint | q.Convex, ...]:

@@ -1,26 +1,26 @@
-"""The frames behind the page's time slider, as plain data.
-
-Places are shares of a panel's width and height, so the page's script only has to draw.
-"""
+"""The frames behind the page's time slider, for control of the whole potential."""
 
 import base64
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from kantoropt.numerics.arrays import Array
+from kantoropt.report.panels import (
+    Limits,
+    Panel,
+    clock,
+    curve_panel,
+    energy_limits,
+    mass_limits,
+    ruler,
+    scaled,
+)
 from kantoropt.report.plots import peak
 from kantoropt.report.scene import Scene
 from kantoropt.report.style import FINAL, INITIAL, MAP
-from kantoropt.report.terminal import number
 from kantoropt.report.wording import percent
 
-Panel = dict[str, Any]
-Limits = Sequence[float] | Array
-
-_INK = "#3d3a8c"
 _DENSITY_CELLS, _DRIVE_CELLS, _ARROW_CELLS = 112, 75, 15
 
 
@@ -28,38 +28,11 @@ def film(scene: Scene) -> dict[str, Any]:
     shares = np.linspace(0, 1, 51 if scene.dim == 1 else 21).tolist()
     unit = scene.solution._problem._units.get("time", "")
     panels = _line_panels(scene, shares) if scene.dim == 1 else _plane_panels(scene, shares)
-    return {"times": [f"t = {number(scene.time(s), 4)} {unit}".strip() for s in shares], "panels": panels}
+    return {"times": clock([scene.time(share) for share in shares], unit), "panels": panels}
 
 
 def has_potential(scene: Scene) -> bool:
     return scene.solution.protocol._drive.is_conservative
-
-
-def _ruler(title: str, limits: Limits, power: float = 1) -> dict[str, Any]:
-    from matplotlib.ticker import MaxNLocator
-
-    low, high = limits
-    digits = 3 + math.ceil(math.log10(max(abs(low), abs(high), high - low) / (high - low)))
-    values = np.asarray(MaxNLocator(6 if digits < 6 else 3, steps=[1, 2, 5, 10]).tick_values(low, high))
-    values = np.where(np.abs(values) < 1e-9 * (high - low), 0.0, values)
-    labels = [number(value, max(digits, 5)).replace("-", "\N{MINUS SIGN}") for value in values]
-    ticks = zip(_scaled(values, limits), labels, strict=True)
-    return {"title": title, "ticks": [[share**power, label] for share, label in ticks if 0 <= share <= 1]}
-
-
-def _scaled(values: Any, limits: Limits, digits: int = 4) -> Any:
-    shares = (np.asarray(values, float) - limits[0]) / (limits[1] - limits[0])
-    return np.round(np.clip(np.nan_to_num(shares, nan=9), -9, 9), digits).tolist()
-
-
-def _limits(frames: Sequence[Array], masses: Sequence[Array]) -> tuple[float, float]:
-    """A range that holds the values wherever the mass is, at any time."""
-    ends = [
-        np.quantile(values[kept], [0.002, 0.998], weights=mass[kept], method="inverted_cdf")
-        for values, mass in zip(frames, masses, strict=True)
-        if (kept := np.isfinite(values) & (mass > 0)).any()
-    ]
-    return (float(np.min(ends)), float(np.max(ends))) if ends else (0.0, 1.0)
 
 
 def _settled(scene: Scene, frames: list[Any]) -> list[Any]:
@@ -72,58 +45,40 @@ def _potential(scene: Scene, share: float, points: Array) -> Array:
 
 
 def _line_panels(scene: Scene, shares: list[float]) -> list[Panel]:
-    lines, across = [scene.line(share) for share in shares], scene.window[0]
+    lines, window = [scene.line(share) for share in shares], scene.window[0]
+    across = scene.title(0), window
     heights = (0, 1.1 * max(peak(*line) for line in [*_settled(scene, lines), lines[-1]]))
     potentials = [_potential(scene, share, places) for share, (places, _) in zip(shares, lines, strict=True)]
-    low, high = _limits(_settled(scene, potentials), _settled(scene, [p * np.gradient(x) for x, p in lines]))
-    room = max(high - low, 2)
-    energies = (low - 0.15 * room, high + 0.3 * room)
-
-    def curve(places: Array, values: Array, limits: Limits) -> dict[str, Any]:
-        return {"x": _scaled(places, across, 5), "y": _scaled(values, limits, 3)}
-
-    def panel(title: str, limits: Limits, **rest: Any) -> Panel:
-        return {"across": _ruler(scene.title(0), across), "up": _ruler(title, limits), **rest}
-
-    densities = [curve(*line, heights) for line in lines]
-    densities[-1]["spikes"] = [
-        [_scaled(x, across), f"point mass {percent(m)}"] for x, m in scene.point_masses(1)
-    ]
-    guides = [
-        {**densities[0], "name": "initial", "colour": INITIAL},
-        {**densities[-1], "name": "final", "colour": FINAL},
-    ]
     physics, places = scene.task.physics, scene.centres(0, 500)
     points = scene.frame.to_canonical(places[:, None])
     held = [("before", INITIAL, physics.initial_potential), ("after", FINAL, physics.final_potential)]
-    ends = [{**curve(places, f(points), energies), "name": name, "colour": c} for name, c, f in held if f]
-    for place, _ in scene.point_masses(1):
-        potentials[-1][np.abs(lines[-1][0] - place) < 2e-6 * np.ptp(across)] = -np.inf  # the infinite trap
-    wells = [curve(line[0], values, energies) for line, values in zip(lines, potentials, strict=True)]
-    return [
-        panel(
-            scene.density_title(),
-            heights,
-            name="Density",
-            frames=densities,
-            guides=guides,
-            colour=_INK,
-            filled=True,
-        ),
-        panel("potential (kT)", energies, name="Potential", frames=wells, guides=ends, colour=MAP),
+    ends = [(name, colour, (places, field(points))) for name, colour, field in held if field]
+    masses = [density * np.gradient(x) for x, density in lines]
+    energies = energy_limits(
+        _settled(scene, potentials), _settled(scene, masses), [end[2][1] for end in ends]
+    )
+
+    guides = [("initial", INITIAL, lines[0]), ("final", FINAL, lines[-1])]
+    density = curve_panel("Density", across, (scene.density_title(), heights), lines, guides, filled=True)
+    density["frames"][-1]["spikes"] = [
+        [scaled(x, window), f"point mass {percent(m)}"] for x, m in scene.point_masses(1)
     ]
+    for place, _ in scene.point_masses(1):
+        potentials[-1][np.abs(lines[-1][0] - place) < 2e-6 * np.ptp(window)] = -np.inf  # the infinite trap
+    wells = [(line[0], values) for line, values in zip(lines, potentials, strict=True)]
+    return [density, curve_panel("Potential", across, ("potential (kT)", energies), wells, ends, MAP)]
 
 
 def _plane_panels(scene: Scene, shares: list[float]) -> list[Panel]:
     densities = [scene.plane(share, _DENSITY_CELLS if scene.dim == 2 else _DRIVE_CELLS) for share in shares]
-    peaks = [_limits([frame], [frame])[1] for frame in _settled(scene, densities)]
+    peaks = [mass_limits([frame], [frame])[1] for frame in _settled(scene, densities)]
     top = min(1.05 * max(peaks), 2 * float(np.median(peaks)))
     density = _field(scene, "Density", scene.density_title(2), densities, (0, top), "Blues", 0.5)
     if scene.has_stand_in:
         return [density]
     masses = [scene.marginal(share, scene.pair, _DRIVE_CELLS) for share in shares]
     drive = (_potential_field if has_potential(scene) else _force_field)(scene, shares, masses)
-    places = [_scaled(scene.edge_points[:, k], scene.window[k]) for k in (0, 1)]
+    places = [scaled(scene.edge_points[:, k], scene.window[k]) for k in (0, 1)]
     for panel in (density, drive):
         panel["frames"][-1]["dots"] = list(zip(*places, strict=True))
     return [density, drive]
@@ -135,10 +90,10 @@ def _field(
     across, up = scene.window[scene.pair]
     return {
         "name": name,
-        "across": _ruler(scene.title(scene.pair[0]), across),
-        "up": _ruler(scene.title(scene.pair[1]), up),
+        "across": ruler(scene.title(scene.pair[0]), across),
+        "up": ruler(scene.title(scene.pair[1]), up),
         "ratio": scene.true_ratio or 1,
-        "bar": _ruler(title, limits, power),
+        "bar": ruler(title, limits, power),
         "colours": _colours(colours),
         "colour": FINAL,
         "cells": len(frames[0]),
@@ -151,7 +106,7 @@ def _potential_field(scene: Scene, shares: list[float], masses: list[Array]) -> 
     for share, frame in zip(shares, frames, strict=True):
         shown = scene.occupied(share, _DRIVE_CELLS) if scene.is_torn else np.full(frame.shape, True)
         frame[shown] = _potential(scene, share, scene.plane_points(share, _DRIVE_CELLS)[shown.ravel()])
-    low, high = _limits(_settled(scene, list(frames)), _settled(scene, masses))
+    low, high = mass_limits(_settled(scene, list(frames)), _settled(scene, masses))
     room = max(high - low, 2)
     limits = (low - 0.05 * room, high + 0.5 * room)
     return {**_field(scene, "Potential", "potential (kT)", list(frames), limits, "YlGnBu_r"), "bands": 20}
@@ -162,7 +117,7 @@ def _force_field(scene: Scene, shares: list[float], masses: list[Array]) -> Pane
     forces = [scene.protocol._force(scene.time(share), scene.plane_points(share, count)) for share in shares]
     forces = [force[:, scene.pair].reshape(count, count, 2) / kT for force in forces]
     sizes = [np.linalg.norm(force, axis=2) for force in forces]
-    strongest = _limits(_settled(scene, sizes), _settled(scene, masses))[1] or 1.0
+    strongest = mass_limits(_settled(scene, sizes), _settled(scene, masses))[1] or 1.0
     panel = _field(
         scene, "Force", f"force (kT/{scene.length or 'length'})", sizes, (0, 3 * strongest), "YlGn"
     )

@@ -1,12 +1,12 @@
 """A solution as Jupyter shows it: two small tables, which take the notebook's own colours."""
 
 from kantoropt.report import markup, wording
-from kantoropt.report.shown import Shown
+from kantoropt.report.shown import Summarised
 
 _CELL = "text-align:left;vertical-align:top"
 
 
-def notebook_html(solution: Shown) -> str:
+def notebook_html(solution: Summarised) -> str:
     status = ("Status", solution._summary["status"], wording.warning(solution))
     parts = [
         markup.table((), [*wording.figures(solution), status], _CELL),

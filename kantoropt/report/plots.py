@@ -6,59 +6,33 @@ from typing import Any
 import numpy as np
 
 from kantoropt.canonical.laws import measure_of
-from kantoropt.errors import InputError
 from kantoropt.model import quantities as q
 from kantoropt.numerics.arrays import Array
 from kantoropt.report.scene import Scene
 from kantoropt.report.shown import Shown
-from kantoropt.report.style import FINAL, INITIAL, MAP, MUTED, literal, tidy
+from kantoropt.report.style import FINAL, INITIAL, MAP, MUTED, legend, literal, tidy
 from kantoropt.report.wording import percent
 
-FIGURE_SIZE = (10.0, 4.0)
 MASS_LEVELS = (0.9, 0.75, 0.5, 0.25)  # the mass inside each contour
 MOST_RIDGES = 6
 _CELLS = 120
 _ENDS = ((0.0, "initial", INITIAL), (1.0, "final", FINAL))
 
 
-def plot_solution(solution: Shown, ax: Any = None) -> Any:
-    """Draw on one axes, on two, or on a new figure. Returns the axes of the distributions."""
-    from matplotlib.axes import Axes
-
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(1, 2, figsize=FIGURE_SIZE, layout="constrained")[1]
-    panels = list(np.ravel(np.array(ax, object)))
-    if len(panels) not in (1, 2) or not all(isinstance(panel, Axes) for panel in panels):
-        raise InputError(f"ax must be one Matplotlib axes, or two to get the map as well, not {ax!r:.60}.")
-    with np.errstate(all="ignore"):
-        scene = Scene(solution)
-        for draw, panel in zip((draw_distributions, draw_map), panels, strict=False):
-            draw(scene, panel)
-    return panels[0]
+def draw_solution(solution: Shown, panels: list[Any]) -> None:
+    scene = Scene(solution)
+    for draw, panel in zip((draw_distributions, draw_map), panels, strict=False):
+        draw(scene, panel)
 
 
 def draw_distributions(scene: Scene, ax: Any) -> None:
     {1: _curves, 2: _contours}.get(scene.dim, _ridges)(scene, ax)
-    _legend(ax)
+    legend(ax)
 
 
 def draw_map(scene: Scene, ax: Any) -> None:
     (_graph if scene.dim == 1 else _arrows)(scene, ax)
-    _legend(ax)
-
-
-def _legend(ax: Any) -> None:
-    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
-    ax.legend(
-        ncols=3 if len("".join(ax.get_legend_handles_labels()[1])) < 30 else 2,
-        frameon=False,
-        fontsize="small",
-        handlelength=1.5,
-        columnspacing=1.2,
-        **place,
-    )
+    legend(ax)
 
 
 def _short(name: str) -> str:

@@ -4,23 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from kantoropt.canonical.task import Target, Task
+from kantoropt.model.problem import Problem
+from kantoropt.model.quantities import Distribution
 from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.measured import Measured
 from kantoropt.report.summary import plain
 from kantoropt.report.terminal import number, printable, table
 
 _BINS, _BAR = 15, 40
+_BLEND = "the two end potentials, blended linearly in time"
 
 
 def summarise_replay(
-    task: Task, summary: dict[str, Any], run: dict[str, Any], optimal: Measured, naive: Measured | None
+    problem: Problem, summary: dict[str, Any], run: dict[str, Any], optimal: Measured, naive: Measured | None
 ) -> dict[str, Any]:
-    fixed = [isinstance(condition, Target) for condition in task.conditions]
+    fixed = [isinstance(getattr(given, "quantity", None), Distribution) for given in problem._constraints]
     entries = list(zip(summary["constraints"], fixed, strict=True))
     produced, work = summary["entropy_production"], summary["work"]
     if work is None and optimal.work is not None and produced is not None:
-        work = task.physics.kT * produced  # the two end potentials have the same free energy
+        work = problem._kT * produced  # the two end potentials have the same free energy
     return {
         **run,
         "units": summary["units"],
@@ -59,7 +61,7 @@ def _histogram(works: Array) -> dict[str, Any]:
     return {"edges": plain(edges), "counts": counts.tolist()}
 
 
-def describe_replay(replay: dict[str, Any]) -> str:
+def describe_replay(replay: dict[str, Any], heading: str = "", naive: str = _BLEND) -> str:
     energy = f" ({replay['units']['energy']})" if "energy" in replay["units"] else ""
     columns = {name: replay[name] for name in ("promised", "measured", "naive") if replay[name] is not None}
     rows = [["", *columns]]
@@ -74,9 +76,14 @@ def describe_replay(replay: dict[str, Any]) -> str:
         ]
         rows.append([name, *map(_with_error, (each["constraints"][k] for each in columns.values()), errors)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [_heading(replay), "", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]
+    lines = [
+        heading or _heading(replay),
+        "",
+        *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows),
+        "",
+    ]
     if replay["naive"] is not None:
-        lines.append("naive: the two end potentials, blended linearly in time")
+        lines.append(f"naive: {naive}")
     lines += [
         f"{name}: {each['strayed']:.2%} ended in a forbidden place, and is left out of work and constraints"
         for name, each in columns.items()

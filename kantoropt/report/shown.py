@@ -1,18 +1,33 @@
-"""What a plot or a page needs of a solution."""
+"""What the reports need of a solution."""
 
-from typing import Any, Protocol
+from __future__ import annotations
 
-from kantoropt.bounds.bracket import Evidence
-from kantoropt.canonical.task import Task
-from kantoropt.model.problem import Problem
-from kantoropt.protocol.final import Final
-from kantoropt.protocol.protocol import Protocol as DrivingProtocol
+from typing import TYPE_CHECKING, Any, Protocol
+
+if TYPE_CHECKING:
+    from kantoropt.bounds.bracket import Evidence
+    from kantoropt.canonical.task import Task
+    from kantoropt.model.problem import Problem
+    from kantoropt.numerics.arrays import Array
+    from kantoropt.protocol.final import Final
+    from kantoropt.protocol.protocol import Protocol as DrivingProtocol
 
 
-class Shown(Protocol):
+class Summarised(Protocol):
+    """Any kind of control."""
+
     _problem: Problem
-    _evidence: Evidence
     _summary: dict[str, Any]
+
+    def _scales(self) -> tuple[float, list[Array]]: ...
+
+    def _page(self) -> Any: ...
+
+
+class Shown(Summarised, Protocol):
+    """Control of the whole potential."""
+
+    _evidence: Evidence
 
     @property
     def _task(self) -> Task: ...

@@ -2,12 +2,15 @@
 
 import decimal
 import math
+from collections.abc import Sequence
 from typing import Any
 
 _SCOPES = {
     "continuous": "over all distributions",
     "gaussian": "over Gaussian final distributions",
     "grid": "on the grid, which is no bound on the continuous problem",
+    "knobs": "from full control to this schedule",
+    "states": "over all rates within the budget",
 }
 
 
@@ -58,7 +61,8 @@ def cost_unit(summary: dict[str, Any]) -> str:
     return f" {summary['units']['energy']}" if "energy" in summary["units"] else ""
 
 
-def describe(summary: dict[str, Any], is_weighted: bool = False) -> str:
+def describe(summary: dict[str, Any], is_weighted: bool = False, more: Sequence[tuple[str, str]] = ()) -> str:
+    """`more` rows follow the bracket."""
     is_work, unit = summary["work"] is not None, cost_unit(summary)
     length = f" {summary['units']['length']}" if "length" in summary["units"] else ""
     name = "work" if is_work else "weighted entropy production" if is_weighted else "entropy production"
@@ -69,8 +73,9 @@ def describe(summary: dict[str, Any], is_weighted: bool = False) -> str:
         value = f"not found: the best plan misses the task, and costs {value}"
     rows = [
         ("status", summary["status"]),
-        (f"least {name}", value),
-        ("proved bracket", f"{interval(summary['lower'], summary['upper'])}, {_SCOPES[summary['scope']]}"),
+        (f"{name} found" if summary["status"] == "best_found" else f"least {name}", value),
+        ("estimated bracket", f"{interval(summary['lower'], summary['upper'])}, {_SCOPES[summary['scope']]}"),
+        *more,
     ]
     if summary.get("sampling_error") is not None:
         error = f"{number(summary['sampling_error'], 2)}{unit} (one standard error; not in the bracket)"

@@ -5,19 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kantoropt.canonical.task import Condition
 from kantoropt.model import quantities as q
 from kantoropt.model.costs import Work
 from kantoropt.model.distributions import Boltzmann, Density, Gaussian, Law, Mixture
 from kantoropt.model.problem import Problem
 from kantoropt.model.samples import Samples
-from kantoropt.report.shown import Shown
+from kantoropt.numerics.arrays import Array
+from kantoropt.report.shown import Summarised
 from kantoropt.report.terminal import cost_unit, interval, number
 
 _SCOPES = {
     "continuous": "The true optimum of the continuous problem, over all final distributions, lies in here.",
     "gaussian": "The optimum over Gaussian final distributions lies in here. Other shapes may cost less.",
     "grid": "The optimum on the coupling engine's grid lies in here. The continuous one may not.",
+    "knobs": "The best that these knobs can do lies in here: from full control up to this schedule.",
+    "states": "The optimum over all rates within the budget lies in here.",
 }
 _BOUND_UNITS = {"mean": "{length}", "variance": "{area}", "covariance": "{area}", "free_energy": "{energy}"}
 _BOUND_UNITS |= dict.fromkeys(("kl", "entropy", "mutual_information"), "nats")
@@ -37,12 +39,10 @@ class ConstraintRow(NamedTuple):
     tightening: str
 
 
-def cost_name(solution: Shown) -> str:
+def cost_name(solution: Summarised) -> str:
     if solution._summary["work"] is not None:
         return "work"
-    return (
-        "weighted entropy production" if (solution._task.physics.weights != 1).any() else "entropy production"
-    )
+    return "weighted entropy production" if solution._problem._is_weighted else "entropy production"
 
 
 def _with(amount: str, unit: str | None) -> str:
@@ -61,7 +61,7 @@ def _in_kt(summary: dict[str, Any], *ends: float | None) -> str:
     return f"{interval(*scaled) if len(ends) == 2 else number(scaled[0])} kT"
 
 
-def figures(solution: Shown) -> list[Figure]:
+def figures(solution: Summarised) -> list[Figure]:
     """The cost, the bracket, and then whatever else there is to say in numbers."""
     summary, name = solution._summary, cost_name(solution)
     unit, ends = _cost_unit(summary), (summary["lower"], summary["upper"])
@@ -77,7 +77,7 @@ def figures(solution: Shown) -> list[Figure]:
         found = [Figure(title, _with(number(summary["value"]), unit), thermal and f"= {thermal}")]
     thermal = _in_kt(summary, *ends)
     scope = (thermal and f"= {thermal}. ") + _SCOPES[summary["scope"]]
-    found.append(Figure("Proved bracket", _with(interval(*ends), unit), scope))
+    found.append(Figure("Estimated bracket", _with(interval(*ends), unit), scope))
     if (error := summary.get("sampling_error")) is not None:
         remark = "One standard error, from a block bootstrap of the samples. It is not part of the bracket."
         if summary.get("trace_is_short"):
@@ -110,13 +110,13 @@ def _parts_of_cost(summary: dict[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def warning(solution: Shown) -> str:
+def warning(solution: Summarised) -> str:
     if solution._summary["upper"] is None:
         return (
             "No plan that meets the task was found. The task may be infeasible, or the search may have been "
             "cut short. Everything below is about the best plan found, which is not shown to meet the task."
         )
-    if solution._summary["status"] != "optimal":
+    if solution._summary["status"] == "inaccurate":
         return (
             "The bracket is true, but wider than was asked. Everything below is about the best plan found, "
             "which may differ from the optimal one, and the slopes are rough."
@@ -124,7 +124,7 @@ def warning(solution: Shown) -> str:
     return ""
 
 
-def task_sentence(solution: Shown) -> str:
+def task_sentence(solution: Summarised) -> str:
     problem, count = solution._problem, len(solution._problem._constraints)
     duration = _with(number(problem._duration), problem._units.get("time"))
     family = "any Gaussian distribution" if problem._final_family else "any distribution"
@@ -201,19 +201,20 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def constraint_rows(solution: Shown) -> list[ConstraintRow]:
+def constraint_rows(solution: Summarised) -> list[ConstraintRow]:
     units = solution._problem._units
     length = units.get("length", "")
     names = {"length": length, "area": length and f"{length}²", "energy": units.get("energy", "")}
     rows = []
-    parts = solution._problem._constraints, solution._task.conditions, solution._summary["constraints"]
-    for given, condition, entry in zip(*parts, strict=True):
+    scale, sizes = solution._scales()
+    parts = solution._problem._constraints, sizes, solution._summary["constraints"]
+    for given, size, entry in zip(*parts, strict=True):
         if entry["achieved"] is None or not isinstance(given, q.Constraint):
             rows.append(ConstraintRow(str(given), "–", "–", "It has no bound to move."))
             continue
         unit = _BOUND_UNITS.get(given.quantity._key, "").format(**names)
-        digits = int(np.clip(np.log10(1 + np.abs(condition.bound / condition.unit).max()) + 4, 6, 14))
-        achieved = _with(number(_without_dust(entry["achieved"], 1e-9 * condition.unit), digits), unit)
+        digits = int(np.clip(np.log10(1 + np.abs(given.bound / size).max()) + 4, 6, 14))
+        achieved = _with(number(_without_dust(entry["achieved"], 1e-9 * size), digits), unit)
         achieved += " (by the map, off the grid)" * (solution._summary["scope"] == "grid")
         if entry.get("achieved_by_map") is not None:
             achieved += f" ({number(entry['achieved_by_map'], 2)} by the smoothed map that is drawn below)"
@@ -222,10 +223,10 @@ def constraint_rows(solution: Shown) -> list[ConstraintRow]:
         elif entry["multiplier"] is None:
             slope, tightening = "infinite", "The cost has no finite slope at this bound."
         else:
-            prices = _without_dust(entry["multiplier"], 1e-8 * solution._task.unit / condition.unit)
+            prices = _without_dust(entry["multiplier"], 1e-8 * scale / size)
             slope, tightening = (
                 number(prices, 4),
-                _tightening(solution, given, condition, np.array(prices), unit),
+                _tightening(solution, given, size, np.array(prices), unit),
             )
         rows.append(ConstraintRow(_with(str(given), unit), achieved, slope, tightening))
     return rows
@@ -236,21 +237,21 @@ def _without_dust(values: Any, dust: Any) -> Any:
     return np.where(np.abs(array) < dust, 0.0, array).tolist()
 
 
-def _tightening(solution: Shown, given: q.Constraint, condition: Condition, prices: Any, unit: str) -> str:
+def _tightening(solution: Summarised, given: q.Constraint, size: Array, prices: Any, unit: str) -> str:
     summary = solution._summary
     if not prices.any():
         return "Nothing, to first order: it does not hold the optimum back."
     steepest = np.unravel_index(np.abs(prices).argmax(), prices.shape)
     price, bound = (
         prices[steepest] * max(len(set(steepest)), 1),
-        condition.bound[steepest],
+        np.broadcast_to(np.squeeze(given.bound), prices.shape)[steepest],
     )  # a pair moves as one
     what, slope = "the bound", abs(price)
     if prices.size > 1:
         what = f"its {'–'.join(summary['axes'][k] for k in steepest)} entry, the dearest,"
     # A round step, small enough for the slope to hold.
     scale = (summary["entropy_production"] or 0) * (1 if summary["work"] is None else summary["kT"])
-    limits = [0.1 * scale / slope, 0.1 * np.broadcast_to(condition.unit, prices.shape)[steepest]]
+    limits = [0.1 * scale / slope, 0.1 * np.broadcast_to(size, prices.shape)[steepest]]
     if isinstance(given.quantity, q.Probability | q.Correlation):
         limits.append(0.1 * abs(1 - abs(bound)))
     if not isinstance(given.quantity, q.Mean):

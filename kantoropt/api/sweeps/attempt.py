@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from kantoropt.api.options import Options
 from kantoropt.api.solution import Solution
-from kantoropt.api.solve import shortfall, solve_quietly
+from kantoropt.api.solve import solve_quietly
 from kantoropt.errors import IllPosed, Infeasible, InputError
 from kantoropt.files.problem_state import problem_from_state
 from kantoropt.model.problem import Problem
@@ -59,5 +59,5 @@ def attempt_row(document: dict[str, Any], arrays: dict[str, Array], options: Opt
         solution, stopped = solve_quietly(problem_from_state(document, arrays), options, bootstrap=False)
     except Exception as error:
         return unsolved(error)
-    message = "" if solution.status == "optimal" else shortfall(solution, stopped)
+    message = solution._shortfall(stopped) if solution.status == "inaccurate" else ""
     return Row(solution.status, message, solution.value, solution.lower, solution.upper)

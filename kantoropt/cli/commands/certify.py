@@ -10,11 +10,12 @@ from kantoropt.report.summary import plain
 
 
 def add_to(subparsers: Any) -> None:
-    parser = subparsers.add_parser("certify", help="judge your own transport map against the proved optimum")
+    parser = subparsers.add_parser("certify", help="judge your own map or schedule against the optimum")
     parser.add_argument("file", metavar="FILE", help="a problem file (TOML)")
-    parser.add_argument(
-        "--map", required=True, metavar="TABLE", help="columns x and T(x); or x, y, Tx and Ty"
-    )
+    candidate = parser.add_mutually_exclusive_group(required=True)
+    candidate.add_argument("--map", metavar="TABLE", help="columns x and T(x); or x, y, Tx and Ty")
+    candidate.add_argument("--final", metavar="TABLE", help="a final distribution")
+    candidate.add_argument("--schedule", metavar="TABLE", help="columns for the time and for each knob")
     parser.add_argument("--columns", metavar="A,B", help="the table's columns, by name or by position from 1")
     parser.add_argument("--rtol", type=float, metavar="R", help="relative excess that counts as none")
     add_json_flag(parser)
@@ -24,7 +25,8 @@ def add_to(subparsers: Any) -> None:
 def run(options: argparse.Namespace) -> int:
     names = [name.strip() for name in options.columns.split(",")] if options.columns else None
     columns = names and [int(name) if name.isdecimal() else name for name in names]
-    found = certify(load(options.file), map=options.map, rtol=options.rtol, columns=columns)
+    candidate = {name: getattr(options, name) for name in ("map", "final", "schedule")}
+    found = certify(load(options.file), **candidate, rtol=options.rtol, columns=columns)
     if options.json:
         figures = {key: plain(getattr(found, key)) for key in ("cost", "excess", "tolerance")}
         details = {

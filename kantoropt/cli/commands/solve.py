@@ -2,10 +2,11 @@
 
 import argparse
 import sys
+from pathlib import Path
 from typing import Any
 
 from kantoropt.api.options import METHODS, Options
-from kantoropt.api.solve import shortfall, solve_quietly
+from kantoropt.api.solve import solve_quietly
 from kantoropt.cli.commands._output import EXIT_INACCURATE, EXIT_OK, add_json_flag, check_outputs, print_json
 from kantoropt.files.problem_file import input_files, load
 
@@ -20,7 +21,7 @@ def add_to(subparsers: Any) -> None:
     parser.add_argument("--grid", type=int, metavar="K", help="points per axis (default: refine as needed)")
     parser.add_argument("--time-limit", type=float, metavar="S", help="give the best bracket after S seconds")
     add_json_flag(parser)
-    parser.add_argument("--out", metavar="RESULT", help="save the result with its proof")
+    parser.add_argument("--out", metavar="RESULT", help="save the whole result")
     parser.add_argument("--report", metavar="PAGE.html", help="write a self-contained page")
     parser.set_defaults(run=run)
 
@@ -36,12 +37,12 @@ def run(options: argparse.Namespace) -> int:
     if options.report is not None:
         from kantoropt.report.page import write_page
 
-        write_page(solution, options.report, title=options.file)
+        write_page(solution, options.report, title=Path(options.file).name)
     if options.json:
         print_json(solution._summary)
     else:
         print(solution)
-    if solution.status == "optimal":
+    if solution.status != "inaccurate":
         return EXIT_OK
-    print(f"warning: {shortfall(solution, stopped)}", file=sys.stderr)
+    print(f"warning: {solution._shortfall(stopped)}", file=sys.stderr)
     return EXIT_INACCURATE

@@ -4,10 +4,10 @@ A Metropolis test follows each Euler step. It nearly always passes where the pot
 lets particles feel a step or a barrier that a pointwise force would miss.
 """
 
-import numba
 import numpy as np
 
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.compiled import compiled
 from kantoropt.protocol.replay.course import Course
 from kantoropt.protocol.replay.line_tables import LineTables
 
@@ -57,13 +57,13 @@ class LineParticles:
         )
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _look_up(table: Array, place: float) -> tuple[float, float]:
     cell = np.uint32(min(max(place, 0.0), len(table) - 1.0))
     return table[cell, 0] + table[cell, 1] * (place - cell), table[cell, 2]
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+@compiled(error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 def _advance(
     line: Array,
     heat: Array,

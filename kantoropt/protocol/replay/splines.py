@@ -1,9 +1,9 @@
 """Quadratic B-splines on equal cells in two or three dimensions. They never overshoot at a step."""
 
-import numba
 import numpy as np
 
 from kantoropt.numerics.arrays import Array, tensor_points
+from kantoropt.numerics.compiled import compiled
 
 
 def cell_centres(count: int, dim: int) -> Array:
@@ -25,21 +25,21 @@ def spline_table(values: Array, periodic: Array) -> Array:
     return padded(values, periodic).reshape(len(values) + 2, len(values) + 2, -1, values.shape[-1])
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _cell(place: float, count: int) -> tuple[int, float]:
     """A spline goes on straight for some cells beyond its table."""
     cell = int(min(max(place, 0.0), count - 1.0))
     return cell, min(max(place - cell, -20.0), 21.0)
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _blend(before: float, here: float, after: float, along: float) -> tuple[float, float]:
     """The value and the slope of a quadratic B-spline, some way along a cell."""
     slope, bend = here - before, before - 2 * here + after
     return (before + here) / 2 + along * (slope + along * bend / 2), slope + along * bend
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _plane(table: Array, i: int, a: float, j: int, b: float, k: int, c: int) -> tuple[float, float, float]:
     low, low_slope = _blend(table[i, j, k, c], table[i, j + 1, k, c], table[i, j + 2, k, c], b)
     mid, mid_slope = _blend(table[i + 1, j, k, c], table[i + 1, j + 1, k, c], table[i + 1, j + 2, k, c], b)
@@ -48,7 +48,7 @@ def _plane(table: Array, i: int, a: float, j: int, b: float, k: int, c: int) -> 
     return value, slope, _blend(low_slope, mid_slope, top_slope, a)[0]
 
 
-@numba.njit(cache=True)
+@compiled()
 def evaluate(table: Array, points: Array, lower: Array, per_width: Array) -> tuple[Array, Array]:
     """Each component at the points, and the gradient of the last one."""
     values, gradient, count = np.empty((len(points), table.shape[3])), np.empty_like(points), len(table) - 2

@@ -1,0 +1,1 @@
+"""Control of the whole potential: from a problem to the search, and from its record to a solution."""
