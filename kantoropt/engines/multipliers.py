@@ -4,7 +4,7 @@ It looks at residuals only, never at dual values, so an engine may change its me
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Diverged, Rippled
 from kantoropt.engines.cone_step import newton_step
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.newton import newton
 
 _RUNAWAY = 1e13
 _LEAST_KAPPA = 1e-8
@@ -25,14 +26,20 @@ class Response:
 
     residuals: Array  # the value of each row
     curvature: Array | None = None  # minus their derivative by the multipliers, if the engine has it
+    is_enough: bool = False  # the engine wants the search to end here
 
 
 @dataclass(frozen=True)
 class Found:
     multipliers: Array
     response: Response
-    curvature: Array
-    converged: bool
+    curvature: Array | None  # None if no step needed it
+    converged: bool = False
+    stalls: int = 0  # steps in a row that changed nothing
+
+
+class _Enough(Exception):
+    pass
 
 
 Respond = Callable[[Array], Response]
@@ -75,43 +82,61 @@ def search(
     program: Program,
     respond: Respond,
     start: Array,
-    tolerance: float,
+    tolerance: Array | float,
     curvature: Array | None = None,
     most_steps: int = 60,
 ) -> Found:
-    """Find multipliers at which every row misses by at most the tolerance.
+    """Find multipliers at which every row misses by at most its tolerance, or a response is enough.
 
     The last call of `respond` is at the multipliers returned. If the program has entropy terms, their
     total weight stays positive. Raises Diverged if the multipliers run away, and Rippled if that weight
     is driven to zero by a concave row.
     """
-    multipliers, response = start, respond(start)
-    stalls, suspicious = 0, 1e3 * (1 + program.objective.kappa + np.abs(start).max(initial=0))
-    for _ in range(most_steps):
-        worst = misses(program, multipliers, response.residuals).max(initial=0)
-        if worst <= tolerance or stalls >= 3:
-            break
-        if response.curvature is not None:
-            curvature = response.curvature
-        elif curvature is None:
-            curvature = _probe(program, respond, multipliers, response)
-        step = newton_step(program, multipliers - _floors(program), response.residuals, curvature)
-        moved, after = _line_search(program, respond, multipliers, step, response)
-        change, drop = moved - multipliers, response.residuals - after.residuals
-        negligible = np.abs(change).max() <= 1e-13 * np.abs(moved).max()
-        stalls = stalls + 1 if negligible else 0
-        curvature = None if negligible else _updated(curvature, change, drop)
-        multipliers, response = moved, after
-        if (size := np.abs(multipliers).max()) > suspicious:
+    suspicious = 1e3 * (1 + program.objective.kappa + np.abs(start).max(initial=0))
+
+    def asked(multipliers: Array) -> Response:
+        if (response := respond(multipliers)).is_enough:
+            raise _Enough(multipliers, response)
+        return response
+
+    def is_met(at: Found) -> bool:
+        return bool((misses(program, at.multipliers, at.response.residuals) <= tolerance).all())
+
+    def direction(at: Found) -> tuple[Array, Array] | None:
+        nonlocal curvature
+        if is_met(at) or at.stalls >= 3:
+            return None
+        curvature = at.curvature
+        if curvature is None:
+            curvature = _probe(program, asked, at.multipliers, at.response)
+        free = at.multipliers - _floors(program)
+        return newton_step(program, free, at.response.residuals, curvature), curvature
+
+    def advance(at: Found, step: tuple[Array, Array], _: float) -> Found:
+        nonlocal suspicious
+        moved, after = _line_search(program, asked, at.multipliers, step[0], at.response)
+        if (size := np.abs(moved).max()) > suspicious:
             suspicious = 100 * size
-            if size > _RUNAWAY * (1 + program.objective.kappa) or Ray(multipliers).lower(program) == np.inf:
-                raise Diverged(multipliers)
-        if program.has_entropy and _kappa(program, multipliers) < _kappa_floor(program, multipliers):
+            if size > _RUNAWAY * (1 + program.objective.kappa) or Ray(moved).lower(program) == np.inf:
+                raise Diverged(moved)
+        if program.has_entropy and _kappa(program, moved) < _kappa_floor(program, moved):
             raise Rippled
-    converged = bool(misses(program, multipliers, response.residuals).max(initial=0) <= tolerance)
-    if response.curvature is not None or curvature is None:
-        curvature = np.eye(len(start)) if response.curvature is None else response.curvature
-    return Found(multipliers, response, curvature, converged)
+        change, drop = moved - at.multipliers, at.response.residuals - after.residuals
+        if np.abs(change).max() <= 1e-13 * size:
+            return Found(moved, after, after.curvature, stalls=at.stalls + 1)
+        return Found(moved, after, _known(after, _updated(step[1], change, drop)))
+
+    try:
+        first = asked(start)
+        found = newton(Found(start, first, _known(first, curvature)), direction, advance, most_steps).state
+    except _Enough as enough:
+        multipliers, response = enough.args
+        return Found(multipliers, response, _known(response, curvature), converged=True)
+    return replace(found, converged=is_met(found))
+
+
+def _known(response: Response, estimate: Array | None) -> Array | None:
+    return estimate if response.curvature is None else response.curvature
 
 
 def _kappa(program: Program, multipliers: Array) -> float:

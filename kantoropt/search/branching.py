@@ -1,8 +1,6 @@
 """Branch and bound over the unknown means, and ratios of spreads, that make a task non-convex."""
 
-import heapq
-import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,24 +11,27 @@ from kantoropt.canonical.field import Functional, quadratic_field
 from kantoropt.canonical.relax import Branch, Choice, mean_limits, open_angles, open_axes, relax
 from kantoropt.canonical.task import Correlated, Linear
 from kantoropt.engines.base import Diverged, Escaped, Rippled, Settings
+from kantoropt.numerics import branching
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.branching import Node
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 from kantoropt.search.engine_choice import general_engine
 from kantoropt.search.record import Record
 from kantoropt.search.refusals import infeasibility_ray, is_infeasible
 
-_MOST_BRANCHES = 400
+_MOST_SPLITS = 400
 _BLIND_REACH = 30.0  # how far means are searched while no plan is known
 
 
-@dataclass(order=True)
-class _Node:
-    lower: float
-    serial: int
-    leaf: Leaf = field(compare=False)
-    branch: Branch = field(compare=False)
-    guess: Branch | None = field(compare=False, default=None)  # where its own plan ended
+@dataclass
+class _Bounded:
+    leaf: Leaf
+    branch: Branch
+    guess: Branch | None = None  # where its own plan ended
+
+
+_Node = Node[_Bounded]
 
 
 class _Tree:
@@ -38,7 +39,6 @@ class _Tree:
         self.record, self.task, self.choice, self.settings = record, record.task, choice, settings
         self.axes, self.angles = open_axes(self.task), open_angles(self.task)
         self.least, self.most = (limit[self.axes] for limit in mean_limits(self.task))
-        self.serials = itertools.count()
         self.starts: dict[int, Array] = {}  # the latest multipliers, by the number of rows
 
     def place_of(self, evaluation: Evaluation) -> Branch:
@@ -56,9 +56,7 @@ class _Tree:
         """Bound one branch. A branch that is a point also gives a plan for the task."""
         choice = replace(self.choice, branch=branch)
         program, record = relax(self.task, choice), self.record
-        node = _Node(
-            leaf_bound(self.task, Leaf(choice, None)), next(self.serials), Leaf(choice, None), branch
-        )
+        node = Node(leaf_bound(self.task, Leaf(choice, None)), _Bounded(Leaf(choice, None), branch))
         is_point = np.array_equal(branch.lower, branch.upper)
         if node.lower >= self.enough:
             return node
@@ -70,7 +68,7 @@ class _Tree:
                 leaf = Leaf(choice, answer.dual)
                 lower = leaf_bound(self.task, leaf)
                 if lower > node.lower:
-                    node = replace(node, lower=lower, leaf=leaf)
+                    node.lower, node.region.leaf = lower, leaf
                 if node.lower >= self.enough:
                     break
                 if answer.plan is None:
@@ -79,7 +77,7 @@ class _Tree:
                 if is_point:
                     multipliers = self.by_bound(answer.multipliers, evaluation)
                     evaluation = record.offer_plan(answer.plan, multipliers)
-                node.guess = self.place_of(evaluation)
+                node.region.guess = self.place_of(evaluation)
                 if answer.row_multipliers is not None:
                     self.starts[len(program.rows)] = answer.row_multipliers
                 cost = evaluation.upper if is_point else evaluation.cost.value
@@ -88,10 +86,15 @@ class _Tree:
                     break
         except Diverged as runaway:
             if ray := infeasibility_ray(program, runaway.multipliers):
-                return replace(node, lower=np.inf, leaf=Leaf(choice, ray))
+                node.lower, node.region.leaf = np.inf, Leaf(choice, ray)
         except (Escaped, Rippled):
             pass  # the branch keeps the bound that it has
         return node
+
+    def split(self, node: _Node) -> tuple[int, list[_Node]]:
+        branch = node.region.branch
+        axis = int(np.argmax(branch.upper - branch.lower))
+        return axis, [self.solve(half) for half in branch.halves(axis)]
 
     def find_a_plan(self, guess: Branch) -> None:
         """Try means ever further from the guess. Any plan at all limits the range that has to be searched."""
@@ -110,8 +113,8 @@ class _Tree:
 
     def trial_point(self, node: _Node, turn: int) -> Array:
         """Where its own plan ended, or by turns elsewhere, since that place may be just infeasible."""
-        branch = node.branch
-        own = np.clip((node.guess or branch.middle).lower, branch.lower, branch.upper)
+        branch = node.region.branch
+        own = np.clip((node.region.guess or branch.middle).lower, branch.lower, branch.upper)
         if turn % 2 == 0:
             return own
         corner = np.where(own < branch.middle.lower, branch.upper, branch.lower)
@@ -174,18 +177,18 @@ def branch_and_bound(record: Record, choice: Choice, settings: Settings, relaxed
     if (root.lower >= root.upper).any():
         return
     outside = beyond_branches(record.task, root)
-    heap = [tree.solve(root)]
-    while True:
-        lowest = heap[0]
-        record.offer_bound(min(outside, lowest.lower), tuple(node.leaf for node in heap))
-        record.show(f"{len(heap)} branches")
+    top = tree.solve(root)
+
+    def enough() -> float:
+        return min(outside, tree.enough)
+
+    for count, lowest in enumerate(branching.branch_and_bound(top, tree.split, enough, _MOST_SPLITS), 1):
+        record.offer_bound(min(outside, lowest.lower), tuple(node.region.leaf for node in top.leaves))
+        record.show(f"{count} branches")
         if lowest.lower == np.inf and tree.nothing_beyond(root):
             raise clash([condition.label for condition in record.task.conditions], record.task)
-        if record.is_done or lowest.lower >= min(outside, tree.enough) or len(heap) >= _MOST_BRANCHES:
+        if record.is_done:
             return
-        if len(heap) % 2:
-            point = tree.trial_point(lowest, len(heap) // 2)
+        if count % 2 and lowest.lower < enough():
+            point = tree.trial_point(lowest, count // 2)
             tree.solve(Branch(point, point))
-        heapq.heappop(heap)
-        for half in lowest.branch.halves(int(np.argmax(lowest.branch.upper - lowest.branch.lower))):
-            heapq.heappush(heap, tree.solve(half))

@@ -13,8 +13,7 @@ from kantoropt.bounds.affine.target import moment_map
 from kantoropt.bounds.evidence import Dual
 from kantoropt.canonical.program import Program
 from kantoropt.numerics.arrays import Array
-
-LEAF = -1
+from kantoropt.numerics.branching import leaves_of
 
 
 def halves(ranges: list[Unknown], which: int) -> list[list[Unknown]]:
@@ -29,7 +28,7 @@ class MomentDual(Dual):
     """A tree that halves the ranges of the unknowns, with multipliers for the rows of each leaf."""
 
     kind: ClassVar[str] = "moments"
-    splits: Array  # for each node, depth first, the unknown that it halves, or LEAF
+    splits: Array  # for each node, depth first, the unknown that it halves, or -1 at a leaf
     multipliers: Array  # a row for each leaf, padded with zeros
 
     def lower(self, program: Program) -> float:
@@ -39,17 +38,10 @@ class MomentDual(Dual):
         if self.splits.ndim != 1 or self.multipliers.ndim != 2 or not np.isfinite(self.multipliers).all():
             raise ValueError("The saved multipliers are malformed.")
         shapes = Shapes(task)
-        waiting, leaves = [unknowns(shapes)], []
-        for split in self.splits:
-            if not waiting or split not in range(LEAF, len(waiting[-1])):
-                raise ValueError("The saved branches do not fit the problem.")
-            ranges = waiting.pop()
-            if split == LEAF:
-                leaves.append(Lagrangian(shapes, ranges))
-            else:
-                waiting += halves(ranges, int(split))[::-1]
+        root = unknowns(shapes)
+        leaves = [Lagrangian(shapes, ranges) for ranges in leaves_of(root, self.splits, len(root), halves)]
         width = self.multipliers.shape[1]
-        if waiting or len(leaves) != len(self.multipliers) or any(leaf.count > width for leaf in leaves):
+        if len(leaves) != len(self.multipliers) or any(leaf.count > width for leaf in leaves):
             raise ValueError("The saved branches do not cover the problem.")
         with np.errstate(all="ignore"):
             return min(

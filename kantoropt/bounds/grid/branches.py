@@ -1,6 +1,5 @@
 """The convex programs that stand for a task on a grid, and the tree of them if the task is not convex."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +10,8 @@ from kantoropt.canonical.field import Functional, quadratic_field
 from kantoropt.canonical.program import Cone, Program
 from kantoropt.canonical.relax import Branch, Choice, known_means, open_angles, open_axes, relax
 from kantoropt.canonical.task import Correlated, Linear, Spread, Task
-from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
-
-LEAF = -1
 
 
 def holding_means(program: Program) -> Program:
@@ -47,21 +43,6 @@ def root_branch(task: Task, grid: Grid) -> Branch:
     places = grid.points @ task.frame.directions[open_axes(task)].T
     angles = np.full(len(open_angles(task)), np.pi / 2)
     return Branch(np.append(places.min(axis=0), 0 * angles), np.append(places.max(axis=0), angles))
-
-
-def leaves(root: Branch, splits: Array) -> Iterator[Branch]:
-    """`splits` gives, depth first, the axis along which each branch is halved, or LEAF."""
-    waiting = [root]
-    for axis in splits:
-        if not waiting or not LEAF <= axis < len(root.lower):
-            raise ValueError("the tree of branches is malformed")
-        branch = waiting.pop()
-        if axis == LEAF:
-            yield branch
-        else:
-            waiting += branch.halves(int(axis))[::-1]
-    if waiting:
-        raise ValueError("the tree of branches is not whole")
 
 
 def shift_bound(problem: GridProblem, branch: Branch) -> float:

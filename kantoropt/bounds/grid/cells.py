@@ -9,8 +9,9 @@ import numpy as np
 
 from kantoropt.canonical.line_measure import LineMeasure
 from kantoropt.canonical.measure import Measure
-from kantoropt.numerics.arrays import Array, log_sum_exp, subdivide, tensor_points
+from kantoropt.numerics.arrays import Array, subdivide, tensor_points
 from kantoropt.numerics.quadrature import gauss_panels
+from kantoropt.numerics.tilting import tilted
 
 MOST_CELLS = 4096
 _LEAST_MASS = 1e-10  # a solver cannot tell less from nothing
@@ -94,16 +95,9 @@ def _with_moments(masses: Array, points: Array, measure: Measure) -> Array:
     white = np.linalg.solve(root, (points[used] - measure.mean)[:, axes].T)
     rows, columns = np.tril_indices(len(axes))
     features = np.concatenate([white, white[rows] * white[columns] - (rows == columns)[:, None]])
-    logs = np.log(masses[used])
-    for _ in range(12):
-        tilted = np.exp(logs - log_sum_exp(logs))
-        if np.abs(tilted - masses[used]).sum() > 2 * _LARGEST_TILT:
-            break
-        miss = features @ tilted
-        if np.abs(miss).max() < 1e-12:
-            matched = np.zeros(len(masses))
-            matched[used] = tilted
-            return matched
-        curvature = (features * tilted) @ features.T - np.outer(miss, miss)
-        logs = logs - np.linalg.lstsq(curvature, miss)[0] @ features
-    return masses
+    found = tilted(masses[used], features)
+    if found is None or np.abs(found - masses[used]).sum() > 2 * _LARGEST_TILT:
+        return masses
+    matched = np.zeros(len(masses))
+    matched[used] = found
+    return matched

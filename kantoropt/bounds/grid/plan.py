@@ -9,15 +9,17 @@ from functools import cached_property
 import numpy as np
 
 from kantoropt.bounds.evidence import PlanIntegrals
-from kantoropt.bounds.grid.branches import branch_bound, holding_means, leaves, root_branch
+from kantoropt.bounds.grid.branches import branch_bound, holding_means, root_branch
 from kantoropt.bounds.grid.cells import Grid
 from kantoropt.bounds.grid.problem import Floor, GridProblem, Prices
 from kantoropt.bounds.line.polyline import LinePlan, Polyline
 from kantoropt.bounds.space.lattice import measure_lattice
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.program import Program
+from kantoropt.canonical.relax import Branch
 from kantoropt.canonical.task import Custom, Task
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.branching import leaves_of
 from kantoropt.numerics.estimate import Estimate
 
 _LATTICE = 20_000
@@ -78,9 +80,9 @@ class GridPlan(LinePlan):
         with np.errstate(all="ignore"):
             value, upper = problem.primal(self.pairs, self.weights, own)
             if self.splits.size:
-                branches = zip(
-                    leaves(root_branch(program.task, problem.target), self.splits), rest, strict=True
-                )
+                root = root_branch(program.task, problem.target)
+                leaves = leaves_of(root, self.splits, len(root.lower), Branch.halves)
+                branches = zip(leaves, rest, strict=True)
                 lower = min(branch_bound(problem, branch, prices, floor) for branch, prices in branches)
             else:
                 lower = problem.lower(own, floor)

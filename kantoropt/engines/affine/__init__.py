@@ -72,18 +72,22 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
         if search.is_rippled:
             raise Rippled
         search.start()
-    # Branching cannot help where it is a wall that spoils the plan.
-    unfinished, count = task.box.is_open or search.upper < np.inf, _FIRST_PROGRAMS
-    while True:
-        if search.is_infeasible:
-            raise minimal_clash(task, 2 * search.programs - 1)
-        yield search.answer()
-        before = search.programs
-        with np.errstate(all="ignore"):
-            unfinished = unfinished and search.branch(count)
-        if search.programs == before:
-            return
-        count *= 2
+    yield _answer(search)
+    if not (task.box.is_open or search.upper < np.inf):
+        return  # branching cannot help where it is a wall that spoils the plan
+    shown, due = search.programs, _FIRST_PROGRAMS
+    for programs in search.branch():
+        if programs >= due:
+            shown, due = programs, 2 * programs
+            yield _answer(search)
+    if search.programs > shown:
+        yield _answer(search)
+
+
+def _answer(search: Search) -> Answer:
+    if search.is_infeasible:
+        raise minimal_clash(search.task, 2 * search.programs - 1)
+    return search.answer()
 
 
 def _check_gaussian_family(task: Task) -> None:

@@ -20,7 +20,7 @@ def _is_infeasible(task: Task, most_programs: int) -> bool:
     if most_programs > 1:
         search.start()
         if search.upper == np.inf:
-            search.branch(most_programs)
+            any(programs > most_programs for programs in search.branch())
     return search.is_infeasible
 
 

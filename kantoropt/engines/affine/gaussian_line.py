@@ -16,6 +16,7 @@ from kantoropt.canonical.task import Linear, Task
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array, tensor_points
+from kantoropt.numerics.newton import newton
 
 _REACHES = (2.0, 8.0, 50.0, 1e3)
 _PENALTIES = (1.0, 30.0, 1e3)
@@ -90,14 +91,23 @@ class _Descent:
             )
         return found.x if np.isfinite(found.x).all() else start
 
+    def _linearised(self, point: Array) -> tuple[Tangents, Array]:
+        """The rows at a point, and which of them bind."""
+        planes = self.at(point[None])
+        values, slopes = planes.values[1:, 0], planes.slopes[1:, 0]
+        return planes, self.is_equality | (self.signs * values > -1e-7 * np.linalg.norm(slopes, axis=1))
+
+    def _towards_rows(self, point: Array) -> Array | None:
+        planes, binds = self._linearised(point)
+        losses = self._losses(planes.values[1:, 0])[binds]
+        step = np.linalg.lstsq(planes.slopes[1:, 0][binds], losses, rcond=1e-10)[0]
+        return -step / max(1.0, 2 * np.linalg.norm(step) / point[1]) if step.any() else None
+
     def _offer(self, point: Array) -> None:
-        for _ in range(4):  # Newton's method on the rows that bind
-            planes = self.at(point[None])
-            values, slopes = planes.values[1:, 0], planes.slopes[1:, 0]
-            binds = self.is_equality | (self.signs * values > -1e-7 * np.linalg.norm(slopes, axis=1))
-            step = np.linalg.lstsq(slopes[binds], self._losses(values)[binds], rcond=1e-10)[0]
-            point = point - step / max(1.0, 2 * np.linalg.norm(step) / point[1])
-        prices, pull = np.zeros(len(values)), 2 * (point - self.origin) + planes.slopes[0, 0]
+        point = newton(point, self._towards_rows, lambda point, step, _: point + step, most_steps=4).state
+        planes, binds = self._linearised(point)
+        slopes = planes.slopes[1:, 0]
+        prices, pull = np.zeros(len(binds)), 2 * (point - self.origin) + planes.slopes[0, 0]
         prices[binds] = np.linalg.lstsq(slopes[binds].T, -pull, rcond=1e-10)[0]
         prices, owners = self._losses(prices), np.array(self.rows.owners)
         multipliers = [prices[owners == k].reshape(c.bound.shape) for k, c in enumerate(self.task.conditions)]

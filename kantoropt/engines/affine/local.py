@@ -1,6 +1,7 @@
-"""The task as a small smooth program in the mean and the loadings: repair, descent and multipliers."""
+"""The task as a small smooth program in the mean and the loadings: projection, descent and multipliers."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from kantoropt.bounds.affine.shapes import Shape, Shapes, null_directions
 from kantoropt.canonical.field import Functional
 from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread
 from kantoropt.numerics.arrays import EPSILON, Array
+from kantoropt.numerics.newton import newton
 from kantoropt.numerics.symmetric import packing, unpack
 
 _NEAR = 1e-7  # an inequality that is this close to its bound, for its size, binds
@@ -168,23 +170,25 @@ class LocalProgram:
         gradients = np.concatenate([np.zeros((0, len(point))), *(rows.gradients for rows in groups)])
         return losses, gradients, float(np.max(np.abs(losses) / np.maximum(sizes, 1e-6), initial=0.0))
 
-    def repair(self, point: Array) -> tuple[Array, float]:
-        """Gauss-Newton steps towards the conditions. Returns the best point seen, and its miss."""
+    def project(self, point: Array) -> tuple[Array, float]:
+        """The nearby point that meets the conditions, by Gauss-Newton steps, and its miss."""
         best, least = point, np.inf
-        for _ in range(30):
-            try:
-                losses, gradients, miss = self._misses(point)
-                if not np.isfinite(gradients).all() or (least < 1e-11 and not miss < least / 2):
-                    break
-                if miss < least:
-                    best, least = point, miss
-                if not 2 * EPSILON < miss < np.inf:
-                    break
-                scale = _row_scale(gradients)
-                step = np.linalg.lstsq(gradients * scale[:, None], losses * scale, rcond=1e-11)[0]
-            except np.linalg.LinAlgError:
-                break
-            point = point - step / max(1.0, np.linalg.norm(step) / (1 + np.linalg.norm(point)))
+
+        def direction(point: Array) -> Array | None:
+            nonlocal best, least
+            losses, gradients, miss = self._misses(point)
+            if not np.isfinite(gradients).all() or (least < 1e-11 and not miss < least / 2):
+                return None
+            if miss < least:
+                best, least = point, miss
+            if not 2 * EPSILON < miss < np.inf:
+                return None
+            scale = _row_scale(gradients)
+            step = np.linalg.lstsq(gradients * scale[:, None], losses * scale, rcond=1e-11)[0]
+            return -step / max(1.0, float(np.linalg.norm(step) / (1 + np.linalg.norm(point))))
+
+        with suppress(np.linalg.LinAlgError):
+            newton(point, direction, lambda point, step, _: point + step, most_steps=30)
         return best, least
 
     def descend(self, point: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from kantoropt.bounds.affine.lagrangian import Lagrangian, Minimum
 from kantoropt.numerics.arrays import EPSILON, Array
+from kantoropt.numerics.newton import newton
 from kantoropt.numerics.symmetric import pack, packing, unpack
 
 _MOST_STEPS = 250
@@ -148,19 +149,62 @@ class _Barrier:
         growth = np.abs(step).max() / (_MOST_GROWTH * (1 + np.abs(point.multipliers).max()))
         return step, 1 / max(1.0, shrink / 0.9995, growth)
 
-    def search(self, point: _Point, step: Array, length: float, weight: float) -> _Point | None:
-        slope = (point.gradient + weight * point.barrier_gradient) @ step
+    def advance(self, point: _Point, step: Array, length: float, weight: float) -> _Point | None:
+        """The point this far along the step, if it is inside the domain and higher."""
+        if (trial := self.at(point.multipliers + length * step)) is None:
+            return None
+        slope, ahead = ((at.gradient + weight * at.barrier_gradient) @ step for at in (point, trial))
         rounding = np.abs(point.multipliers) @ self.lagrangian.errors[1:] + self.lagrangian.errors[0]
         rounding += 64 * EPSILON * abs(point.minimum.value)
-        for _ in range(40):
-            trial = self.at(point.multipliers + length * step)
-            if trial is not None:
-                gain = trial.minimum.value - point.minimum.value + weight * (trial.barrier - point.barrier)
-                ahead = (trial.gradient + weight * trial.barrier_gradient) @ step
-                if ahead >= 0 or gain > 0.1 * length * slope or (ahead > -slope / 2 and gain > -rounding):
-                    return trial
-            length /= 2
-        return None
+        gain = trial.minimum.value - point.minimum.value + weight * (trial.barrier - point.barrier)
+        is_higher = ahead >= 0 or gain > 0.1 * length * slope or (ahead > -slope / 2 and gain > -rounding)
+        return trial if is_higher else None
+
+
+class _CentralPath:
+    """Newton's steps for a weight of the barrier, which falls whenever the point is nearly centred."""
+
+    def __init__(self, barrier: _Barrier, weight: float, accuracy: float, enough: float) -> None:
+        self.barrier, self.lagrangian = barrier, barrier.lagrangian
+        self.weight = self.old_weight = weight
+        self.accuracy, self.enough = accuracy, enough
+        self.steps, self.stalls = 0, 0
+        self.decrement = self.last_decrement = np.inf
+        self.is_last = self.is_close = self.is_centred = False
+        self.ray: Array | None = None
+
+    def direction(self, point: _Point) -> Array | None:
+        lagrangian, barrier, weight = self.lagrangian, self.barrier, self.weight
+        multipliers, value = point.multipliers, point.minimum.value
+        if self.is_centred:
+            return None
+        if np.abs(multipliers).max() > 1e4 and (ray := _as_ray(lagrangian, multipliers)) is not None:
+            self.ray = ray
+            return None
+        if value > self.enough and lagrangian.lower(multipliers) > self.enough:
+            return None
+        step, length = barrier.step(point, weight, self.old_weight)
+        self.decrement = decrement = float((point.gradient + weight * point.barrier_gradient) @ step)
+        gap = weight * (barrier.degree + float(barrier.give @ multipliers))
+        floor = np.abs(multipliers) @ lagrangian.errors[1:] + _LAST_WEIGHT
+        self.is_last = gap <= max(self.accuracy * (value - lagrangian.shapes.fixed_cost), floor)
+        self.is_close = max(gap, decrement) <= 1e-7 * abs(value)
+        hopeless = 5 * gap < self.enough - value < np.inf  # the caller will split this branch in any case
+        hopeless &= lagrangian.depth == np.inf  # or else the bound is well above the value
+        if hopeless and decrement <= weight and 5 * gap < value and self.accuracy > _FINE:
+            return None
+        self.stalls += self.last_decrement / 2 < decrement < 1e-12 * abs(value)
+        return length * step
+
+    def advance(self, point: _Point, step: Array, length: float) -> _Point | None:
+        if self.stalls > 5 or (moved := self.barrier.advance(point, step, length, self.weight)) is None:
+            return None
+        self.old_weight, self.steps, self.last_decrement = self.weight, self.steps + 1, self.decrement
+        if self.decrement <= self.weight * (1e-2 if self.is_last else 0.5):
+            self.is_centred = self.is_last
+            self.weight *= 1e-3 if self.steps <= 2 else 3e-2
+            self.steps, self.last_decrement = 0, np.inf
+        return moved
 
 
 def ascend(
@@ -175,35 +219,14 @@ def ascend(
     point = next((found for found in starts if found is not None), None)
     if point is None:
         return Ascent(np.zeros(lagrangian.count), lagrangian.minimum(np.zeros(lagrangian.count)))
-    weight = old_weight = _FIRST_WEIGHT if start is None else 1e-7 * max(abs(point.minimum.value), 1e-9)
+    weight = _FIRST_WEIGHT if start is None else 1e-7 * max(abs(point.minimum.value), 1e-9)
     if start is None and 0 < enough < np.inf:
-        weight = old_weight = min(0.01 * enough, weight)
-    steps, stalls, last = 0, 0, np.inf
-    for _ in range(_MOST_STEPS):
-        multipliers, value = point.multipliers, point.minimum.value
-        if np.abs(multipliers).max() > 1e4 and (ray := _as_ray(lagrangian, multipliers)) is not None:
-            return Ascent(ray, point.minimum, is_ray=True)
-        if value > enough and lagrangian.lower(multipliers) > enough:
-            return Ascent(multipliers, point.minimum, converged=True)
-        step, length = barrier.step(point, weight, old_weight)
-        decrement = float((point.gradient + weight * point.barrier_gradient) @ step)
-        gap = weight * (barrier.degree + float(barrier.give @ multipliers))
-        floor = np.abs(multipliers) @ lagrangian.errors[1:] + _LAST_WEIGHT
-        is_last = gap <= max(accuracy * (value - lagrangian.shapes.fixed_cost), floor)
-        hopeless = 5 * gap < enough - value < np.inf  # the caller will split this branch in any case
-        hopeless &= lagrangian.depth == np.inf  # or else the bound is well above the value
-        if hopeless and decrement <= weight and 5 * gap < value and accuracy > _FINE:
-            return Ascent(multipliers, point.minimum, converged=True)
-        moved = barrier.search(point, step, length, weight)
-        stalls += decrement > last / 2 and decrement < 1e-12 * abs(value)
-        if moved is None or stalls > 5:
-            return Ascent(multipliers, point.minimum, converged=max(gap, decrement) <= 1e-7 * abs(value))
-        point, old_weight, steps, last = moved, weight, steps + 1, decrement
-        if decrement <= weight * (1e-2 if is_last else 0.5):
-            if is_last:
-                return Ascent(point.multipliers, point.minimum, converged=True)
-            weight, steps, last = weight * (1e-3 if steps <= 2 else 3e-2), 0, np.inf
-    return Ascent(point.multipliers, point.minimum)
+        weight = min(0.01 * enough, weight)
+    path = _CentralPath(barrier, weight, accuracy, enough)
+    point, converged, steps = newton(point, path.direction, path.advance, _MOST_STEPS, most_cuts=39)
+    if path.ray is not None:
+        return Ascent(path.ray, point.minimum, is_ray=True)
+    return Ascent(point.multipliers, point.minimum, converged or (path.is_close and steps < _MOST_STEPS))
 
 
 def _as_ray(lagrangian: Lagrangian, multipliers: Array) -> Array | None:

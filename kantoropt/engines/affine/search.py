@@ -1,12 +1,12 @@
 """Branch and bound over the unknowns of the moment rows. A convex task ends at the root."""
 
-import heapq
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kantoropt.bounds.affine.dual import LEAF, MomentDual, halves
+from kantoropt.bounds.affine.dual import MomentDual, halves
 from kantoropt.bounds.affine.lagrangian import Lagrangian
 from kantoropt.bounds.affine.rows import Unknown, senses, unknowns
 from kantoropt.bounds.affine.shapes import Shapes
@@ -17,6 +17,7 @@ from kantoropt.engines.affine.local import LocalProgram
 from kantoropt.engines.affine.newton import Ascent, ascend
 from kantoropt.engines.base import Answer
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.branching import Node, branch_and_bound
 
 _ROOT_ACCURACY = 1e-12
 _MOST_PROGRAMS = 1200
@@ -26,18 +27,13 @@ _FLAT = 30.0
 _MOST_LOCAL_VARIABLES = 150
 
 
-@dataclass(order=True)
-class _Node:
-    lower: float
-    ranges: list[Unknown] = field(compare=False)
-    ascent: Ascent = field(compare=False)
-    split: int = field(default=LEAF, compare=False)
-    children: list["_Node"] = field(default_factory=list, compare=False)
+@dataclass(frozen=True)
+class _Relaxation:
+    ranges: list[Unknown]
+    ascent: Ascent
 
-    def walk(self) -> Iterator["_Node"]:
-        yield self
-        for child in self.children:
-            yield from child.walk()
+
+_Node = Node[_Relaxation]
 
 
 class Search:
@@ -48,14 +44,13 @@ class Search:
         self.plan: Plan | None = None
         self.multipliers = [np.zeros(c.bound.shape) for c in task.conditions]
         self.root = self._solve(unknowns(self.shapes), _ROOT_ACCURACY)
-        self.leaves = [self.root]
         self.local = LocalProgram(self.shapes)
 
     @property
     def is_rippled(self) -> bool:
         """Whether the relaxed optimum misses a limit that ripples would then meet at no cost."""
-        found = self.root.ascent.minimum
-        is_exact = all(unknown.kind == "mean" for unknown in self.root.ranges)
+        found = self.root.region.ascent.minimum
+        is_exact = all(unknown.kind == "mean" for unknown in self.root.region.ranges)
         if self.task.gaussian_family or found is None or not is_exact:
             return False
         point = self.local.point(found.shape)
@@ -72,7 +67,7 @@ class Search:
 
     @property
     def is_infeasible(self) -> bool:
-        return all(leaf.ascent.is_ray for leaf in self.leaves)
+        return all(leaf.region.ascent.is_ray for leaf in self.root.leaves)
 
     @property
     def _enough(self) -> float:
@@ -87,12 +82,12 @@ class Search:
         if ascent.is_ray:  # a point far along it bounds the leaf by more than any plan will cost
             ray = ascent.multipliers / np.abs(ascent.multipliers).max()
             far = max((ray * 10.0**k for k in range(2, 15, 2)), key=lagrangian.lower)
-            return _Node(np.inf, ranges, Ascent(far, None, is_ray=True))
+            return Node(np.inf, _Relaxation(ranges, Ascent(far, None, is_ray=True)))
         lower, summit = lagrangian.lower(ascent.multipliers), ascent.multipliers
         if lower == -np.inf:  # among equal optima, the best multipliers lie where the minimum just ceases
             inside = max((summit * (1 - step) for step in (1e-12, 1e-9, 1e-6)), key=lagrangian.lower)
             lower, ascent = lagrangian.lower(inside), replace(ascent, multipliers=inside)
-        return _Node(lower, ranges, ascent)
+        return Node(lower, _Relaxation(ranges, ascent))
 
     def _offer(self, point: Array, miss: float = 0.0) -> None:
         if miss > 1e-6 and self.plan is not None:
@@ -107,25 +102,25 @@ class Search:
 
     def _explore(self, node: _Node, jolt: float) -> None:
         """The relaxed minimiser may sit on a saddle between equal optima, so it is pushed off it."""
-        found = node.ascent.minimum
+        found = node.region.ascent.minimum
         point = self.local.origin if found is None else self.local.point(found.shape)
         if len(point) <= _MOST_LOCAL_VARIABLES:
             reach = np.sqrt(max(node.lower, 0.0) if node.lower > 1e-20 else 1.0) / np.sqrt(len(point))
             push = self.generator.standard_normal(len(point))
             push = push if jolt >= 1 else np.abs(push)  # of two mirrored optima, the positive correlation
-            point = self.local.repair(point + jolt * reach * push)[0]
-            self._offer(*self.local.repair(self.local.descend(point)))
+            point = self.local.project(point + jolt * reach * push)[0]
+            self._offer(*self.local.project(self.local.descend(point)))
 
     def start(self) -> None:
         """Find a plan at the root, by local descent too if the rows are only a relaxation."""
-        if self.root.ascent.is_ray:
+        if self.root.region.ascent.is_ray:
             return
-        if self.root.ascent.minimum is not None:
-            point = self.local.point(self.root.ascent.minimum.shape)
-            self._offer(*self.local.repair(point))
-            if self.root.lower < self._enough:  # on the edge of what is feasible, repair raises the prices
+        if self.root.region.ascent.minimum is not None:
+            point = self.local.point(self.root.region.ascent.minimum.shape)
+            self._offer(*self.local.project(point))
+            if self.root.lower < self._enough:  # at the edge of the feasible, projecting raises prices
                 self._offer(point)
-        is_relaxed = self.task.gaussian_family or bool(self.root.ranges)
+        is_relaxed = self.task.gaussian_family or bool(self.root.region.ranges)
         is_relaxed |= any(isinstance(c, Information | Correlated) for c in self.task.conditions)
         is_relaxed |= self.shapes.free.shape[1] > 3
         for restart in range(_RESTARTS if is_relaxed and self.task.box.is_open else 0):
@@ -133,27 +128,22 @@ class Search:
                 break
             self._explore(self.root, 0.05 if restart == 0 else 1.0)
 
-    def branch(self, count: int) -> bool:
-        """Solve about this many more programs. Returns whether any more could help."""
-        stop = self.programs + count
-        while self.programs < stop:
-            node = self.leaves[0]
-            widths = [unknown.high - unknown.low for unknown in node.ranges]
-            most = _MOST_PROGRAMS if self.upper < np.inf else _MOST_PROGRAMS_WITH_NO_PLAN
-            if node.lower >= self._enough or max(widths, default=0) < 1e-11 or self.programs > most:
-                return False
-            heapq.heappop(self.leaves)
-            self._split(node)
-            for child in node.children:
-                heapq.heappush(self.leaves, child)
-            best, depth = self.leaves[0], len(self.leaves)
-            if best.lower < self._enough and (depth < 8 or depth & (depth - 1) == 0):
-                self._explore(best, 0.02)
-        return True
+    def branch(self) -> Iterator[int]:
+        """Split for as long as that may help. Yields the number of programs solved so far."""
+        lowest = branch_and_bound(self.root, self._split, lambda: self._enough, _MOST_PROGRAMS)
+        for count, node in enumerate(itertools.islice(lowest, 1, None), 2):
+            with np.errstate(all="ignore"):
+                if node.lower < self._enough and (count < 8 or count.bit_count() == 1):
+                    self._explore(node, 0.02)
+            yield self.programs
 
-    def _split(self, node: _Node) -> None:
+    @np.errstate(all="ignore")
+    def _split(self, node: _Node) -> tuple[int, list[_Node]] | None:
         """Halve the widest unknown, unless that gains little and another gains more."""
-        ranges, found = node.ranges, node.ascent.minimum
+        ranges, found = node.region.ranges, node.region.ascent.minimum
+        most = _MOST_PROGRAMS if self.upper < np.inf else _MOST_PROGRAMS_WITH_NO_PLAN
+        if max((unknown.high - unknown.low for unknown in ranges), default=0) < 1e-11 or self.programs > most:
+            return None
         order = sorted(
             range(len(ranges)), key=lambda k: (ranges[k].kind == "mean", ranges[k].low - ranges[k].high)
         )
@@ -163,21 +153,20 @@ class Search:
         top = self.upper if self.upper < np.inf else 2 * abs(node.lower) + 1
         options = []
         for which in order:
-            pair = [self._solve(ranges, min(self.rtol / 30, 1e-5)) for ranges in halves(node.ranges, which)]
+            pair = [self._solve(half, min(self.rtol / 30, 1e-5)) for half in halves(ranges, which)]
             gain = sum(np.clip(child.lower, node.lower, top) - node.lower for child in pair) / (
                 top - node.lower
             )
-            width = node.ranges[which].high - node.ranges[which].low
+            width = ranges[which].high - ranges[which].low
             options.append((gain if gain > 0.02 else 0.0, width, which, pair))
             if gain > 0.4:
                 break
-        _, _, node.split, node.children = max(options)
+        return max(options)[2:]
 
     def answer(self) -> Answer:
-        nodes = list(self.root.walk())
-        rows = [node.ascent.multipliers for node in nodes if node.split == LEAF]
+        rows = [leaf.region.ascent.multipliers for leaf in self.root.leaves]
         table = np.array([np.pad(row, (0, max(map(len, rows)) - len(row))) for row in rows])
-        dual = MomentDual(np.array([node.split for node in nodes]), table)
+        dual = MomentDual(self.root.splits, table)
         level = "affine map" if len(rows) == 1 else f"affine map, {len(rows)} branches"
         return Answer(self.plan, dual, self.multipliers, level)
 

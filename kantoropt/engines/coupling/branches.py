@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.grid.branches import LEAF, holding_means, on_branch, root_branch, shift_bound
+from kantoropt.bounds.grid.branches import holding_means, on_branch, root_branch, shift_bound
 from kantoropt.bounds.grid.problem import GridProblem, Prices
 from kantoropt.canonical.relax import Branch, Choice, open_angles, open_axes, relax
 from kantoropt.canonical.task import Correlated
@@ -14,22 +14,18 @@ from kantoropt.engines.coupling import boxes
 from kantoropt.engines.coupling.levels import infeasible, solve_finest, solve_near
 from kantoropt.engines.coupling.programs import Nearest, Solved, floor_for
 from kantoropt.errors import Infeasible
+from kantoropt.numerics.branching import Node, branch_and_bound
 
 _MOST_SPLITS = 40
 _MOST_BOXES = 3
+_INFEASIBLE = 1e4  # no plan inside a box costs this much
 
 
-@dataclass
-class Node:
+@dataclass(frozen=True)
+class Bounded:
     branch: Branch
-    lower: float
     prices: Prices
     solved: Solved  # its own optimum, or else that of the nearest branch above it
-    axis: int = LEAF
-    halves: tuple[Node, ...] = ()
-
-    def walk(self) -> list[Node]:
-        return [self, *(node for half in self.halves for node in half.walk())]
 
 
 def _place(solved: Solved) -> Branch:
@@ -63,37 +59,43 @@ class _Tree:
         if isinstance(solved, Solved) and solved.program.value < self.upper:
             self.best, self.upper = solved, float(solved.program.value)
 
-    def bound(self, branch: Branch, inherited: Prices, near: Solved) -> Node:
+    def bound(self, branch: Branch, inherited: Prices, near: Solved) -> Node[Bounded]:
         lower = shift_bound(self.problem, branch)
         if lower >= self.enough:
-            return Node(branch, lower, inherited, near)
+            return Node(lower, Bounded(branch, inherited, near))
         problem, prices = on_branch(self.problem, branch), inherited
         floor = floor_for(problem.task)
         if (lower := max(lower, problem.lower(inherited, floor))) >= self.enough:
-            return Node(branch, lower, inherited, near)
+            return Node(lower, Bounded(branch, inherited, near))
         # A wide branch has a loose bound anyway.
         width = float((branch.upper - branch.lower).max())
         solved = solve_near(problem, near, float(np.clip(width**2 / 100, self.rtol / 10, 0.03)))
         if isinstance(solved, Solved):
             prices, near = solved.prices, solved
         elif solved.ray is not None and not solved.feasible:
-            prices = solved.ray.scaled(10 * (1 + min(self.upper, 1e4)) / solved.miss)
+            prices = solved.ray.scaled(10 * (1 + min(self.upper, _INFEASIBLE)) / solved.miss)
         own = problem.lower(prices, floor)
-        return Node(branch, own, prices, near) if own > lower else Node(branch, lower, inherited, near)
+        return (
+            Node(own, Bounded(branch, prices, near))
+            if own > lower
+            else Node(lower, Bounded(branch, inherited, near))
+        )
+
+    def split(self, node: Node[Bounded]) -> tuple[int, list[Node[Bounded]]]:
+        whole = node.region
+        axis = int(np.argmax(whole.branch.upper - whole.branch.lower))
+        return axis, [self.bound(half, whole.prices, whole.solved) for half in whole.branch.halves(axis)]
 
     def search(self) -> None:
-        for turn in range(_MOST_SPLITS):
-            lowest = min((node for node in self.root.walk() if not node.halves), key=lambda node: node.lower)
+        def enough() -> float:
+            return self.enough if self.best else _INFEASIBLE
+
+        for turn, lowest in enumerate(branch_and_bound(self.root, self.split, enough, _MOST_SPLITS)):
             if turn % 2 and lowest.lower < self.enough:
-                self.try_point(lowest.solved)
-            if lowest.lower >= min(self.enough, 1e4 if self.best is None else np.inf):
-                return
-            lowest.axis = int(np.argmax(lowest.branch.upper - lowest.branch.lower))
-            halves = lowest.branch.halves(lowest.axis)
-            lowest.halves = tuple(self.bound(half, lowest.prices, lowest.solved) for half in halves)
+                self.try_point(lowest.region.solved)
 
 
-def branch_and_bound(relaxed: Solved, rtol: float) -> tuple[Solved, Node]:
+def solve_by_branches(relaxed: Solved, rtol: float) -> tuple[Solved, Node[Bounded]]:
     """The best plan found, and the tree that bounds all others. `relaxed` ignores what is not convex."""
     problem, task, count = relaxed.problem, relaxed.problem.task, relaxed.problem.target.count
     start, box = relaxed, boxes.of(problem.target)

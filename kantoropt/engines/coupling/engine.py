@@ -17,10 +17,11 @@ from kantoropt.canonical.task import Correlated, Information, Linear, Spread, Ta
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.coupling.result import Coupling
 from kantoropt.errors import InputError
+from kantoropt.numerics.branching import Node
 
 if TYPE_CHECKING:
     from kantoropt.bounds.upper import Outcome
-    from kantoropt.engines.coupling.branches import Node
+    from kantoropt.engines.coupling.branches import Bounded
     from kantoropt.engines.coupling.programs import Solved
 
 PlanKind = Literal["exact", "sinkhorn"]
@@ -42,7 +43,7 @@ def answers(program: Program, settings: Settings, plan: PlanKind = "exact") -> I
     outcomes = _outcomes(solved)
     missed = [c for c, outcome in zip(task.conditions, outcomes, strict=True) if not outcome.met]
     if _may_branch(task) and any(isinstance(c, Spread | Correlated) for c in missed):
-        solved, tree = branches.branch_and_bound(solved, settings.rtol)
+        solved, tree = branches.solve_by_branches(solved, settings.rtol)
     yield _answer(program, _at_rest(solved) or _polished(solved), tree, plan)
 
 
@@ -130,7 +131,7 @@ def _require_tight(task: Task, outcomes: list[Outcome]) -> None:
             )
 
 
-def _answer(program: Program, solved: Solved, tree: Node | None, kind: PlanKind) -> Answer:
+def _answer(program: Program, solved: Solved, tree: Node[Bounded] | None, kind: PlanKind) -> Answer:
     from scipy import sparse
 
     from kantoropt.engines.coupling import custom, levels, programs, transport
@@ -141,9 +142,8 @@ def _answer(program: Program, solved: Solved, tree: Node | None, kind: PlanKind)
     outcomes = problem.outcomes(*exact)
     _require_tight(task, outcomes)
     shown = exact if kind == "exact" else transport.sinkhorn_plan(problem, masses, solved.prices.potential)
-    nodes = tree.walk() if tree else []
-    leaves = [node.prices for node in nodes if not node.halves]
-    plan = levels.plan_of(solved, exact, shown, [node.axis for node in nodes], leaves)
+    leaves = [leaf.region.prices for leaf in tree.leaves] if tree else []
+    plan = levels.plan_of(solved, exact, shown, tree.splits.tolist() if tree else [], leaves)
 
     size = len(masses)
     final = np.bincount(exact[0][1], exact[1], size)

@@ -15,7 +15,7 @@ from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.slices.entropic import Entropic, onward_rates
 from kantoropt.engines.slices.level import Level
-from kantoropt.engines.slices.linear import Repair
+from kantoropt.engines.slices.linear import Prices
 from kantoropt.numerics.arrays import Array
 
 
@@ -48,7 +48,7 @@ def _common_plan(level: Level, final: Table) -> SliceCommon:
 
 class CommonPointwise:
     def __init__(self, start: Array | None) -> None:
-        self.repair = Repair(start)
+        self.prices = Prices(start)
 
     def solve(self, level: Level) -> Answer:
         source, lines = barycentre(level), level.rule.lines
@@ -62,7 +62,7 @@ class CommonPointwise:
             )
             return _common_plan(level, final)
 
-        plan, multipliers = self.repair.run(level, plan_for)
+        plan, multipliers = self.prices.find(level, plan_for)
         assert isinstance(plan, SliceCommon)
         final = Table.exact(plan.ends[None, :, 0], plan.ends[None, :, 1], plan.masses[None], plan.tilts[None])
         logits = score_logits(2 * level.cells + 1)

@@ -16,7 +16,8 @@ from kantoropt.bounds.slices.tables import Table
 from kantoropt.canonical.field import Field, Functional, combine
 from kantoropt.canonical.program import Cone, Program
 from kantoropt.engines.base import Answer, Diverged, Settings
-from kantoropt.engines.multipliers import first_guess, misses, search
+from kantoropt.engines.multipliers import first_guess, search
+from kantoropt.engines.repair import Trial, repair
 from kantoropt.engines.slices import sampling
 from kantoropt.engines.slices.level import Level, precision
 from kantoropt.engines.slices.masses import Exhausted, Masses, bowl_of, next_knots
@@ -49,17 +50,10 @@ class Entropic:
         if not self.grid:
             self._scout(replace(level, cells=max(level.cells, 32)))
         knots = next_knots(self.masses.state, reach(level.task.box, level.axis), level.cells, trim=True)
-        masses = self._place(level, knots, rough=False)
+        self._place(level, knots, rough=False)
         with contextlib.suppress(Exhausted):
             self._search(1e-6)
-            for _ in range(_MOST_REPAIRS):
-                residuals, precisions = self._read(level)
-                residuals = masses.eased(self.multipliers, residuals)
-                if (misses(self.program, self.multipliers, residuals) <= precisions).all():
-                    break
-                masses.offsets = masses.offsets + residuals - masses.respond(self.multipliers).residuals
-                if not self._search(precisions.min() / 3):
-                    break
+            self._repair(level)
         prices = {} if self.limit is None else {self.limit: float(self.multipliers[-1])}
         rows = self.multipliers[: len(level.program.rows)]
         return level.answer(self.plan(level), self.dual(level), rows, prices)
@@ -93,16 +87,29 @@ class Entropic:
                 self.program, self.masses.respond, self.multipliers, tolerance, None, most_steps
             ).converged
         finally:
-            if self.masses.multipliers is not None:
-                self.multipliers = self.masses.multipliers
+            self._follow_masses()
 
-    def _read(self, level: Level) -> tuple[Array, Array]:
-        plan = self.plan(level)
-        residuals, precisions = level.residuals(plan)
-        if self.limit is None:
-            return residuals, precisions
-        excess = plan.information(level.task) - float(level.task.conditions[self.limit].bound)
-        return np.append(residuals, excess.value), np.append(precisions, precision(np.array(excess.error)))
+    def _repair(self, level: Level) -> None:
+        """The plan and the dual are made of the state in which this leaves the masses."""
+
+        def measure(multipliers: Array) -> Trial[None]:
+            self.multipliers = multipliers
+            plan = self.plan(level)
+            residuals, tolerances = level.residuals(plan)
+            if self.limit is not None:
+                excess = plan.information(level.task) - float(level.task.conditions[self.limit].bound)
+                residuals = np.append(residuals, excess.value)
+                tolerances = np.append(tolerances, precision(np.array(excess.error)))
+            return Trial(None, multipliers, self.masses.eased(multipliers, residuals), tolerances)
+
+        try:
+            repair(self.program, self.multipliers, measure, _MOST_REPAIRS, self.masses.respond)
+        finally:
+            self._follow_masses()
+
+    def _follow_masses(self) -> None:
+        if self.masses.multipliers is not None:
+            self.multipliers = self.masses.multipliers
 
     def slices(self, level: Level) -> tuple[Lines, Table, Array]:
         return sampling.grid_slices(level)
@@ -113,7 +120,7 @@ class Entropic:
             return lines.at(field, knots[None])
         return sampling.smeared(level, lines, field, knots)
 
-    def _place(self, level: Level, knots: Array, rough: bool) -> Masses:
+    def _place(self, level: Level, knots: Array, rough: bool) -> None:
         lines, source, weights = self.slices(level)
         knots, fineness = sampling.with_straight_edges(level, knots), level.cells**-1.5
         period = float(level.task.box.period[level.axis])
@@ -137,13 +144,11 @@ class Entropic:
             blur=_ROUGH_BLUR if rough or level.aslant else min(1 / level.cells, _ROUGH_BLUR),
             least_kappa=(10 if rough else 2) * fineness * self._rough_cost(),
             tolerance=1e-4 if rough else 1e-7,
-            offsets=np.zeros(len(self.multipliers)),
         )
         if self.grid and self.masses.multipliers is self.multipliers:
             masses.state = self._carried(masses, lines)
             masses.bowl = 0.0 if rough or period else bowl_of(masses.state)
         self.masses, self.grid = masses, level.grid
-        return masses
 
     def _rough_cost(self) -> float:
         if not self.grid or self.masses.multipliers is not self.multipliers:

@@ -9,35 +9,31 @@ from kantoropt.bounds.slices.plans import SlicePlan, SliceResponse
 from kantoropt.bounds.slices.response import score_logits
 from kantoropt.bounds.slices.tables import Table
 from kantoropt.engines.base import Answer
-from kantoropt.engines.multipliers import Response, first_guess, search
+from kantoropt.engines.multipliers import first_guess
+from kantoropt.engines.repair import Trial, repair
 from kantoropt.engines.slices.level import Level
 from kantoropt.numerics.arrays import Array
 
+_MOST_TRIALS = 150
 
-class Repair:
-    """The search for multipliers at which a plan meets the rows by its own reading, from level to level."""
+
+class Prices:
+    """The multipliers at which a plan meets the rows by its own reading, carried from level to level."""
 
     def __init__(self, start: Array | None) -> None:
         self.multipliers = start
         self.curvature: Array | None = None
 
-    def run(self, level: Level, plan_for: Callable[[Array], SlicePlan]) -> tuple[SlicePlan, Array]:
-        start = first_guess(level.program, self.multipliers)
-        plan, latest = plan_for(start), start
-        residuals, precisions = level.residuals(plan)
+    def find(self, level: Level, plan_for: Callable[[Array], SlicePlan]) -> tuple[SlicePlan, Array]:
+        def measure(multipliers: Array) -> Trial[SlicePlan]:
+            plan = plan_for(multipliers)
+            return Trial(plan, multipliers, *level.residuals(plan))
 
-        def respond(multipliers: Array) -> Response:
-            nonlocal plan, latest, residuals
-            if not np.array_equal(multipliers, latest):
-                plan, latest = plan_for(multipliers), multipliers
-                residuals = level.residuals(plan)[0]
-            return Response(residuals)
-
-        found = search(level.program, respond, start, precisions.min(initial=1.0), self.curvature, 25)
-        self.multipliers = found.multipliers
-        is_guess = np.array_equal(found.curvature, np.eye(len(start)))  # no step was needed
-        self.curvature = found.curvature if found.converged and not is_guess else None
-        return plan, found.multipliers
+        program = level.program
+        start = first_guess(program, self.multipliers)
+        best, curvature = repair(program, start, measure, _MOST_TRIALS, curvature=self.curvature)
+        self.multipliers, self.curvature = best.multipliers, curvature if best.badness(program) <= 1 else None
+        return best.plan, best.multipliers
 
 
 def pooled_knots(level: Level, final: Table) -> Array:
@@ -53,10 +49,10 @@ def pooled_knots(level: Level, final: Table) -> Array:
 
 class Pointwise:
     def __init__(self, start: Array | None) -> None:
-        self.repair = Repair(start)
+        self.prices = Prices(start)
 
     def solve(self, level: Level) -> Answer:
-        plan, multipliers = self.repair.run(
+        plan, multipliers = self.prices.find(
             level, lambda multipliers: SliceResponse(*level.head(level.scan), *level.by_field(multipliers))
         )
         dual = SlicePrices(*level.head(pooled_knots(level, plan.final(level.task))), multipliers)

@@ -36,7 +36,6 @@ class Masses:
     blur: float  # the least entropy weight, as a share of the price, which keeps the marginal a density
     least_kappa: float  # a smaller entropy weight would save next to nothing, and stall the steps
     tolerance: float
-    offsets: Array  # from the rows' values on the mesh to those on the continuum
     bowl: Array | float = 0.0  # a potential, for each unit of blur, that keeps it from widening the marginal
     multipliers: Array | None = None  # those that the state answers
     steps: int = 0
@@ -75,7 +74,7 @@ class Masses:
         values = np.tensordot(slopes, joint, 2) + [row.constant.value for row in program.rows]
         changes = np.reshape([system.step(np.diff(slope, axis=0))[0] for slope in slopes], slopes.shape)
         curvature = np.nan_to_num(-np.tensordot(slopes * joint, changes, ([1, 2], [1, 2])))
-        return Response(self.eased(multipliers, values + self.offsets), (curvature + curvature.T) / 2)
+        return Response(self.eased(multipliers, values), (curvature + curvature.T) / 2)
 
     def _follow(self, multipliers: Array) -> Linearised:
         """Go to these multipliers. If Newton's method fails, cool towards them from more entropy weight."""

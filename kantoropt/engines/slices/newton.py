@@ -14,6 +14,7 @@ import numpy as np
 from kantoropt.engines.slices.linearised import Linearised
 from kantoropt.engines.slices.quantiles import Quantiles
 from kantoropt.numerics.arrays import Array, log_sum_exp
+from kantoropt.numerics.newton import newton
 
 _MOST_STEPS = 30
 _SMALL_LOG = -10.0  # ln mass may leap halfway to this; past that, mass grows as the linear model says
@@ -90,24 +91,35 @@ def minimise(terms: Terms, state: State, tolerance: float) -> tuple[State, Linea
 
     After a short step, the linear system gets more entropy weight, as in Levenberg's method.
     """
-    forces, caution = terms.forces(state), 0.0
-    for count in range(1, _MOST_STEPS + 1):
-        system = terms.linearised(state, caution)
-        change, turn = system.step(forces, state.pulls.sum(axis=0))
-        if not np.isfinite(change).all():
-            break
-        full = _moved(terms, state, change, turn)
-        hoped = np.exp(np.minimum(state.logs + change, 0))
-        shifts = np.abs(hoped - np.exp(state.logs)).sum(axis=0)
+    caution = 0.0
+    systems: list[Linearised] = []
+    solution: State | None = None
+
+    def direction(at: tuple[State, Array]) -> tuple[Array, Array] | None:
+        nonlocal solution
+        state, forces = at
+        systems[:] = [terms.linearised(state, caution)]
+        change, turn = systems[0].step(forces, state.pulls.sum(axis=0))
+        shifts = np.abs(np.exp(np.minimum(state.logs + change, 0)) - np.exp(state.logs)).sum(axis=0)
         settled = shifts @ state.mesh.weights <= tolerance and shifts @ np.sqrt(state.mesh.weights) <= 1e-3
-        if settled and not caution:
-            return full, system, count, True
-        state, forces, length = _damped(terms, state, forces, change, turn, full)
+        if settled and not caution and np.isfinite(change).all():
+            solution = _moved(terms, state, change, turn)
+            return None
+        return change, turn
+
+    def advance(at: tuple[State, Array], step: tuple[Array, Array], _: float) -> tuple[State, Array] | None:
+        nonlocal caution
+        if not np.isfinite(step[0]).all():
+            return None
+        state, forces, length = _damped(terms, *at, *step)
         if length < 0.1:
             caution = 4 * max(caution, terms.kappa)
         elif length > 0.9:
             caution = caution / 4 if caution > terms.kappa / 2 else 0.0
-    return state, system, count, False
+        return state, forces
+
+    found = newton((state, terms.forces(state)), direction, advance, _MOST_STEPS, most_cuts=0)
+    return solution or found.state[0], systems[0], found.steps + found.converged, found.converged
 
 
 def _grown(logs: Array, change: Array) -> Array:
@@ -128,10 +140,10 @@ def _moved(terms: Terms, state: State, change: Array, turn: Array) -> State:
 
 
 def _damped(
-    terms: Terms, state: State, forces: Array, change: Array, turn: Array, trial: State
+    terms: Terms, state: State, forces: Array, change: Array, turn: Array
 ) -> tuple[State, Array, float]:
-    """Shorten the step until the objective falls, as the slopes at its two ends tell."""
-    weights, lengths = state.mesh.weights, np.ones(len(turn))
+    """Shorten each slice's step until its objective falls, as the slopes at the step's two ends tell."""
+    weights, lengths, trial = state.mesh.weights, np.ones(len(turn)), _moved(terms, state, change, turn)
     for _ in range(14):
         after = terms.forces(trial)
         slope = 0.4 * forces + 0.6 * after
