@@ -83,7 +83,7 @@ def test_whatever_confines_the_tails_makes_a_high_moment_well_posed(options):
         (lambda: problem(ko.Boltzmann("x^3")), "initial does not confine"),
         (lambda: problem(ko.Density("1")), "initial does not confine"),
         (lambda: problem(stats.cauchy()), "no finite norm and variance"),
-        (lambda: problem(NORMAL, cost=ko.Work("sin(x)")), "final_potential does not confine"),
+        (lambda: problem(NORMAL, cost=ko.Work("-x^4")), "work has no lower limit"),
         (lambda: problem(ko.Density("1 - x^2")), "negative"),
         (lambda: problem(ko.Density("-1"), **UNIT), "negative"),
         (lambda: problem(ko.Density("1/x"), **UNIT), "normalised|confine"),

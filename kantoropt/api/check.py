@@ -110,7 +110,7 @@ def derive_summary(stored: Stored) -> tuple[dict[str, Any], Comparison]:
             stored.problem, task, bracket, evaluation, evidence.multipliers, scope, stored.rtol
         )
         add_what_the_map_achieves(summary, task, evidence.plan)
-    scale = task.unit * abs(bracket.value if np.isfinite(bracket.upper) else bracket.lower)
+    scale = task.unit * abs(bracket.scale(task) if np.isfinite(bracket.upper) else bracket.lower)
     rounding = 2 * task.offset.error + 32 * EPSILON * abs(task.offset.value)
     return summary, Comparison(stored.rtol, scale, _sizes(task, summary, stored.rtol), rounding)
 

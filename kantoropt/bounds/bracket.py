@@ -38,11 +38,16 @@ class Bracket:
     lower: float
     value: float
     upper: float
+    transport: float = np.nan  # the plan's entropy production
+
+    def scale(self, task: Task) -> float:
+        """What a width is compared with. Under a tether the offset is arbitrary, and so is the value."""
+        return self.transport if task.tether and np.isfinite(self.transport) else self.value
 
     def is_narrow(self, task: Task, rtol: float) -> bool:
         """A cost that is zero to rounding has no relative width, and counts as narrow."""
-        width = self.upper - self.lower + 2 * task.offset.error / task.unit
-        return bool(width <= rtol * self.value < np.inf or max(self.upper, width) <= _EXACTLY)
+        width, scale = self.upper - self.lower + 2 * task.offset.error / task.unit, self.scale(task)
+        return bool(width <= rtol * scale < np.inf or max(scale, width) <= _EXACTLY)
 
 
 def bracket_of(task: Task, lower: float, plan: Plan, evaluation: Evaluation) -> Bracket:
@@ -53,7 +58,7 @@ def bracket_of(task: Task, lower: float, plan: Plan, evaluation: Evaluation) -> 
         # One of the two error estimates has failed, and nothing tells which.
         return Bracket(least_cost(task) if least_cost(task) <= upper else -np.inf, value, np.inf)
     if np.isfinite(upper):
-        return Bracket(min(lower, value), value, upper)
+        return Bracket(min(lower, value), value, upper, evaluation.integrals.transport.value)
     # A plan that misses the task may be cheaper than any that meets it, and is then no estimate at all.
     return Bracket(lower, max(value, lower), np.inf)
 
@@ -78,8 +83,20 @@ def is_at_rest(task: Task, plan: Plan, evaluation: Evaluation) -> bool:
 
 
 def least_cost(task: Task) -> float:
-    """No cost is negative, but for the error in the norm of the final equilibrium."""
-    return 0.0 if task.equilibrium is None else -task.objective.kappa * task.equilibrium.log_norm.error
+    """No cost is negative, but for the errors in the final equilibrium's norm and in a tether's share."""
+    if task.equilibrium is None:
+        return 0.0
+    share = task.tether and task.tether / (1 - task.tether) * task.dim * task.source.moment_error
+    return -task.objective.kappa * task.equilibrium.log_norm.error - share
+
+
+def most_transport(task: Task, cost: float) -> float:
+    """The most entropy production of any plan that costs no more than this."""
+    excess, tether = max(cost - least_cost(task), 0.0), task.tether
+    return (
+        float((np.sqrt(excess * (1 - tether)) + tether * np.sqrt(np.trace(task.source.cov))) / (1 - tether))
+        ** 2
+    )
 
 
 def _starting_means(task: Task) -> Array:
@@ -88,10 +105,10 @@ def _starting_means(task: Task) -> Array:
 
 def leaf_bound(task: Task, leaf: Leaf) -> float:
     bound = least_cost(task)
-    if (branch := leaf.choice.branch) is not None:  # moving the mean costs at least its square
+    if (branch := leaf.choice.branch) is not None:  # moving the mean costs at least its square, less a tether
         start = _starting_means(task)
         distance = np.maximum(branch.lower[: len(start)] - start, start - branch.upper[: len(start)])
-        bound += float((np.maximum(distance - task.source.moment_error, 0) ** 2).sum())
+        bound += (1 - task.tether) * float((np.maximum(distance - task.source.moment_error, 0) ** 2).sum())
     by_dual = -np.inf if leaf.dual is None else leaf.dual.lower(relax(task, leaf.choice))
     return float(by_dual) if by_dual > bound else bound
 
@@ -106,7 +123,7 @@ def beyond_branches(task: Task, root: Branch) -> float:
     below = np.where(low <= least[axes], np.inf, start - low)
     above = np.where(high >= most[axes], np.inf, high - start)
     nearest = np.minimum(below, above).min(initial=np.inf) - task.source.moment_error
-    return least_cost(task) + float(max(nearest, 0)) ** 2
+    return least_cost(task) + (1 - task.tether) * float(max(nearest, 0)) ** 2
 
 
 def _root_of(task: Task, branches: Sequence[Branch]) -> Branch | None:

@@ -7,7 +7,7 @@ import numpy as np
 from kantoropt.canonical import task
 from kantoropt.canonical.field import Field, Functional, barrier, combine, complement, quadratic_field
 from kantoropt.canonical.frame import Frame
-from kantoropt.canonical.laws import function_field, measure_of, require_defined
+from kantoropt.canonical.laws import function_field, measure_of, reference_of, require_defined
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.scales import unit_and_room
 from kantoropt.model import quantities as q
@@ -76,10 +76,11 @@ def condition_of(given: q.Constraint | q.Convex, frame: Frame, source: Measure, 
                 return linear(0.0, outside, Estimate(1.0), 1.0, **more)
             return linear(0.0, region, Estimate(0.0), 1.0, barrier=wall, **more)
         case q.KL():
-            reference = measure_of(quantity._reference, frame, kT, "kl.reference")
+            reference = (quantity._reference, frame, kT, "kl.reference")
             if bound == 0 and given.sense != "at_least":
-                return task.Target(*head, np.zeros(0), _ONE, reference)
-            return linear(1.0, reference.energy, reference.log_norm.alone(), 1.0, scale=_scale(abs(bound)))
+                return task.Target(*head, np.zeros(0), _ONE, measure_of(*reference))
+            energy, log_norm = reference_of(*reference)
+            return linear(1.0, energy, log_norm.alone(), 1.0, scale=_scale(abs(bound)))
         case q.FreeEnergy():
             potential = checked_field(quantity._function, frame, source, "free_energy.potential")
             return linear(kT, potential, volume * kT, kT, axes=axes_of(quantity._function))

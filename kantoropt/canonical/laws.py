@@ -8,6 +8,7 @@ from kantoropt.canonical.crests import fenced
 from kantoropt.canonical.field import (
     Field,
     canonical_marks,
+    combine,
     in_frame,
     join_marks,
     mark_points,
@@ -22,6 +23,7 @@ from kantoropt.errors import InputError
 from kantoropt.model.distributions import Gaussian, Law, Mixture, SimpleLaw
 from kantoropt.model.functions import Function, PythonFunction
 from kantoropt.numerics.arrays import Array, PointFunction, log_sum_exp
+from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 
 _MOST_TURNS = 30
@@ -53,8 +55,9 @@ def function_field(function: Function, frame: Frame, is_region: bool = False) ->
     return fenced(field, frame.box)
 
 
-def measure_of(law: Law, frame: Frame, kT: float, key: str) -> Measure:
-    energy, components = _energy(law, frame, kT, key)
+def measure_of(law: Law, frame: Frame, kT: float, key: str, plus: Field | None = None) -> Measure:
+    """The law's distribution, or with `plus`, that whose energy is higher by this field."""
+    energy, components = _energy(law, frame, kT, key, plus)
     measure = (LineMeasure if frame.space.dim == 1 else SpaceMeasure)(energy, frame.box, key)
     if isinstance(measure, SpaceMeasure) and isinstance(law, SimpleLaw) and law._functions():
         measure.anchors = mark_points(frame, [law._landmarks(k) for k in range(measure.dim)], 20)
@@ -63,12 +66,31 @@ def measure_of(law: Law, frame: Frame, kT: float, key: str) -> Measure:
         cov = np.sum([w * (c + np.outer(m - mean, m - mean)) for w, m, c in components], axis=0)
         measure.components, measure.exact_moments = components, (mean, cov)
     elif isinstance(law, SimpleLaw):
-        if moments := law._moments(frame.space):
+        if plus is None and (moments := law._moments(frame.space)):
             centre = frame.to_canonical(moments[0][None])[0]
             measure.exact_moments = centre, frame.inverse @ moments[1] @ frame.inverse.T
         elif law._functions():
             require_defined(law._log_density(frame.space, kT), measure, frame, key, margin=0.25)
     return measure
+
+
+def reference_of(law: Law, frame: Frame, kT: float, key: str) -> tuple[Field, Estimate]:
+    """The energy and ln Z of a distribution that needs a norm, but no variance."""
+    try:
+        measure = measure_of(law, frame, kT, key)
+        return measure.energy, measure.log_norm
+    except InputError:
+        if not isinstance(law, SimpleLaw | Mixture):
+            raise
+    if isinstance(law, Mixture):
+        parts = [reference_of(part, frame, kT, key) for part in law._parts]
+        return _mixed(law, parts), Estimate(0.0, max(log_norm.error for _, log_norm in parts))
+    # Divided by 1 + |z|^2, it has a variance if it had a norm, and the mean of 1 + |z|^2 restores that norm.
+    dim = frame.space.dim
+    factor = Quadratic(np.eye(dim), np.zeros(dim), 1.0)
+    lighter = measure_of(law, frame, kT, key, plus=Field(lambda points: np.log(factor(points))))
+    restored = lighter.integrate([quadratic_field(factor)])[0].alone()
+    return energy_of(law, frame, kT), lighter.log_norm.alone() + restored.log()
 
 
 def require_defined(function: PointFunction, near: Measure, frame: Frame, key: str, margin: float) -> None:
@@ -91,7 +113,9 @@ def require_defined(function: PointFunction, near: Measure, frame: Frame, key: s
         raise InputError(f"{key} is {fault} at {where}. Correct it, or set walls that leave that place out.")
 
 
-def _energy(law: Law, frame: Frame, kT: float, key: str) -> tuple[Field, Components | None]:
+def _energy(
+    law: Law, frame: Frame, kT: float, key: str, plus: Field | None = None
+) -> tuple[Field, Components | None]:
     """-ln p up to a constant, and its parts if it is a Gaussian mixture before walls cut it."""
     if isinstance(law, Gaussian):
         parts = [(1.0, frame.to_canonical(law._mean[None])[0], frame.inverse @ law._cov @ frame.inverse.T)]
@@ -99,18 +123,26 @@ def _energy(law: Law, frame: Frame, kT: float, key: str) -> tuple[Field, Compone
     if isinstance(law, Mixture):
         return _mixture_energy(law, frame, kT, key)
     assert isinstance(law, SimpleLaw)
-    space = frame.space
-    exponent = None if space.periodic.any() else law._log_quadratic(space, kT, frame.centre, frame.basis)
-    if exponent and _is_definite(-exponent.matrix):
-        cov = np.linalg.inv(-2 * exponent.matrix)
-        mean = cov @ exponent.vector
-        marks = _gaussian_marks([(1.0, mean, cov)])
-        energy = exponent.scaled(-1)
-        return Field(energy, energy, marks=marks), [(1.0, mean, cov)]
-    if exponent and space.is_open:
+    energy = energy_of(law, frame, kT)
+    if plus is not None:
+        energy = combine([(1.0, energy), (1.0, plus)], frame.space.dim)
+    if (bowl := energy.quadratic) and _is_definite(bowl.matrix):
+        cov = np.linalg.inv(2 * bowl.matrix)
+        parts = [(1.0, -cov @ bowl.vector, cov)]
+        return Field(bowl, bowl, marks=_gaussian_marks(parts)), parts
+    if bowl and frame.space.is_open:
         raise InputError(
             f"{key} does not confine the particle. Make it rise in every direction, or set walls."
         )
+    return energy, None
+
+
+def energy_of(law: SimpleLaw, frame: Frame, kT: float) -> Field:
+    """-ln p up to a constant, whether or not p has a norm."""
+    space = frame.space
+    exponent = None if space.periodic.any() else law._log_quadratic(space, kT, frame.centre, frame.basis)
+    if exponent:
+        return quadratic_field(exponent.scaled(-1))
     log_density = law._log_density(space, kT)
 
     def values(points: Array) -> Array:
@@ -125,7 +157,7 @@ def _energy(law: Law, frame: Frame, kT: float, key: str) -> tuple[Field, Compone
         marks=canonical_marks(frame, [law._landmarks(k) for k in range(space.dim)]),
         is_opaque=any(isinstance(function, PythonFunction) for function in functions),
     )
-    return fenced(energy_field, frame.box), None
+    return fenced(energy_field, frame.box)
 
 
 def _is_definite(matrix: Array) -> bool:
@@ -143,15 +175,19 @@ def _mixture_energy(law: Mixture, frame: Frame, kT: float, key: str) -> tuple[Fi
         ]
         return _gaussian_energy(parts, frame, key), parts
     measures = [measure_of(part, frame, kT, key) for part in law._parts]
-    logs = np.log(law._weights) - [measure.log_norm.value for measure in measures]
-    fields = [measure.energy for measure in measures]
+    return _mixed(law, [(measure.energy, measure.log_norm) for measure in measures]), None
+
+
+def _mixed(law: Mixture, parts: list[tuple[Field, Estimate]]) -> Field:
+    logs = np.log(law._weights) - [log_norm.value for _, log_norm in parts]
+    fields = [energy for energy, _ in parts]
     return Field(
         lambda points: -log_sum_exp(logs[:, None] - np.stack([field(points) for field in fields]), axis=0),
         switches=tuple(switch for field in fields for switch in field.switches),
         crests=tuple(crest for field in fields for crest in field.crests),
         marks=join_marks([field.marks for field in fields]),
         is_opaque=any(field.is_opaque for field in fields),
-    ), None
+    )
 
 
 def _gaussian_marks(parts: Components) -> tuple[Array, ...]:

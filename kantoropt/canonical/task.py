@@ -106,7 +106,8 @@ class Task:
     unit: float
     offset: Estimate
     physics: Physics
-    equilibrium: Measure | None = None  # for work
+    equilibrium: Measure | None = None  # for work: in the final potential, with the tether
+    tether: float = 0.0  # from 0 to below 1; positive if that potential holds no equilibrium (see work.py)
     starts_in_equilibrium: bool = False  # the source is that equilibrium, by construction
 
     @property

@@ -1,20 +1,17 @@
 """Problem -> Task."""
 
-import dataclasses
-
 import numpy as np
 
-from kantoropt.canonical.conditions import checked_field, condition_of
+from kantoropt.canonical.conditions import condition_of
 from kantoropt.canonical.field import Field, Functional, combine, quadratic_field
 from kantoropt.canonical.frame import Frame, fit_frame
 from kantoropt.canonical.laws import measure_of
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.task import Physics, Target, Task
+from kantoropt.canonical.work import with_work
 from kantoropt.errors import InputError
 from kantoropt.model.costs import Work
 from kantoropt.model.distributions import Boltzmann
-from kantoropt.model.formula import Formula
-from kantoropt.model.functions import Function
 from kantoropt.model.problem import Problem
 from kantoropt.model.quantities import Constraint, MutualInformation
 from kantoropt.numerics.arrays import Array
@@ -50,7 +47,7 @@ def translate(problem: Problem, placement: tuple[Array, Array] | None = None) ->
     nothing = Functional(0.0, combine([], space.dim), Estimate(0.0))
     gaussian = problem._final_family == "gaussian"
     task = Task(frame, source, frozen, nothing, conditions, gaussian, unit, Estimate(0.0), physics)
-    return _with_work(task, problem, cost) if isinstance(cost, Work) else task
+    return with_work(task, problem, cost) if isinstance(cost, Work) else task
 
 
 def _may_turn(problem: Problem) -> bool:
@@ -101,45 +98,3 @@ def _own_potential(problem: Problem, frame: Frame, source: Measure) -> Field:
         return source.energy
     dim = frame.space.dim
     return Field(lambda points: _plus(source.energy, source.log_norm.value + frame.log_volume, dim)(points))
-
-
-def _same(one: Function, other: Function) -> bool:
-    return one is other or (
-        isinstance(one, Formula) and isinstance(other, Formula) and one.tree == other.tree
-    )
-
-
-def _with_work(task: Task, problem: Problem, cost: Work) -> Task:
-    """W = kT Sigma + kT KL(p | equilibrium) + F_equilibrium - F_initial."""
-    frame, source, kT, dim = task.frame, task.source, problem._kT, task.dim
-    equilibrium = measure_of(Boltzmann(cost._final), frame, kT, "cost.final_potential")
-    log_norm = equilibrium.log_norm
-    held_by = problem._initial._function if isinstance(problem._initial, Boltzmann) else None
-    initial_potential = task.physics.initial_potential
-    starts_held = cost._initial is None or (held_by is not None and _same(held_by, cost._initial))
-    if cost._initial is not None and not starts_held:
-        potential = checked_field(cost._initial, frame, source, "cost.initial_potential")
-        initial_potential = combine([(1 / kT, potential)], dim)
-        free_energy = source.expect([initial_potential])[0].alone() + source.negentropy.alone()
-        if not np.isfinite(free_energy.value):
-            raise InputError("cost.initial_potential is infinite where the particle starts.")
-    else:
-        free_energy = source.log_norm.alone() * -1.0 if held_by else Estimate(frame.log_volume)
-
-    at_rest = held_by is not None and _same(held_by, cost._final)
-    # The computed ln Z is added here and taken off in the offset, so its error does not count.
-    if at_rest and starts_held:
-        constant, offset = log_norm.alone(), Estimate(0.0)
-    else:
-        constant, offset = Estimate(log_norm.value), (free_energy + log_norm.value) * -kT
-    return dataclasses.replace(
-        task,
-        objective=Functional(1.0, equilibrium.energy, constant).scaled(1 / task.unit, dim),
-        unit=task.unit * kT,
-        offset=offset,
-        physics=dataclasses.replace(
-            task.physics, initial_potential=initial_potential, final_potential=equilibrium.energy
-        ),
-        equilibrium=equilibrium,
-        starts_in_equilibrium=at_rest,
-    )

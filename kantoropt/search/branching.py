@@ -135,7 +135,7 @@ class _Tree:
 
     @property
     def enough(self) -> float:
-        return self.record.best.evaluation.upper * (1 - 0.9 * self.record.rtol)
+        return self.record.cutoff
 
     def nothing_beyond(self, root: Branch) -> bool:
         """Whether rays prove that no distribution has a mean outside the root."""
@@ -161,7 +161,11 @@ class _Tree:
         start = (task.frame.directions @ task.source.mean)[self.axes]
         upper = self.record.best.evaluation.upper
         blind = _BLIND_REACH + 2 * np.abs(guess.lower[:count] - start).max(initial=0)
-        reach = 1.01 * np.sqrt(max(upper, 0)) + 1e-9 if np.isfinite(upper) else blind
+        reach = (
+            1.01 * np.sqrt(max(upper, 0) / (1 - self.record.task.tether)) + 1e-9
+            if np.isfinite(upper)
+            else blind
+        )
         low = np.maximum(start - reach, self.least)
         high = np.minimum(start + reach, self.most)
         angles = np.ones(len(self.angles))

@@ -48,6 +48,12 @@ class Record:
     def is_done(self) -> bool:
         return self.bracket.is_narrow(self.task, self.rtol)
 
+    @property
+    def cutoff(self) -> float:
+        """A lower bound that would make the bracket narrow enough. Branches above it need no more work."""
+        upper = self.best.evaluation.upper
+        return upper - 0.9 * self.rtol * self.bracket.scale(self.task) if np.isfinite(upper) else np.inf
+
     def offer_plan(self, plan: Plan, multipliers: list[Array]) -> Evaluation:
         candidate = Candidate(plan, multipliers, evaluate_plan(self.task, plan, multipliers))
         if candidate.rank <= self.best.rank:

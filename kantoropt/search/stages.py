@@ -6,6 +6,7 @@ may not bind. If the plan meets them anyway, it is optimal. Otherwise they come 
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,6 +42,10 @@ def find(record: Record, settings: Settings) -> None:
             _follow(record, Choice(), engine(relax(task, Choice()), settings), takes_whole_task=True)
         else:
             _by_stages(record, settings)
+            if task.tether and not record.is_done and 0 < record.bracket.transport < record.bracket.value / 2:
+                # Engines aim at a share of the cost, which a tether has made larger than the scale.
+                share = record.bracket.transport / record.bracket.value
+                _by_stages(record, replace(settings, rtol=settings.rtol * share))
     except Rippled:
         concave = ripple_limits(task)
         if concave.no_upper or concave.no_lower:

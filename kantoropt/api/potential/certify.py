@@ -58,9 +58,16 @@ def judge(problem: Problem, name: str, given: Any, rtol: float, columns: Any) ->
 def _judged_at(solution: PotentialSolution, rtol: float) -> PotentialSolution:
     """The solution was sought more tightly than asked. Its status is that for the tolerance asked."""
     task, summary = solution._task, copy.copy(solution._summary)
-    if solution.upper - solution.lower <= rtol * (solution.value - task.offset.value):
+    if solution.upper - solution.lower <= rtol * _scale(solution):
         summary["status"] = "optimal"
     return PotentialSolution(replace(solution._stored, rtol=rtol, claims=summary), task)
+
+
+def _scale(solution: PotentialSolution) -> float:
+    task = solution._task
+    if task.tether:
+        return float(task.physics.kT * solution._summary["entropy_production"])
+    return solution.value - task.offset.value
 
 
 def _priced(task: Task, prices: list[Array]) -> Field:
@@ -136,9 +143,8 @@ def _verdict(
     precision: str,
 ) -> Verdict:
     task = solution._task
-    lower, scale, upper = (
-        (x - task.offset.value) / task.unit for x in (solution.lower, solution.value, solution.upper)
-    )
+    lower, upper = ((x - task.offset.value) / task.unit for x in (solution.lower, solution.upper))
+    scale = _scale(solution) / task.unit
     entries, misses, refund = [], [], 0.0
     for condition, outcome, price, doubt in zip(
         task.conditions, evaluation.outcomes, prices, doubts[1:], strict=True

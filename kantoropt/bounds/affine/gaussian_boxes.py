@@ -7,7 +7,7 @@ import numpy as np
 
 from kantoropt.bounds.affine.gaussian_line import normal_overlap
 from kantoropt.bounds.affine.gaussian_rows import GaussianRows
-from kantoropt.bounds.bracket import least_cost
+from kantoropt.bounds.bracket import least_cost, most_transport
 from kantoropt.bounds.evidence import Dual
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
@@ -49,7 +49,7 @@ class GaussianBoxes(Dual):
             raise ValueError("The saved goal or multipliers are malformed.")
         goal, (origin, fixed, blur) = float(self.goal), nearest_gaussian(task)
         # Beyond this reach, transport alone costs more than the goal.
-        reach = np.sqrt(max(goal - fixed - least_cost(task), 0.0)) * (1 + 1e-9) + 1e-12
+        reach = np.sqrt(max(most_transport(task, goal) - fixed, 0.0)) * (1 + 1e-9) + 1e-12
         low, high = np.maximum(origin - reach, [-np.inf, 0]), origin + reach
         rows = GaussianRows(task, low, high)
         if self.multipliers.shape != (len(rows.owners),):
@@ -72,7 +72,8 @@ class GaussianBoxes(Dual):
         least, most = np.maximum(least, planes.values - swing), np.minimum(most, planes.values + swing)
         misses = (least[1:][rows.has_ceiling] > 0).any(axis=0) | (most[1:][rows.has_floor] < 0).any(axis=0)
         away = centres - origin
-        best = (np.maximum(np.abs(away) - halves, 0) ** 2).sum(axis=1) + least[0].clip(min=least_cost(task))
+        floor = -np.inf if task.tether else least_cost(task)
+        best = (np.maximum(np.abs(away) - halves, 0) ** 2).sum(axis=1) + least[0].clip(min=floor)
 
         # Beside the given multipliers, each row is tried alone, at the price that best levels the box.
         pull, slopes = 2 * away + planes.slopes[0], planes.slopes[1:]
