@@ -5,7 +5,19 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Constraint, Equality, Inequality
+from cvxpy.constraints import (
+    PSD,
+    SOC,
+    Constraint,
+    Equality,
+    ExpCone,
+    Inequality,
+    NonNeg,
+    NonPos,
+    PowCone3D,
+    PowConeND,
+    Zero,
+)
 
 from kantoropt.bounds.grid.problem import GridProblem
 from kantoropt.canonical.task import Custom
@@ -15,6 +27,7 @@ from kantoropt.numerics.arrays import Array
 _EXAMPLE = "For example: ko.Convex(lambda mass, grid: [mass <= 2 * grid.volume])."
 _SAFE_SCALE = 300.0
 _MOST_DENSE_ROWS = 16
+_CONES = (SOC, PSD, ExpCone, PowCone3D, PowConeND)  # those for which CVXPY gives a residual and a dual
 
 
 class BadConvex(InputError):
@@ -22,7 +35,7 @@ class BadConvex(InputError):
 
 
 @dataclass(frozen=True)
-class Cells:
+class UserGrid:
     """What the user's function is given, in the user's coordinates."""
 
     points: Array
@@ -40,12 +53,12 @@ def custom_constraints(problem: GridProblem, mass: cp.Variable) -> list[tuple[in
     for index, condition in enumerate(problem.task.conditions):
         if isinstance(condition, Custom):
             volume = problem.target.steps.prod() * np.exp(problem.task.frame.log_volume)
-            cells = Cells(user_points(problem, problem.target.points).copy(), float(volume))
+            cells = UserGrid(user_points(problem, problem.target.points).copy(), float(volume))
             found += [(index, _scaled(one, mass, problem)) for one in _built(condition, mass, cells)]
     return found
 
 
-def _built(condition: Custom, mass: cp.Variable, cells: Cells) -> list[Constraint]:
+def _built(condition: Custom, mass: cp.Variable, cells: UserGrid) -> list[Constraint]:
     try:
         with np.errstate(all="ignore"):
             given: Any = condition.build(mass, cells)
@@ -61,15 +74,30 @@ def _built(condition: Custom, mass: cp.Variable, cells: Cells) -> list[Constrain
         raise BadConvex(
             f"Convex: the function must return a list of CVXPY constraints, not {kind}. {_EXAMPLE}"
         )
+    constraints = [_as_comparison(constraint) for constraint in constraints]
     for number, constraint in enumerate(constraints, 1):
         if fault := _fault(constraint):
             raise BadConvex(f"Convex: constraint {number} {fault}")
     return [constraint for constraint in constraints if constraint.size]
 
 
+def _as_comparison(constraint: Any) -> Any:
+    """A flat cone is a comparison, and is then scaled, relaxed and charged like one."""
+    if isinstance(constraint, NonNeg):
+        return constraint.args[0] >= 0
+    if isinstance(constraint, NonPos):
+        return constraint.args[0] <= 0
+    return constraint.args[0] == 0 if isinstance(constraint, Zero) else constraint
+
+
 def _fault(constraint: Any) -> str | None:
     if not isinstance(constraint, Constraint):
         return f"is {type(constraint).__name__}, and not a CVXPY constraint on mass. {_EXAMPLE}"
+    if not isinstance(constraint, (Equality, Inequality, *_CONES)):
+        return (
+            f"is a {type(constraint).__name__}, which is either not convex or only approximate. Use <=, >= "
+            "and == with atoms such as cp.rel_entr, or an exact cone."
+        )
     if not constraint.is_dcp():
         return (
             "is not convex by CVXPY's rules (DCP). Write it as convex <= concave or affine == affine, "

@@ -132,7 +132,8 @@ class FinalMasses:
             if isinstance(constraint, Equality | Inequality):
                 charge += float((np.abs(dual) * miss).sum())
             else:
-                charge += float(miss.max() * sum(np.abs(part).sum() for part in np.atleast_1d(dual[0])))
+                parts = dual if isinstance(dual, list | tuple) else [dual]
+                charge += float(miss.max() * sum(np.abs(part).sum() for part in parts))
         return SURCHARGE * charge
 
 
