@@ -14,6 +14,7 @@ from sweep_support import ERASURE, erasure_cost, holds, read_rows
 
 import kantoropt as ko
 from kantoropt.api.sweeps import cluster
+from kantoropt.api.sweeps.dispatch import run_all
 from kantoropt.api.sweeps.processes import THREAD_LIMITS, local_processes
 
 distributed = pytest.importorskip("distributed")
@@ -146,3 +147,27 @@ def test_a_scheduler_that_does_not_answer(monkeypatch):
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(ko.InputError, match="no Dask scheduler"), cluster.dask_cluster(address):
             pass
+
+
+@pytest.mark.slow
+def test_a_sweep_ends_and_says_why_when_the_last_dask_worker_dies(monkeypatch):
+    monkeypatch.setattr(cluster, "_GRACE", 1)
+    local = distributed.LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with local, distributed.Client(local, set_as_default=False) as connected:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address]
+        flags = ["--no-nanny", "--no-dashboard", "--nthreads", "1", "--host", "127.0.0.1"]
+        with subprocess.Popen([*command, *flags], stderr=subprocess.DEVNULL) as worker:
+            try:
+                connected.wait_for_workers(1, timeout=60)
+                results = {}
+                with pytest.warns(RuntimeWarning, match="no workers"):
+                    run_all(os._exit, [(1,), (2,)], connected.get_executor(), results.__setitem__)
+            finally:
+                worker.kill()
+    assert [result.status for result in results.values()] == ["failed"] * 2
+    assert "last worker" in results[0].message

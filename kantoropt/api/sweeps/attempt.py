@@ -19,7 +19,20 @@ _STATUSES = {Infeasible: "infeasible", IllPosed: "ill_posed", InputError: "bad_i
 class Unsolved:
     """A point of a sweep that has no solution. Its numbers are NaN, so a plot leaves a gap there.
 
-    `status` is "infeasible", "ill_posed", "bad_input" or "failed", and `message` gives the cause.
+    Attributes
+    ----------
+    status : {"infeasible", "ill_posed", "bad_input", "failed"}
+    message : str
+        The cause.
+    value, lower, upper : float
+        NaN.
+
+    Examples
+    --------
+    >>> clash = [ko.Mean() >= 1, ko.Mean() <= 0]
+    >>> (point,) = ko.sweep([ko.Problem(ko.Gaussian(0, std=1), clash, duration=1, diffusion=1)])
+    >>> point.status, point.value
+    ('infeasible', nan)
     """
 
     status: str

@@ -3,6 +3,7 @@
 import contextlib
 import importlib.metadata
 import logging
+import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -11,6 +12,8 @@ from typing import Any
 from kantoropt.errors import InputError
 
 _PATIENCE = 10  # seconds
+_GRACE = 30  # seconds in which a worker that died may be replaced
+_POLL = 2  # seconds
 
 
 @contextlib.contextmanager
@@ -35,6 +38,34 @@ def dask_cluster(address: str) -> Iterator[Executor]:
         with client:
             _check_versions(client)
             yield client.get_executor(pure=False)
+
+
+class WorkerWatch:
+    """Dask holds its tasks for ever when it has no workers. Other executors are not watched."""
+
+    def __init__(self, executor: Executor) -> None:
+        is_dask = type(executor).__module__.startswith("distributed.")
+        self._client = getattr(executor, "_client", None) if is_dask else None
+        self._next_poll, self._had_workers = 0.0, False
+        self._empty_since: float | None = None
+
+    def is_deserted(self) -> bool:
+        """Whether its workers are gone for good. One that never had any may be waiting in a batch queue."""
+        now = time.monotonic()
+        if self._client is None or now < self._next_poll:
+            return False
+        self._next_poll = now + _POLL
+        try:
+            has_workers = bool(self._client.nthreads())
+        except Exception:  # with the scheduler gone, Dask cancels the tasks itself
+            return False
+        if has_workers:
+            self._had_workers, self._empty_since = True, None
+        elif self._empty_since is None:
+            self._empty_since = now
+            wait = f"waits {_GRACE} s for a new one" if self._had_workers else "waits for one to join"
+            warnings.warn(f"The Dask cluster has no workers. The sweep {wait}.", RuntimeWarning, stacklevel=2)
+        return self._had_workers and self._empty_since is not None and now - self._empty_since >= _GRACE
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from concurrent.futures import Executor, Future
 from typing import Any
 
 from kantoropt.api.sweeps.attempt import Unsolved, unsolved
+from kantoropt.api.sweeps.cluster import WorkerWatch
 from kantoropt.errors import InputError
 from kantoropt.report.progress import ProgressLine
 
@@ -65,7 +66,9 @@ def _interruptible() -> Iterator[None]:
 def _side_by_side(work: Callable[..., Any], calls: Calls, executor: Executor) -> Results:
     waiting: dict[Future[Any], int] = {}
     finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+    watch = WorkerWatch(executor)
     try:
+        watch.is_deserted()  # it counts the workers before any task can kill one
         for index, arguments in enumerate(calls):
             future = executor.submit(work, *arguments)
             waiting[future] = index
@@ -74,6 +77,12 @@ def _side_by_side(work: Callable[..., Any], calls: Calls, executor: Executor) ->
             try:
                 future = finished.get(timeout=_TICK)
             except queue.Empty:
+                if watch.is_deserted():
+                    cause = Unsolved(
+                        "failed", "The last worker of the Dask cluster died, and none replaced it."
+                    )
+                    yield from ((index, cause) for index in waiting.values())
+                    return
                 yield None
             else:
                 yield waiting.pop(future), _result(future)

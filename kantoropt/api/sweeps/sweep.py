@@ -22,10 +22,32 @@ def sweep(
     grid: int | None = None,
     time_limit: float | None = None,
 ) -> list[Solution | Unsolved]:
-    """Solve each problem, on `executor` if one is given, and return the results in the same order.
+    """Solve many problems, side by side if an executor is given.
 
-    A problem with no solution, such as an infeasible one, gives an `Unsolved` in its place. The other
-    arguments are those of `solve`, and hold for each problem. The executor is left running.
+    Parameters
+    ----------
+    problems : iterable of Problem
+    executor : concurrent.futures.Executor, optional
+        Such as a ``ProcessPoolExecutor``, or a Dask client's ``get_executor()``. It is left running.
+    rtol : float, optional
+    method : {"auto", "coupling", "coupling-sinkhorn"}
+    grid : int, optional
+    time_limit : float, optional
+        These four are as in `solve`, and hold for each problem.
+
+    Returns
+    -------
+    list of Solution or Unsolved
+        In the order of `problems`. One with no solution, such as an infeasible one, gives an `Unsolved`.
+
+    Examples
+    --------
+    The least entropy production falls as 1 / tau.
+
+    >>> start, task = ko.Gaussian(0, std=1), [ko.Mean() == 2]
+    >>> problems = [ko.Problem(start, task, duration=tau, diffusion=1) for tau in (1, 2, 4)]
+    >>> [round(solution.value, 6) for solution in ko.sweep(problems)]
+    [4.0, 2.0, 1.0]
     """
     if isinstance(problems, str) or not isinstance(problems, Iterable):
         raise InputError(f"problems must be a list of Problems, not {problems!r:.60}.")
