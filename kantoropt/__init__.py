@@ -7,7 +7,7 @@ from kantoropt.api.solution import Solution, load_solution
 from kantoropt.api.solve import solve
 from kantoropt.api.sweeps.attempt import Unsolved
 from kantoropt.api.sweeps.sweep import sweep
-from kantoropt.errors import IllPosed, InaccurateWarning, Infeasible, InputError
+from kantoropt.errors import DataWarning, IllPosed, InaccurateWarning, Infeasible, InputError
 from kantoropt.files.problem_file import load
 from kantoropt.model.costs import EntropyProduction, Work
 from kantoropt.model.distributions import Boltzmann, Density, Gaussian, Mixture
@@ -36,6 +36,7 @@ __all__ = [
     "Convex",
     "Correlation",
     "Covariance",
+    "DataWarning",
     "Density",
     "Distribution",
     "Domain",

@@ -20,6 +20,19 @@ class InaccurateWarning(UserWarning):
     """The bracket is true but wider than was asked, or no finite potential achieves the optimum."""
 
 
+class DataWarning(UserWarning):
+    """Data were used, but something in them was left out, assumed, or looks wrong.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always", category=ko.DataWarning) as caught:
+    ...     problem = ko.Problem(ko.Samples([0.3, np.nan, 1.2, 0.8]), duration=1, diffusion=1)
+    >>> str(caught[0].message)[:48]
+    'samples: 1 of 4 rows are left out as lost frames'
+    """
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that names the nearest known word, or else all of them."""
     choices = sorted(known)

@@ -41,7 +41,15 @@ SIGNATURES = {
     "sweep": "problems executor * rtol method grid time_limit",
     "pareto_front": "problem points * between rtol",
 }
-OTHER_NAMES = {"Solution", "Unsolved", "InputError", "Infeasible", "IllPosed", "InaccurateWarning"}
+OTHER_NAMES = {
+    "DataWarning",
+    "Solution",
+    "Unsolved",
+    "InputError",
+    "Infeasible",
+    "IllPosed",
+    "InaccurateWarning",
+}
 ATTRIBUTES = {
     "Solution": "value lower upper status scope entropy_production partial_entropy_production work "
     "constraints sampling_error map final protocol coupling save check plot report",

@@ -5,7 +5,8 @@ import importlib
 import os
 import pkgutil
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from kantoropt.cli import commands
@@ -50,13 +51,27 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _warning_printer() -> Callable[..., None]:
+    """Each warning once, and with no line of source: a sweep builds its problem many times."""
+    shown = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(printable(f"warning: {message}"), file=sys.stderr)
+
+    return show
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
         options = _parser().parse_args(arguments)
-        return int(options.run(options))
+        with warnings.catch_warnings():
+            warnings.showwarning = _warning_printer()
+            return int(options.run(options))
     except (InputError, Infeasible, IllPosed) as refusal:
         status, code = next(found for kind, found in _REFUSALS.items() if isinstance(refusal, kind))
         if "--json" in arguments:

@@ -30,6 +30,7 @@ def numbers(value: Any, key: str, most_axes: int = 1) -> Array:
         raise InputError(f"{key} must be {kinds[most_axes]}, not {value!r:.60}.")
     if not np.isfinite(array).all():
         raise InputError(f"{key} must be finite, not {value!r:.60}.")
+    array = array.astype(np.promote_types(array.dtype, float))
     if np.abs(array).max() > LARGEST:
         raise InputError(f"{key} is beyond the limit of {LARGEST:g}. Use other units.")
     return array.astype(float)
@@ -49,7 +50,9 @@ def symmetric(value: Any, key: str) -> Array:
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{key} must be a square matrix, not one of shape {matrix.shape}.")
     spread = np.sqrt(np.abs(np.diag(matrix)))
-    if (np.abs(matrix - matrix.T) > 1e-9 * np.outer(spread, spread)).any():
+    given = np.asarray(value).dtype
+    rounding = max(1e-9, 16 * float(np.finfo(given).eps) if given.kind == "f" else 0)
+    if (np.abs(matrix - matrix.T) > rounding * np.outer(spread, spread)).any():
         raise InputError(f"{key} must be a symmetric matrix.")
     return (matrix + matrix.T) / 2
 

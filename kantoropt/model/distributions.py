@@ -1,8 +1,9 @@
 """Probability distributions, as the user states them."""
 
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,14 @@ from kantoropt.model.formula import as_function, as_potential
 from kantoropt.model.functions import Function
 from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.numerics.quadratic import Quadratic
+
+FunctionLike = str | os.PathLike[str] | Function | Callable[[Array], ArrayLike]
+
+
+class HasLogPdf(Protocol):
+    """A continuous distribution of scipy.stats, with its parameters given."""
+
+    def logpdf(self, x: Array, /) -> Array: ...
 
 
 class Law:
@@ -54,7 +63,26 @@ class SimpleLaw(Law, ABC):
 
 
 class Gaussian(Law):
-    """A normal distribution, from `std` (one, or one per axis) or `cov`. It wraps round a periodic axis."""
+    """A normal distribution: p(x) is proportional to exp(-(x - mean) . cov^-1 (x - mean) / 2).
+
+    Walls cut it off. On a periodic axis it wraps round.
+
+    Parameters
+    ----------
+    mean : float or array of shape (d,)
+    std : float or array of shape (d,), optional
+        The standard deviation: one for all axes, or one for each.
+    cov : array of shape (d, d), optional
+        The covariance, in place of `std`. It must be positive definite.
+
+    Examples
+    --------
+    Moving a Gaussian by a distance L costs L^2 / (D tau).
+
+    >>> start = ko.Gaussian([0, 0], cov=[[1, 0.5], [0.5, 2]])
+    >>> round(ko.solve(ko.Problem(start, [ko.Mean() == [3, 4]], duration=1, diffusion=1)).value, 6)
+    25.0
+    """
 
     def __init__(
         self, mean: ArrayLike, std: ArrayLike | None = None, *, cov: ArrayLike | None = None
@@ -77,9 +105,25 @@ class Gaussian(Law):
 
 
 class Mixture(Law):
-    """A weighted sum of distributions. The weights are equal unless given, and are normalised."""
+    """A weighted sum of distributions: p = sum of w_k p_k.
 
-    def __init__(self, components: Sequence[Any], weights: ArrayLike | None = None) -> None:
+    Parameters
+    ----------
+    components : sequence of distributions
+        Any of this package's, or SciPy's continuous ones.
+    weights : array of shape (k,), optional
+        They are normalised. By default they are equal.
+
+    Examples
+    --------
+    The mean of these two wells is 1, so moving it to 0 costs 1.
+
+    >>> wells = ko.Mixture([ko.Gaussian(-2, std=1), ko.Gaussian(2, std=1)], weights=[1, 3])
+    >>> round(ko.solve(ko.Problem(wells, [ko.Mean() == 0], duration=1, diffusion=1)).value, 6)
+    1.0
+    """
+
+    def __init__(self, components: Sequence["Law | HasLogPdf"], weights: ArrayLike | None = None) -> None:
         if not isinstance(components, list | tuple) or not components:
             raise InputError("mixture needs a list of at least one distribution.")
         parts = [as_law(part, "mixture") for part in components]
@@ -114,9 +158,25 @@ class _LawOfFunction(SimpleLaw):
 
 
 class Density(_LawOfFunction):
-    """A density from a formula, a table or a function. It need not be normalised."""
+    """The distribution p = f / (integral of f), for a function f that is nowhere negative.
 
-    def __init__(self, density: Any) -> None:
+    Parameters
+    ----------
+    density : str, Table, pathlib.Path or callable
+        A formula, a table or its file, or a function of all points at once. Of a file with both energies and
+        densities, it takes the densities.
+
+    Examples
+    --------
+    The mean of exp(-x) on x > 0 is 1, so moving it to 3 costs 2^2.
+
+    >>> half_line = ko.Domain(x=(0, np.inf))
+    >>> task = ko.Problem(ko.Density("exp(-x)"), [ko.Mean() == 3], duration=1, diffusion=1, domain=half_line)
+    >>> round(ko.solve(task).value, 3)
+    4.0
+    """
+
+    def __init__(self, density: FunctionLike) -> None:
         super().__init__(as_function(density, "density")._as_density(), "density")
 
     def _log_density(self, space: Space, kT: float) -> PointFunction:
@@ -128,9 +188,23 @@ class Density(_LawOfFunction):
 
 
 class Boltzmann(_LawOfFunction):
-    """Equilibrium at the problem's kT, in a potential from a formula, a table or a function."""
+    """Equilibrium in a potential V: p is proportional to exp(-V / kT), at the problem's kT.
 
-    def __init__(self, potential: Any) -> None:
+    Parameters
+    ----------
+    potential : str, Table, pathlib.Path or callable
+        A formula, a table or its file, or a function of all points at once. `inf` forbids a place.
+
+    Examples
+    --------
+    At kT = 4 this trap holds a Gaussian of width 2. Halving that costs (2 - 1)^2.
+
+    >>> task = ko.Problem(ko.Boltzmann("x^2/2"), [ko.Variance() <= 1], duration=1, diffusion=1, kT=4)
+    >>> round(ko.solve(task).value, 6)
+    1.0
+    """
+
+    def __init__(self, potential: FunctionLike) -> None:
         super().__init__(as_potential(potential, "potential"), "potential")
 
     def _log_density(self, space: Space, kT: float) -> PointFunction:
@@ -158,10 +232,42 @@ class ScipyLaw(SimpleLaw):
         return log_density
 
     def _landmarks(self, axis: int) -> Array:
-        if not hasattr(self.frozen, "ppf"):
+        if _quantiles_of(self.frozen) is None:
             return np.atleast_1d(getattr(self.frozen, "loc", np.zeros(axis + 1)))[axis : axis + 1]
-        places = self.frozen.ppf(np.linspace(0, 1, 5))
-        return places[np.isfinite(places)]
+        places = _scipy_landmarks(self.frozen)
+        return np.unique(places[np.isfinite(places)])
+
+
+def _quantiles_of(frozen: Any) -> Any:
+    """SciPy's older distributions call the quantile function ppf, and its newer ones icdf."""
+    return getattr(frozen, "ppf", None) or getattr(frozen, "icdf", None)
+
+
+def _scipy_landmarks(frozen: Any) -> Array:
+    """The ends and the quartiles of each part, so that none is missed however light and far it is."""
+    if hasattr(frozen, "components"):
+        return np.concatenate([_scipy_landmarks(part) for part in frozen.components])
+    places = _quantiles_of(frozen)(np.linspace(0, 1, 5))
+    edges = getattr(getattr(frozen, "dist", None), "_hbins", None)
+    if edges is None:
+        return places
+    return np.interp(edges, edges[[0, -1]], frozen.support())  # a histogram jumps at each edge
+
+
+def _as_gaussian(frozen: Any) -> Gaussian | None:
+    """A normal distribution is known by its density, since SciPy has many ways to build one."""
+    middle = float(_quantiles_of(frozen)(0.5))
+    with np.errstate(all="ignore"):
+        peak = float(frozen.logpdf(middle))
+        std = np.exp(-peak) / np.sqrt(2 * np.pi)
+        places = middle + std * np.array([-30, -5, -1, 0.5, 2, 30])
+        falls = peak - frozen.logpdf(places)
+        is_normal = 0 < std < np.inf and np.allclose(falls, ((places - middle) / std) ** 2 / 2, 1e-11, 0)
+    if not is_normal or np.isfinite(frozen.support()).any():
+        return None
+    return Gaussian(
+        frozen.mean(), std=frozen.std() if hasattr(frozen, "std") else frozen.standard_deviation()
+    )
 
 
 def as_law(given: Any, key: str) -> Law:
@@ -175,13 +281,20 @@ def as_law(given: Any, key: str) -> Law:
         not type(given).__module__.startswith("scipy.stats")
         or not hasattr(given, "logpdf")
         or callable(given)
+        or any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__)
     ):
         raise InputError(
             f"{key} must be a distribution: Gaussian, Mixture, Density, Boltzmann, Samples, or a frozen "
             f"continuous one of scipy.stats, not {given!r:.60}."
         )
-    if hasattr(given, "ppf") and (np.ndim(given.ppf(0.5)) or np.isnan(given.ppf(0.5))):
+    if hasattr(given, "components"):
+        parts = [as_law(part, key) for part in given.components]
+        return (
+            Mixture(parts, given.weights) if all(isinstance(p, Gaussian) for p in parts) else ScipyLaw(given)
+        )
+    if _quantiles_of(given) is None:
+        return ScipyLaw(given)
+    middle = _quantiles_of(given)(0.5)
+    if np.ndim(middle) or np.isnan(middle):
         raise InputError(f"{key}: the SciPy distribution needs one valid number for each parameter.")
-    if getattr(getattr(given, "dist", None), "name", "") == "norm":
-        return Gaussian(given.mean(), std=given.std())
-    return ScipyLaw(given)
+    return _as_gaussian(given) or ScipyLaw(given)

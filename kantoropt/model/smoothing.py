@@ -14,6 +14,7 @@ from kantoropt.model.domain import Space
 from kantoropt.model.series import bandwidth, resolution
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.quadrature import gauss_panels
+from kantoropt.numerics.tilting import tilted
 
 MOST_CELLS = {1: 16384, 2: 640, 3: 96}  # on each axis, by the number of axes
 _CHUNK = 8192  # points at a time, so that the work stays in the processor's cache
@@ -184,10 +185,10 @@ def _tilt(masses: Array, lines: list[_Line], z: Array, share: float, waves: dict
     for k, wave in waves.items():
         miss = lines[k].spline_waves()[cells[k]] - wave / (1 - share)
         misses += [miss.real, miss.imag]
-    tilted = _tilted(masses[cells], np.array(misses)) if misses else masses[cells]
-    if tilted is not None:
-        masses[cells] = tilted
-    return tilted is not None
+    matched = tilted(masses[cells], np.array(misses)) if misses else masses[cells]
+    if matched is not None:
+        masses[cells] = matched
+    return matched is not None
 
 
 def _unwrapped(points: Array, space: Space) -> tuple[Array, Array, Array]:
@@ -248,17 +249,3 @@ def _add_to_bins(masses: Array, z: Array, lines: list[_Line]) -> None:
     for corner in itertools.product(*sides):
         offsets, shares = zip(*corner, strict=True)
         masses += np.bincount(sum(offsets), math.prod(shares), masses.size).reshape(masses.shape)
-
-
-def _tilted(masses: Array, features: Array) -> Array | None:
-    """The masses nearest in KL under which each feature has mean 0, if Newton's method finds them."""
-    for _ in range(40):
-        residual = features @ masses
-        if np.abs(residual).max() < 1e-13:
-            return masses
-        curvature = (features * masses) @ features.T - np.outer(residual, residual)
-        change = -np.linalg.lstsq(curvature, residual, rcond=None)[0] @ features
-        change -= change @ masses
-        masses = masses * np.exp(change / max(1.0, change.max() / 2))
-        masses /= masses.sum()
-    return None

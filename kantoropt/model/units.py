@@ -22,22 +22,44 @@ DIFFUSIVITY = Dimension("a length squared per time", {"length": 2, "time": -1}, 
 ENERGY = Dimension("an energy", {"energy": 1}, "4.1 pN nm")
 
 # A coordinate may also be an angle, or be counted in pixels.
-_REFERENCES = {"length": ("nm", "degree", "pixel"), "time": ("s",), "energy": ("pN nm", "kJ/mol")}
+_REFERENCES = {"length": ("nm", "degree", "pixel", "au"), "time": ("s",), "energy": ("pN nm", "kJ/mol")}
 _THERMAL = ("kT", "kBT", "k_BT", "k_B T", "kB T")
 _BOLTZMANN = 1.380649e-23
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
 _POWER = re.compile(r"(?:\^|\*\*)\s*(?:-?\d|\(-?\d\))(?!\s*(?:[\d.^]|\*\*))")
+# Pint's px is 1/96 inch, and its au the distance to the Sun. In a laboratory neither has a known size.
+_SIZELESS = {re.compile(r"\b(?:px|pix|css_pixel)\b"): "pixel", re.compile(r"\bau\b"): "arbitrary_unit"}
 _NAMES_ONLY = re.compile(r"(?:[^\W\d]|[ */()°·⁻])+")
 
 
 class Units:
-    """The units of bare numbers, and the thermal energy in them."""
+    """The units of bare numbers, and the thermal energy kT = k_B T in them.
 
-    def __init__(self, names: Any, kT: Any = None, temperature: Any = None) -> None:
+    Parameters
+    ----------
+    names : mapping or None
+        The units of "length", "time" and "energy", as Pint calls them. The energy may also be "kT".
+    kT, temperature : float, str or Pint quantity, optional
+        At most one of the two. With neither, kT is 1.
+
+    Examples
+    --------
+    >>> units = Units({"time": "ms", "energy": "pN nm"}, temperature="300 K")
+    >>> round(units.kT, 3), units.number("2 s", TIME, "duration")
+    (4.142, 2000.0)
+    """
+
+    def __init__(
+        self,
+        names: Mapping[str, str] | None,
+        kT: float | str | None = None,
+        temperature: float | str | None = None,
+    ) -> None:
         self.names = _checked_names(names)
         if kT is not None and temperature is not None:
             raise InputError("Give kT or temperature, not both.")
         self.kT = 1.0
+        self.has_kT = kT is not None or temperature is not None
         self._thermal_joules = None if temperature is None else _BOLTZMANN * self._kelvin(temperature)
         if self.names.get("energy") in _THERMAL:
             if kT is not None and self.number(kT, ENERGY, "kT") != 1:
@@ -45,6 +67,11 @@ class Units:
         elif temperature is not None:
             self.kT = float(self.number(f"{self._thermal_joules!r} J", ENERGY, "temperature"))
         elif kT is not None:
+            if isinstance(kT, str) and _split(kT, "kT", ENERGY.example)[1] in _THERMAL:
+                raise InputError(
+                    f'kT is {kT!r:.60}, which does not say how large kT is. Write such as "4.1 pN nm", '
+                    'or give the temperature. For energies in units of kT, write energy = "kT" under [units].'
+                )
             self.kT = float(checks.positive(self.number(kT, ENERGY, "kT"), "kT"))
         elif "energy" in self.names:
             raise InputError(
@@ -83,6 +110,20 @@ class Units:
                 f"{value!r:.60} has the wrong dimension to be written in {bases}."
             )
         return size * ratio
+
+    def factor(self, unit: str, dimension: Dimension, key: str) -> float | None:
+        """How many of the problem's units make one of a file's. None if the problem names none."""
+        (base,) = dimension.powers
+        if base not in self.names and not (dimension is ENERGY and unit in _THERMAL):
+            return None
+        if unit == self.names.get(base):  # so Pint need not load
+            return 1.0
+        if dimension is LENGTH and _ratio(_unit(unit, key), self._base(base, key)) is None:
+            raise InputError(
+                f"{key} is in {unit}, which cannot be turned into units.length, {self.names[base]}. "
+                "Convert the file, or name its unit, or leave units.length out."
+            )
+        return float(self.number(f"1 {unit}", dimension, f"{key}, in {unit},"))
 
     def _base(self, base: str, key: str) -> Any:
         if self.names[base] not in _THERMAL:
@@ -129,6 +170,12 @@ def _split(value: Any, key: str, example: str) -> tuple[Any, str]:
     if not isinstance(value, str):
         return checks.numbers(value.magnitude, key, 2), f"{value.units:D}"
     match = _QUANTITY.fullmatch(" ".join(value.replace("\N{MINUS SIGN}", "-").split()))
+    is_formula = match[2].startswith(tuple("+-*/^(")) if match else re.search(r"[-+*/^(]|^\w+$", value)
+    if is_formula:
+        raise InputError(
+            f'{key} must be a constant: a number, or a number and a unit such as "{example}". It cannot be a '
+            f"formula such as {value!r:.60}."
+        )
     if not match or not match[2] or match[2].startswith(","):
         raise InputError(
             f'{key} must be a number without quotes, or a number and a unit such as "{example}", '
@@ -139,9 +186,19 @@ def _split(value: Any, key: str, example: str) -> tuple[Any, str]:
 
 @functools.cache
 def _registry() -> Any:
-    import pint
+    try:
+        import pint
 
-    return pint.UnitRegistry()
+        registry = pint.UnitRegistry()
+    except (
+        Exception
+    ) as error:  # before 0.24.4 it fails, with a TypeError, beside newer versions of flexparser
+        raise InputError(
+            f"Units need Pint, which failed to load ({type(error).__name__}: {error}). "
+            'Mend it with pip install --upgrade "pint>=0.24.4".'
+        ) from error
+    registry.define("arbitrary_unit = [arbitrary]")
+    return registry
 
 
 def _unit(text: str, key: str) -> Any:
@@ -150,8 +207,11 @@ def _unit(text: str, key: str) -> Any:
     advice = 'Write units as in "um^2/s", "pN nm" or "kcal/mol".'
     if len(text) > 100 or not _NAMES_ONLY.fullmatch(_POWER.sub("", text)):
         raise InputError(f"{key}: {text!r:.60} is not a unit. {advice}")
+    registry, spelled = _registry(), text
+    for name, meaning in _SIZELESS.items():
+        spelled = name.sub(meaning, spelled)
     try:
-        return _registry().Quantity(1.0, _registry().parse_units(text))
+        return registry.Quantity(1.0, registry.parse_units(spelled))
     except Exception:  # Pint's parser raises errors of many kinds
         raise InputError(f"{key}: the unit {text!r:.60} is unknown. {advice}") from None
 
