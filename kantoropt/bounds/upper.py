@@ -10,6 +10,7 @@ from kantoropt.bounds.information_floor import least_information
 from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field, Functional, quadratic_field
 from kantoropt.canonical.measure import second_moments
+from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread, Target, Task
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate, total
@@ -113,6 +114,11 @@ def evaluate_plan(
 def forgiven(condition: Condition, tolerance: float = TOLERANCE) -> float:
     """The largest residual that counts as rounding."""
     return tolerance * min(1.0, _RELATIVE * condition.scale)
+
+
+def row_tolerances(program: Program, tolerance: float) -> Array:
+    """As `forgiven`, for each row of a program."""
+    return tolerance * np.minimum(1.0, _RELATIVE * program.scales)
 
 
 def _entropy_is_low_enough(

@@ -12,7 +12,7 @@ from kantoropt.bounds.ray import Ray
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Diverged, Rippled
 from kantoropt.engines.cone_step import newton_step
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.newton import newton
 
 _RUNAWAY = 1e13
@@ -75,7 +75,11 @@ def _allowed(program: Program, multipliers: Array) -> Array:
 def misses(program: Program, multipliers: Array, residuals: Array) -> Array:
     """For each row, how far it is from being met, or from being tight if it has a multiplier."""
     reach = 1 + np.abs(multipliers).max(initial=0)
-    return np.abs(_allowed(program, multipliers + reach * residuals) - multipliers) / reach
+    pushed = multipliers + reach * residuals
+    held_back = _allowed(program, pushed) - pushed
+    # Taken apart from the residual, so that one of 1e-20 is not lost beside its multiplier.
+    inside = np.abs(held_back) <= 4 * EPSILON * np.abs(pushed)
+    return np.abs(np.where(inside, residuals, (_allowed(program, pushed) - multipliers) / reach))
 
 
 def search(
@@ -122,7 +126,7 @@ def search(
         if program.has_entropy and _kappa(program, moved) < _kappa_floor(program, moved):
             raise Rippled
         change, drop = moved - at.multipliers, at.response.residuals - after.residuals
-        if np.abs(change).max() <= 1e-13 * size:
+        if np.abs(change).max() <= 1e-14 * size:
             return Found(moved, after, after.curvature, stalls=at.stalls + 1)
         return Found(moved, after, _known(after, _updated(step[1], change, drop)))
 

@@ -105,22 +105,26 @@ class Cells:
     def log_changes(self, state: State, kappa: float, pulls: Array) -> Array:
         """To first order, the change in the log masses if u is lowered by each row of the pulls."""
         pulls = pulls - (pulls @ state.masses)[:, None]
+        return (pulls + self._potential_changes(state, kappa, pulls)) / kappa
+
+    def _potential_changes(self, state: State, kappa: float, pulls: Array) -> Array:
+        """The change in psi that goes with it, for pulls of zero mean."""
+        if len(self.links) == 1:
+            return -pulls
         springs = state.densities[:-1] / (2 * self.links)
-        springs[0] *= bool(self.period) and len(springs) > 1
-        diagonal = state.masses / kappa + (springs + np.roll(springs, -1)) * (1 + 1e-14)
-        sides = (-state.masses / kappa * pulls).T
-        if len(springs) == 1:
-            return 0 * pulls
+        springs[0] *= bool(self.period)
+        softness = state.masses / kappa
+        diagonal = softness + (springs + np.append(springs[1:], springs[0])) * (1 + 1e-14)
+        sides = (-softness * pulls).T
         if not self.period:
-            return (pulls + lapack.dptsv(diagonal, -springs[1:], sides)[2].T) / kappa
+            return lapack.dptsv(diagonal, -springs[1:], sides)[2].T
         # The link across the seam is a correction of rank one.
         diagonal[[0, -1]] -= springs[0]
         seam = np.zeros((len(springs), 1))
         seam[0], seam[-1] = 1, -1
         both = lapack.dptsv(diagonal, -springs[1:], np.hstack([sides, seam]))[2]
         across = springs[0] * (both[0] - both[-1])
-        shift = both[:, :-1] - np.outer(both[:, -1], across[:-1] / (1 + across[-1]))
-        return (pulls + shift.T) / kappa
+        return (both[:, :-1] - np.outer(both[:, -1], across[:-1] / (1 + across[-1]))).T
 
     def pull(self, state: State, multipliers: Array) -> Array:
         """Minus the gradient of the Lagrangian. It is the same in every cell at the minimum."""
@@ -130,7 +134,7 @@ class Cells:
     def dual_starts(self, state: State, multipliers: Array) -> Array:
         """The starts after one more Newton step. In a void, the masses alone place them badly."""
         kappa, pull = self.weights(multipliers)[0], self.pull(state, multipliers)
-        shifts = kappa * self.log_changes(state, kappa, pull[None])[0] - pull
+        shifts = self._potential_changes(state, kappa, pull[None] - pull @ state.masses)[0]
         slides = np.nan_to_num((shifts - np.roll(shifts, 1)) / (2 * self.links), posinf=0, neginf=0)
         slides[0] *= bool(self.period)
         return state.starts + np.append(slides, slides[0])

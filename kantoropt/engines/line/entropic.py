@@ -1,11 +1,13 @@
 """One dimension with entropy terms: Newton's method on an adaptive mesh."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from kantoropt.bounds.line.duals import SlopeDual
 from kantoropt.bounds.line.polyline import Polyline
+from kantoropt.bounds.upper import row_tolerances
 from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
@@ -14,6 +16,7 @@ from kantoropt.engines.line.cells import LEAST_LOG_MASS, Cells
 from kantoropt.engines.line.mesh import carried, first_nodes, gaps, remesh, uneven
 from kantoropt.engines.line.newton import floored_table, minimise
 from kantoropt.engines.multipliers import Found, Response, first_guess, search
+from kantoropt.engines.repair import Trial, repair
 from kantoropt.numerics.arrays import Array
 
 _COARSE = 200
@@ -21,6 +24,7 @@ _FIRST_CEILING = 4000
 _FINEST = 200_000
 _HEAVIEST_CELL = 0.08
 _LIGHT_TAIL = 1e-13
+_EMPTY = -200.0  # ln of a mass far below that of any tail that the source keeps
 _MOST_FAILURES = 40
 _HOPELESS = 1e4
 _AIM = 0.05  # of the width that is allowed
@@ -46,7 +50,6 @@ class _Solver:
             np.where(energy - energy[logs.argmax()] > _HOPELESS * gain, LEAST_LOG_MASS, logs), 0.0
         )
         self.failures = 0
-        self.bias = np.zeros(len(program.rows))  # what the map achieves, less what the cells do
 
     def _cells(self, nodes: Array) -> Cells:
         pairs = self.box.breaks
@@ -69,7 +72,7 @@ class _Solver:
             if self.state.masses.max() < _HEAVIEST_CELL:
                 break
             self.remesh(multipliers, np.sqrt(self.state.masses), _COARSE)
-        residuals = self.cells.residuals(self.state) + self.bias
+        residuals = self.cells.residuals(self.state)
         return Response(residuals, self.cells.curvature(self.state, multipliers) if len(residuals) else None)
 
     def bound_mass(self) -> float:
@@ -107,7 +110,9 @@ class _Solver:
             starts[-1] = starts[0] + self.cells.period
         else:
             starts = np.clip(starts, self.table.edges[0], self.table.edges[-1])
-            starts[0], starts[-1] = self.table.edges[0], self.table.edges[-1]
+            # Not even rounding may send mass to an empty cell: the potential there may be 1e30.
+            first, last = np.flatnonzero(self.state.log_masses > _EMPTY)[[0, -1]]
+            starts[: first + 1], starts[last + 1 :] = self.table.edges[0], self.table.edges[-1]
         starts, ends = (
             np.repeat(starts, 2)[1:-1],
             np.stack([self.cells.left, self.cells.right], axis=1).ravel(),
@@ -128,22 +133,19 @@ class _Solver:
         kept[: 2 * (kept.sum() < 2)] = True
         return SlopeDual(multipliers, starts[kept], line.ends[kept])
 
-    def repair(self, found: Found) -> tuple[Found, Polyline]:
-        """Move the multipliers until the map itself, on the continuum, meets the rows."""
+    def measure(self, multipliers: Array) -> Trial[tuple[Polyline, SlopeDual]]:
+        """The present map and potential, and what that map achieves on the continuum."""
         rows, line = self.program.rows, self.polyline()
-        for _ in range(8 if rows else 0):
-            integrals = line.integrate_between(self.program.task, [row.field for row in rows], self.box.nodes)
-            exact = [
-                row.of(integrals.negentropy, mean).value
-                for row, mean in zip(rows, integrals.expectations, strict=True)
-            ]
-            drift = np.array(exact) - found.response.residuals
-            if not np.isfinite(drift).all() or np.abs(drift).max() < 2e-11:
-                break
-            self.bias += drift
-            found = search(self.program, self.respond, found.multipliers, 2e-12, most_steps=10)
-            line = self.polyline()
-        return found, line
+        residuals = np.zeros(0)
+        if rows:
+            found = line.integrate_between(self.program.task, [row.field for row in rows], self.box.nodes)
+            pairs = zip(rows, found.expectations, strict=True)
+            residuals = np.array([row.of(found.negentropy, mean).value for row, mean in pairs])
+        return Trial((line, self.dual(multipliers)), multipliers, residuals, self.tolerances(2e-11))
+
+    def tolerances(self, tolerance: float) -> Array:
+        """An entropy is a sum of terms near 1, so its last digits are rounding however small its bound."""
+        return np.maximum(row_tolerances(self.program, tolerance), 1e-14 * (self.program.kappas != 0))
 
     def rough_cost(self) -> float:
         state, cells = self.state, self.cells
@@ -166,11 +168,11 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
 def _levels(program: Program, settings: Settings) -> Iterator[Answer]:
     def solve(box: LineBox) -> tuple[tuple[_Solver, Found], Array, float]:
         solver = _Solver(program, box)
-        found = search(program, solver.respond, first_guess(program, settings.start), 1e-4)
+        found = search(program, solver.respond, first_guess(program, settings.start), solver.tolerances(1e-4))
         solver.remesh(
             found.multipliers, np.cbrt(gaps(solver.cells, solver.state, found.multipliers)), 2 * _COARSE
         )
-        found = search(program, solver.respond, found.multipliers, 1e-6)
+        found = search(program, solver.respond, found.multipliers, solver.tolerances(1e-6))
         return (solver, found), found.multipliers, solver.bound_mass()
 
     solver, found = within_reach(program, solve)
@@ -191,12 +193,12 @@ def _levels(program: Program, settings: Settings) -> Iterator[Answer]:
             # A mesh much finer than its guide follows the guide's errors.
             solver.remesh(found.multipliers, effort, min(wanted, 12 * len(effort)))
             reached = wanted <= 12 * len(effort)
-            solver.bias[:] = 0
-            found = search(program, solver.respond, found.multipliers, 1e-9, most_steps=20)
+            found = search(program, solver.respond, found.multipliers, solver.tolerances(1e-9), None, 20)
         count = wanted
-        found, line = solver.repair(found)
+        trial, _ = repair(program, found.multipliers, solver.measure, 8, solver.respond, None, found.response)
+        found = replace(found, multipliers=trial.multipliers)
         multipliers = program.by_condition(found.multipliers)
         level_name = f"{len(solver.cells.widths)} cells"
-        yield Answer(line, solver.dual(found.multipliers), multipliers, level_name, found.multipliers)
+        yield Answer(*trial.plan, multipliers, level_name, found.multipliers)
         if settings.grid or count == _FINEST:
             return

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from kantoropt.bounds.line.duals import MinimumDual
-from kantoropt.bounds.line.hull import lower_hull, tiled
+from kantoropt.bounds.line.hull import Hull, lower_hull, tiled
 from kantoropt.bounds.line.polyline import Polyline
+from kantoropt.bounds.upper import row_tolerances
 from kantoropt.canonical.field import weigh
 from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.program import Program
@@ -17,6 +18,8 @@ from kantoropt.numerics.arrays import Array, subdivide, with_points
 
 _FIRST_NODES = 500
 _LEVELS = (1500, 5000, 20_000, 80_000)
+_FIRST_JUMP = 0.05
+_HUGE = 1e6  # a residual beyond this comes from a pole or a wall, which any price at all would empty
 _SLIVER = 2e-7  # a cell this narrow, beside a break, measures the one-sided slope there
 
 
@@ -28,7 +31,7 @@ class _Minimiser:
         self.nodes = spaced(with_points(box.nodes, nodes), fixed, _SLIVER)
         if self._is_circle:  # the two ends are one place, where a field may jump
             self.nodes[-1] -= 1e-12 * (1 + abs(self.nodes[-1]))
-        self.heights = [field.along(self.nodes) for field in program.fields]
+        self.heights = np.stack([field.along(self.nodes) for field in program.fields])
         self.plan: Polyline
 
     def respond(self, multipliers: Array) -> Response:
@@ -38,7 +41,9 @@ class _Minimiser:
         heights = np.where(np.isnan(heights) | (heights > 1e150), np.inf, np.maximum(heights, -1e150))
         if np.isinf(heights).all():
             raise Diverged(multipliers)
-        self.plan = self._map(heights)
+        nodes, heights, originals = tiled(self.nodes, heights, self.program.task.box.period[0])
+        hull = lower_hull(nodes, heights)
+        self.plan = self._map(nodes, hull)
         rows = self.program.rows
         integrals = self.plan.integrate_between(
             self.program.task, [row.field for row in rows], self.box.nodes
@@ -46,14 +51,27 @@ class _Minimiser:
         values = [
             mean.value + row.constant.value for row, mean in zip(rows, integrals.expectations, strict=True)
         ]
-        return Response(np.nan_to_num(values, nan=1e100, posinf=1e100, neginf=-1e100))
+        residuals = np.nan_to_num(values, nan=1e100, posinf=1e100, neginf=-1e100)
+        return Response(residuals, self._curvature(nodes, hull, originals % len(self.nodes)))
 
-    def _map(self, heights: Array) -> Polyline:
+    def _curvature(self, nodes: Array, hull: Hull, originals: Array) -> Array:
+        """A change in u moves each turn of the hull, and the mass there goes to the next vertex instead."""
+        source, box = on_line(self.program.task.source), self.program.task.box
+        (first,), (last,) = (box.lower, box.upper) if self._is_circle else source.support
+        at = np.flatnonzero((hull.turns >= first) & (hull.turns < last))
+        left, right = hull.vertices[at], hull.vertices[at + 1]
+        rises = self.heights[1:, originals[right]] - self.heights[1:, originals[left]]
+        # At a step with no price yet the slope is infinite, since the mass moved goes as the price's root.
+        widths = nodes[right] - nodes[left]
+        widths = np.where(widths < 1e-13 * (1 + np.abs(nodes[left])), _FIRST_JUMP, widths)
+        rises *= np.sqrt(np.exp(source.log_density(hull.turns[at])) / (2 * widths))
+        rises = np.clip(np.nan_to_num(rises), -1e100, 1e100)
+        return rises @ rises.T
+
+    def _map(self, nodes: Array, hull: Hull) -> Polyline:
         """Through the middle of each ordinary cell of the hull, and level or jumping everywhere else."""
         task = self.program.task
         period = task.box.period[0]
-        nodes, heights, _ = tiled(self.nodes, heights, period)
-        hull = lower_hull(nodes, heights)
         left, right = nodes[hull.vertices[:-1]], nodes[hull.vertices[1:]]
         ordinary = (np.diff(hull.vertices) == 1) & (right - left > 1.5 * _SLIVER * (1 + np.abs(left)))
         left, right = (np.where(ordinary, (left + right) / 2, side) for side in (left, right))
@@ -118,18 +136,19 @@ class _Minimiser:
 
 
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
-    scale = min(1.0, 100 * program.scales.min(initial=1))
-
     def solve(box: LineBox) -> tuple[tuple[_Minimiser, Found], Array, float]:
         minimiser = _Minimiser(program, box, subdivide(box.nodes, _FIRST_NODES // len(box.nodes) + 1))
-        found = search(program, minimiser.respond, first_guess(program, settings.start), 1e-7 * scale)
+        start = first_guess(program, settings.start)
+        residuals = minimiser.respond(start).residuals
+        start = program.project(start + 1e-2 * np.sign(residuals) * (np.abs(residuals) > _HUGE))
+        found = search(program, minimiser.respond, start, row_tolerances(program, 1e-7))
         return (minimiser, found), found.multipliers, minimiser.bound_mass()
 
     minimiser, found = within_reach(program, solve)
     for count in _LEVELS if settings.grid is None else (max(2 * settings.grid // 3, 2),):
         minimiser = minimiser.refined(count)
         found = search(
-            program, minimiser.respond, found.multipliers, 1e-12 * scale, found.curvature, most_steps=12
+            program, minimiser.respond, found.multipliers, row_tolerances(program, 1e-12), None, 12
         )
         dual = MinimumDual(found.multipliers, minimiser.nodes[:: len(minimiser.nodes) // 2000 + 1])
         multipliers = program.by_condition(found.multipliers)

@@ -7,8 +7,10 @@ import numpy as np
 from kantoropt.canonical.line_measure import LineMeasure, MassTable, on_line
 from kantoropt.engines.line.cells import Cells, State
 from kantoropt.numerics.arrays import Array, with_points
+from kantoropt.numerics.newton import newton
 
 _FLOORS = (0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10)
+_SETTLED = 5e-5  # after a step this small, the next would be about its square
 _PATIENCE = 20
 _MOST_STEPS = 200
 
@@ -87,32 +89,40 @@ def _newton(
     cells: Cells, table: MassTable, state: State, multipliers: Array, steps: int
 ) -> tuple[State, bool]:
     kappa, energy = cells.weights(multipliers)
-    for _ in range(steps):
-        pull = cells.pull(state, multipliers)
-        change = np.nan_to_num(cells.log_changes(state, kappa, pull[None])[0], posinf=0, neginf=0)
-        reached = np.minimum(np.maximum(state.log_masses, state.log_masses + change), 0)
-        # Tails count for more than their mass, since the lower bound integrates over them too.
-        unrest = float((np.abs(change) * np.exp(reached / 3)).max())
-        before = state
-        for length in 0.35 ** np.arange(18):
-            logs = _stepped(cells, before, length * change, kappa)
-            state = cells.state(logs, before.turn, table)
-            if _is_lower(cells, before, state, kappa, energy):
-                break
-            if not cells.period and (halted := _halted(table, before, state)) is not None:
-                state = cells.state(halted, before.turn, table)
-                if _is_lower(cells, before, state, kappa, energy):
-                    break
-        else:
-            return before, False
-        slides = np.abs(state.starts - before.starts)[1:-1]
-        real = (np.minimum(state.masses[1:], state.masses[:-1]) > 1e-9) & (
-            slides * state.densities[1:-1] > 1e-14
-        )
-        slip = (slides * np.minimum(cells.links[1:] / kappa, 1))[real]
-        if max(unrest, slip.max(initial=0) / length) < 5e-5:
-            return state, True
-    return state, False
+    is_settled = False
+
+    def direction(at: State) -> Array | None:
+        if is_settled:
+            return None
+        change = cells.log_changes(at, kappa, cells.pull(at, multipliers)[None])[0]
+        return np.where(np.isfinite(change), change, 0.0)
+
+    def advance(before: State, change: Array, length: float) -> State | None:
+        nonlocal is_settled
+        after = cells.state(_stepped(cells, before, length * change, kappa), before.turn, table)
+        if not _is_lower(cells, before, after, kappa, energy):
+            if cells.period or (halted := _halted(table, before, after)) is None:
+                return None
+            after = cells.state(halted, before.turn, table)
+            if not _is_lower(cells, before, after, kappa, energy):
+                return None
+        is_settled = max(_unrest(before, change), _slip(cells, before, after, kappa) / length) < _SETTLED
+        return after
+
+    return newton(state, direction, advance, steps + 1, shrink=0.35, most_cuts=17)[:2]
+
+
+def _unrest(state: State, change: Array) -> float:
+    """The size of a step. Tails count for more than their mass, since the lower bound integrates them too."""
+    reached = np.minimum(np.maximum(state.log_masses, state.log_masses + change), 0)
+    return float((np.abs(change) * np.exp(reached / 3)).max())
+
+
+def _slip(cells: Cells, before: State, after: State, kappa: float) -> float:
+    """How far a step has moved the starts, which in a void it does with hardly any change in the masses."""
+    slides = np.abs(after.starts - before.starts)[1:-1]
+    real = (np.minimum(after.masses[1:], after.masses[:-1]) > 1e-9) & (slides * after.densities[1:-1] > 1e-14)
+    return float((slides * np.minimum(cells.links[1:] / kappa, 1))[real].max(initial=0))
 
 
 def _stepped(cells: Cells, state: State, step: Array, kappa: float) -> Array:
