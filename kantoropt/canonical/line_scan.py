@@ -15,6 +15,7 @@ NEGLIGIBLE = 80.0  # ln of the ratio below which a tail is dropped
 
 _LADDER = np.geomspace(1 / FARTHEST, FARTHEST, 361)
 _MOST_ANCHORS = 24
+_CLIFF = 1e12
 _MOST_PEAKS = 200
 _HEAVY_TAIL = 25.0
 _SCAN_POINTS = 4096
@@ -28,7 +29,7 @@ def ladder(anchors: Array, lower: float, upper: float, steps: Array = _LADDER) -
 
 def breaks(fields: Sequence[Field], edges: Array) -> Array:
     """Pairs of neighbouring numbers, shape (n, 2), between which one of the fields jumps or kinks."""
-    leaves = dict.fromkeys(leaf for field in fields for _, leaf in field.leaves() if not leaf.quadratic)
+    leaves = {leaf: weight for field in fields for weight, leaf in field.leaves() if not leaf.quadratic}
     if not leaves:
         return np.zeros((0, 2))
     marks = np.concatenate([np.zeros(0), *(leaf.marks[0] for leaf in leaves if leaf.marks)])
@@ -47,7 +48,21 @@ def breaks(fields: Sequence[Field], edges: Array) -> Array:
             tests += [_above(Field(switch), 0.0), _above(Field(switch), -5e-324)]
     pairs = [np.stack(find_flips(test, scan), axis=1) for test in tests]
     pairs += [_jumps(leaf, scan) for leaf in leaves if leaf.is_opaque and not leaf.is_step]
+    pairs += [_cliffs(leaf, abs(weight), scan) for leaf, weight in leaves.items() if not leaf.is_step]
     return np.unique(np.concatenate(pairs), axis=0)
+
+
+def _cliffs(leaf: Field, weight: float, scan: Array) -> Array:
+    """The foot of each wall that is continuous, but too steep for a mesh to follow."""
+    values = leaf.along(scan)
+    with np.errstate(all="ignore"):
+        rises, least = np.diff(values), 1 / np.float64(weight)
+        beside = np.pad(np.abs(rises), 1, mode="edge")
+        usual = least + np.where(rises > 0, beside[:-2], beside[2:])
+        at = np.flatnonzero((np.abs(rises) > _CLIFF * usual) & np.isfinite(rises))[:_MOST_ANCHORS]
+    levels = np.minimum(values[at], values[at + 1]) + 100 * usual[at]
+    found = [find_flips(_above(leaf, level), scan[k : k + 2]) for k, level in zip(at, levels, strict=True)]
+    return np.concatenate([np.zeros((0, 2)), *(np.stack(pair, axis=1) for pair in found)])
 
 
 def _near_zeros(switch: PointFunction, scan: Array) -> Array:

@@ -54,8 +54,11 @@ class Interpolant:
             left = line[cell]
             width = line[cell + 1] - left
             t = np.clip((x - left) / width, 0, 1)
-            bend = width * t * (1 - t)
-            bases.append((t * t * (3 - 2 * t), bend * (1 - t), -bend * t))
+            # Measured from the nearer node, so that a rim of 1e32 at the other one costs no digits.
+            rest = np.clip((line[cell + 1] - x) / width, 0, 1)
+            bend, near = width * t * rest, np.minimum(t, rest)
+            rise = np.copysign(near * near * (3 - 2 * near), rest - t)
+            bases.append((t > rest, rise, bend * rest, -bend * t))
             corner = corner * len(line) + cell
             if self.forbidden is not None:
                 nearest = nearest * len(line) + cell + (t > 0.5)
@@ -66,14 +69,19 @@ class Interpolant:
         """Interpolate one derivative along this axis and the later ones."""
         if axis == len(bases):
             return self.jets[jet].take(corner)
-        rise, left_slope, right_slope = bases[axis]
+        from_right, rise, left_slope, right_slope = bases[axis]
         beyond = corner + int(np.prod(self.shape[axis + 1 :]))
         left, right, left_rate, right_rate = (
             self._blend(bases, jet + order * 2**axis, node, axis + 1)
             for order in (0, 1)
             for node in (corner, beyond)
         )
-        return left + rise * (right - left) + left_slope * left_rate + right_slope * right_rate
+        return (
+            np.where(from_right, right, left)
+            + rise * (right - left)
+            + left_slope * left_rate
+            + right_slope * right_rate
+        )
 
 
 def _shifted(values: Array, axis: int, step: int) -> Array:
