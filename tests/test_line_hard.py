@@ -1,11 +1,16 @@
 """Rare events, huge walls, poles and many limits on one axis, each with shifted and rescaled twins."""
 
+import itertools
+from dataclasses import replace
+from unittest import mock
+
 import numpy as np
 import pytest
-from known import holds, overlap, problem
+from known import free_energy_control, holds, overlap, problem
 from scipy import integrate, optimize, stats
 
 import kantoropt as ko
+from kantoropt.engines.line import entropic
 
 NORMAL = ko.Gaussian(0, std=1)
 FRAMES = pytest.mark.parametrize(("origin", "length"), [(0.0, 1.0), (3.7e-8, 1e-9)])
@@ -113,3 +118,17 @@ def test_the_rim_of_a_table_is_a_wall(rim, shift):
     )
     assert rimmed.status == "optimal"
     assert rimmed.value == pytest.approx(walled.value, rel=2e-5)
+
+
+def test_a_search_that_has_stopped_narrowing_ends_with_its_best_bracket():
+    def stuck(program, settings):
+        answer = next(entropic.answers(program, replace(settings, grid=20)))
+        yield from itertools.repeat(answer, 100)
+        raise AssertionError("the search went on")
+
+    with (
+        mock.patch("kantoropt.search.stages.general_engine", return_value=stuck),
+        pytest.warns(ko.InaccurateWarning, match="stopped making progress"),
+    ):
+        solution = ko.solve(free_energy_control(), rtol=1e-9)
+    assert solution.lower < 0.2489633126 < solution.upper < 0.26

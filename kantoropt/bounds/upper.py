@@ -50,6 +50,10 @@ class Evaluation:
     mean: Array  # of the final distribution along frame.directions
     cov: Array
 
+    @property
+    def miss(self) -> float:
+        return sum(outcome.miss for outcome in self.outcomes if not outcome.met)
+
 
 def evaluate_plan(
     task: Task, plan: Plan, multipliers: Sequence[Array], tolerance: float | Sequence[float] = TOLERANCE

@@ -23,14 +23,14 @@ class Candidate:
 
     @property
     def rank(self) -> tuple[float, float]:
-        misses = [outcome.miss for outcome in self.evaluation.outcomes if not outcome.met]
-        return self.evaluation.upper, np.inf if isinstance(self.plan, Standstill) else sum(misses)
+        return self.evaluation.upper, np.inf if isinstance(self.plan, Standstill) else self.evaluation.miss
 
 
 class Record:
     def __init__(self, task: Task, rtol: float, progress: Progress | None = None) -> None:
         self.task, self.rtol, self.progress = task, rtol, progress
         self.bound: tuple[float, tuple[Leaf, ...]] = (least_cost(task), ())
+        self.has_stalled = False  # an engine was stopped because its levels no longer narrowed the bracket
         plan, multipliers = Standstill(), [np.zeros(c.bound.shape) for c in task.conditions]
         # With no multiplier to price a miss, the standstill is allowed none.
         self.standstill = _unpriced(task, evaluate_plan(task, plan, multipliers, 1e-13))

@@ -5,7 +5,6 @@ may not bind. If the plan meets them anyway, it is optimal. Otherwise they come 
 """
 
 import contextlib
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -19,14 +18,16 @@ from kantoropt.canonical.diagnosis import (
     meets_by_leaking,
     ripple_limits,
 )
+from kantoropt.canonical.program import Program
 from kantoropt.canonical.relax import Choice, open_angles, open_axes, relax
 from kantoropt.canonical.task import Correlated, Information, Linear, Spread, Target, Task
-from kantoropt.engines.base import Answer, Diverged, Escaped, Rippled, Settings
+from kantoropt.engines.base import Diverged, Engine, Escaped, Rippled, Settings
 from kantoropt.errors import IllPosed, InputError
 from kantoropt.search import refusals
 from kantoropt.search.branching import branch_and_bound
 from kantoropt.search.engine_choice import MOST_GRID_AXES, affine_engine, general_engine
 from kantoropt.search.record import Record
+from kantoropt.search.stopping import Narrowing
 
 _CLEAR_MISS = 1e-2
 _CLEAR_PRICE = 1e-6
@@ -39,7 +40,7 @@ def find(record: Record, settings: Settings) -> None:
         return
     try:
         if task.gaussian_family and (engine := affine_engine(task)):
-            _follow(record, Choice(), engine(relax(task, Choice()), settings), takes_whole_task=True)
+            _follow(record, Choice(), engine, relax(task, Choice()), settings, takes_whole_task=True)
         else:
             _by_stages(record, settings)
             if task.tether and not record.is_done and 0 < record.bracket.transport < record.bracket.value / 2:
@@ -127,11 +128,11 @@ def _stage(record: Record, choice: Choice, settings: Settings, may_branch: bool 
     """Solve with these limits left out. Returns what the last plan achieved."""
     task, program = record.task, relax(record.task, choice)
     if engine := affine_engine(program.task):
-        evaluation, settled = _follow(record, choice, engine(program, settings), takes_whole_task=True)
+        evaluation, settled = _follow(record, choice, engine, program, settings, takes_whole_task=True)
         if settled or task.dim > MOST_GRID_AXES:
             return evaluation
     try:
-        evaluation, settled = _follow(record, choice, general_engine(program)(program, settings))
+        evaluation, settled = _follow(record, choice, general_engine(program), program, settings)
     except Diverged as runaway:
         if ray := refusals.infeasibility_ray(program, runaway.multipliers):
             raise refusals.infeasible(program, ray) from None
@@ -170,11 +171,16 @@ def _refuse_inner_correlation(task: Task, evaluation: Evaluation) -> None:
 
 
 def _follow(
-    record: Record, choice: Choice, answers: Iterator[Answer], takes_whole_task: bool = False
+    record: Record,
+    choice: Choice,
+    engine: Engine,
+    program: Program,
+    settings: Settings,
+    takes_whole_task: bool = False,
 ) -> tuple[Evaluation | None, bool]:
     """Take an engine's answers. Returns the last appraisal, and whether this program needs no more work."""
-    task, evaluation = record.task, None
-    with contextlib.closing(answers):  # type: ignore[type-var]
+    task, evaluation, narrowing = record.task, None, Narrowing(record.rtol)
+    with contextlib.closing(engine(program, settings)) as answers:  # type: ignore[type-var]
         for answer in answers:
             leaf = Leaf(choice, answer.dual)
             lower = leaf_bound(task, leaf)
@@ -187,6 +193,10 @@ def _follow(
             record.show(answer.level)
             if record.is_done:
                 return evaluation, True
+            measured = (np.inf, np.inf) if evaluation is None else (evaluation.upper, evaluation.miss)
+            if settings.grid is None and narrowing.has_stalled(lower, *measured):
+                record.has_stalled = True
+                break
             if evaluation is None or not evaluation.integrals.admissible:
                 continue
             left_out = choice.no_upper | choice.no_lower

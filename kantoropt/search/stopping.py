@@ -1,6 +1,7 @@
-"""Stopping a search early: at a time limit, or on Ctrl-C."""
+"""Stopping a search early: at a time limit, on Ctrl-C, or when it has stopped narrowing."""
 
 import contextlib
+import math
 import signal
 import threading
 import time
@@ -8,6 +9,27 @@ from collections.abc import Iterator
 from typing import Any
 
 _AGAIN = 0.5  # seconds: Python drops an exception that is raised inside a finaliser
+_NARROWING = 0.8  # a sound level at least halves the gap, at several times the cost of the one before
+_PATIENCE = 3
+
+
+class Narrowing:
+    """Watches the levels of one engine. Each gives a lower bound, and perhaps a plan that may miss."""
+
+    def __init__(self, rtol: float) -> None:
+        self.rtol, self.idle = rtol, 0
+        self.lower, self.upper = -math.inf, math.inf
+        self.gap = self.miss = math.inf  # as they were at the last level that made progress
+
+    def has_stalled(self, lower: float, upper: float, miss: float) -> bool:
+        rose = lower - self.lower > self.rtol * abs(lower)
+        self.lower, self.upper = max(self.lower, lower), min(self.upper, upper)
+        gap = self.upper - self.lower
+        if gap < _NARROWING * self.gap or (gap == math.inf and (rose or miss < _NARROWING * self.miss)):
+            self.gap, self.miss, self.idle = gap, min(miss, self.miss), 0
+        else:
+            self.idle += 1
+        return self.idle >= _PATIENCE
 
 
 class TimeUp(BaseException):
