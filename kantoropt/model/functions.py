@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from kantoropt.errors import InputError
+from kantoropt.formula import elementary
+from kantoropt.formula.planes import Planes
 from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.numerics.quadratic import Quadratic
 
@@ -28,6 +30,15 @@ class Function(ABC):
         """The logarithm, which is NaN where the function is negative."""
         with np.errstate(all="ignore"):
             return np.log(self._values(points, axes))
+
+    def _enclose(self, xs: list[Planes], axes: Axes) -> Planes | None:
+        """The function on cells, given its coordinates there. None if it is known only by its values."""
+        return None
+
+    def _enclose_log(self, xs: list[Planes], axes: Axes) -> Planes | None:
+        found = self._enclose(xs, axes)
+        with np.errstate(all="ignore"):
+            return found and elementary.log(found).on_each_cell(xs)
 
     def _switches(self, axes: Axes) -> list[PointFunction]:
         """Functions on whose zeros this one may jump or kink."""

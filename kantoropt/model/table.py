@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from kantoropt.errors import InputError
+from kantoropt.formula.interpolation import PRINTING, Interpolant
+from kantoropt.formula.planes import Planes
+from kantoropt.formula.syntax import FormulaError
 from kantoropt.model import checks
 from kantoropt.model.functions import Axes, Function
 from kantoropt.numerics.arrays import Array
 from kantoropt.tables.columns import kind_of, named_columns, table_columns
 from kantoropt.tables.comments import Period
 from kantoropt.tables.grid import MOST_AXES, Grid, check_grid, grid_of
-from kantoropt.tables.interpolation import Interpolant
 from kantoropt.tables.sheet import ArraySheet, Sheet, read_sheet
-
-_ROUNDING = 0.1  # of a cell: how far a printed coordinate may be from the true one
 
 
 class Table(Function):
@@ -79,6 +79,10 @@ class Table(Function):
     def _values(self, points: Array, axes: Axes) -> Array:
         return self._interpolant()(points)
 
+    def _enclose(self, xs: list[Planes], axes: Axes) -> Planes:
+        with np.errstate(all="ignore"):
+            return self._interpolant().enclose(xs).on_each_cell(xs)
+
     def _landmarks(self, axis: int) -> Array:
         """The nodes, and the edges of forbidden cells."""
         interpolant = self._interpolant()
@@ -122,7 +126,7 @@ class Table(Function):
         cell = (line[-1] - line[0]) / (len(line) - 1)
         middle, reach = float(line[0] + line[-1]) / 2, float(line[-1] - line[0])
         for period in (2 * math.pi, 360.0):
-            if min(abs(reach - period), abs(reach + cell - period)) < _ROUNDING * cell:
+            if min(abs(reach - period), abs(reach + cell - period)) < PRINTING * cell:
                 return middle - period / 2, middle + period / 2
         if not np.array_equal(values.take(0, axis), values.take(-1, axis)):
             reach += float(cell)
@@ -136,10 +140,10 @@ class Table(Function):
             if periodic[axis]:
                 rings[axis] = ends
                 gap = (ends[1] - ends[0]) - np.ptp(declared or line)
-                fits = abs(gap) <= _ROUNDING * last if declared else gap <= (1 + _ROUNDING) * max(first, last)
+                fits = abs(gap) <= PRINTING * last if declared else gap <= (1 + PRINTING) * max(first, last)
             else:
                 beyond = max((line[0] - ends[0]) / first, (ends[1] - line[-1]) / last)
-                fits = beyond <= 1 + _ROUNDING or (declared is not None and math.isfinite(beyond))
+                fits = beyond <= 1 + PRINTING or (declared is not None and math.isfinite(beyond))
             if not fits:
                 covered = declared or (line[0], line[-1])
                 raise InputError(
@@ -153,38 +157,12 @@ class Table(Function):
 
     def _interpolant(self) -> Interpolant:
         if self._rings not in self._interpolants:
-            nodes, values = list(self._grid.nodes), self._grid.values
-            for axis, ring in enumerate(self._rings):
-                if ring:
-                    nodes[axis], values = _one_turn(nodes[axis], values, axis, ring, self._name)
-            periods = [ring and ring[1] - ring[0] for ring in self._rings]
-            self._interpolants[self._rings] = Interpolant(nodes, values, periods)
+            try:
+                found = Interpolant(self._grid.nodes, self._grid.values, self._rings)
+            except FormulaError as error:
+                raise InputError(f"domain: {self._name} {error}") from None
+            self._interpolants[self._rings] = found
         return self._interpolants[self._rings]
-
-
-def _one_turn(line: Array, values: Array, axis: int, ring: Period, name: str) -> tuple[Array, Array]:
-    """The nodes of one period. An end point that is repeated takes the mean of its two values."""
-    period, cell = ring[1] - ring[0], np.diff(line).max()
-    slack = _ROUNDING * min(line[1] - line[0], line[-1] - line[-2])
-    if line[-1] - line[0] > period + slack:  # some programs pad a periodic table with copies
-        kept = np.flatnonzero((line >= ring[0] - slack) & (line <= ring[1] + slack))
-        if len(kept) < 2 or max(ring[0] - line[0], line[-1] - ring[1]) > period / 2 + slack:
-            raise InputError(
-                f"domain: {name} covers {line[0]:g} to {line[-1]:g}, far more than the period from "
-                f"{ring[0]:g} to {ring[1]:g}. Are both in the same unit?"
-            )
-        line, values = line[kept], values.take(kept, axis)
-    gap = period - (line[-1] - line[0])
-    if gap > (1 + _ROUNDING) * cell:
-        raise InputError(
-            f"{name} covers {line[0]:g} to {line[-1]:g}, which does not fill the period from {ring[0]:g} to "
-            f"{ring[1]:g}. Is the file cut short?"
-        )
-    if gap > slack:
-        return line, values
-    values = np.moveaxis(values, axis, 0)
-    joined = np.concatenate([(values[:1] + values[-1:]) / 2, values[1:-1]])
-    return line[:-1], np.moveaxis(joined, 0, axis)
 
 
 def _density_in(sheet: Sheet) -> Grid | str:

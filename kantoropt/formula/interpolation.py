@@ -8,24 +8,36 @@ scaled down until all control points near it lie within the range of their cell'
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from kantoropt.numerics.arrays import Array
+from kantoropt.formula.cubic import Cubic, RangeMaximum
+from kantoropt.formula.elementary import maximum
+from kantoropt.formula.interval import Array, Interval
+from kantoropt.formula.planes import EVERYWHERE, Planes, on_circles
+from kantoropt.formula.syntax import FormulaError
 
+Ring = tuple[float, float]
+
+PRINTING = 0.1  # of a cell: how far a printed coordinate may be from the true one
 _CHUNK = 8192  # points at a time, so that the work stays in the processor's cache
 
 
 class Interpolant:
-    """Beyond its end nodes an axis keeps the end value, or repeats if it has a period.
+    """Beyond its end nodes an axis keeps the end value, or repeats if it has the ends of a ring.
 
     A node whose value is +inf makes the places nearest to it +inf.
     """
 
-    def __init__(self, nodes: Sequence[Array], values: Array, periods: Sequence[float | None]) -> None:
-        self.periods, self.starts = periods, [line[0] for line in nodes]
-        self.nodes = list(nodes)
-        for axis, period in enumerate(periods):
+    def __init__(self, nodes: Sequence[Array], values: Array, rings: Sequence[Ring | None]) -> None:
+        nodes = list(nodes)
+        for axis, ring in enumerate(rings):
+            if ring:
+                nodes[axis], values = _one_turn(nodes[axis], values, axis, ring)
+        self.periods = [ring[1] - ring[0] if ring else None for ring in rings]
+        self.nodes, self.starts = list(nodes), [line[0] for line in nodes]
+        for axis, period in enumerate(self.periods):
             if period:  # copies beyond both ends give the nodes at the seam all their neighbours
                 turns, index = np.divmod(np.arange(-3, len(nodes[axis]) + 4), len(nodes[axis]))
                 self.nodes[axis] = nodes[axis][index] + turns * period
@@ -43,9 +55,35 @@ class Interpolant:
             result[start : start + _CHUNK] = self._at(points[start : start + _CHUNK])
         return result
 
+    def enclose(self, xs: list[Planes]) -> Planes:
+        """A forbidden place counts as undefined."""
+        circles = {k: (self.starts[k], Interval(period)) for k, period in enumerate(self.periods) if period}
+        return on_circles(self._enclose_one_turn, xs, circles)
+
+    def _enclose_one_turn(self, xs: list[Planes]) -> Planes:
+        found = maximum(self._cubic.enclose(xs), Planes.of(self.least))
+        if self.forbidden is None:
+            return found
+        first, last = [], []
+        for x, line in zip(xs, self.nodes, strict=True):
+            halfway = (Interval(line[:-1]) + line[1:]) * 0.5
+            first.append(np.searchsorted(halfway.high, x.low + 0 * found.centre, "left"))
+            last.append(np.searchsorted(halfway.low, x.high + 0 * found.centre, "right"))
+        some_forbidden, some_allowed = self._nearest_nodes(np.array(first), np.array(last)) > 0
+        return found.undefined(np.maximum(found.holes, np.where(some_allowed, some_forbidden, EVERYWHERE)))
+
+    @functools.cached_property
+    def _cubic(self) -> Cubic:
+        return Cubic(self.nodes, self.jets.reshape(-1, *self.shape))
+
+    @functools.cached_property
+    def _nearest_nodes(self) -> RangeMaximum:
+        forbidden = np.reshape(self.forbidden, self.shape)  # type: ignore[arg-type]
+        return RangeMaximum(np.stack([forbidden, ~forbidden], axis=-1).astype(float))
+
     def _at(self, points: Array) -> Array:
         corner = nearest = np.zeros(len(points), int)
-        bases: list[tuple[Array, ...]] = []
+        bases: list[tuple[Any, ...]] = []
         for axis, line in enumerate(self.nodes):
             x, period = points[:, axis], self.periods[axis]
             if period:
@@ -82,6 +120,31 @@ class Interpolant:
             + left_slope * left_rate
             + right_slope * right_rate
         )
+
+
+def _one_turn(line: Array, values: Array, axis: int, ring: Ring) -> tuple[Array, Array]:
+    """The nodes of one period. An end point that is repeated takes the mean of its two values."""
+    period, cell = ring[1] - ring[0], np.diff(line).max()
+    slack = PRINTING * min(line[1] - line[0], line[-1] - line[-2])
+    if line[-1] - line[0] > period + slack:  # some programs pad a periodic table with copies
+        kept = np.flatnonzero((line >= ring[0] - slack) & (line <= ring[1] + slack))
+        if len(kept) < 2 or max(ring[0] - line[0], line[-1] - ring[1]) > period / 2 + slack:
+            raise FormulaError(
+                f"covers {line[0]:g} to {line[-1]:g}, far more than the period from "
+                f"{ring[0]:g} to {ring[1]:g}. Are both in the same unit?"
+            )
+        line, values = line[kept], values.take(kept, axis)
+    gap = period - (line[-1] - line[0])
+    if gap > (1 + PRINTING) * cell:
+        raise FormulaError(
+            f"covers {line[0]:g} to {line[-1]:g}, which does not fill the period from {ring[0]:g} to "
+            f"{ring[1]:g}. Is the file cut short?"
+        )
+    if gap > slack:
+        return line, values
+    values = np.moveaxis(values, axis, 0)
+    joined = np.concatenate([(values[:1] + values[-1:]) / 2, values[1:-1]])
+    return line[:-1], np.moveaxis(joined, 0, axis)
 
 
 def _shifted(values: Array, axis: int, step: int) -> Array:

@@ -1,0 +1,1 @@
+"""Parse, evaluate and enclose formulas and interpolated tables. This folder imports nothing else of ours."""
