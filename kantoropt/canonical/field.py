@@ -23,6 +23,7 @@ class Field:
     marks: tuple[Array, ...] = ()  # for each axis, coordinates near which it may have features
     is_step: bool = False  # it is constant between jumps
     is_opaque: bool = False  # it holds a Python callable, whose jumps no switch describes
+    is_smooth: bool = False  # it is finite, and has no jump, kink or thin feature but at its marks
     parts: tuple[tuple[float, Field], ...] = ()  # set if it is a weighted sum
     crests: tuple[PointFunction, ...] = ()  # of a leaf: functions on whose zeros it may have thin features
 

@@ -1,5 +1,6 @@
 """The model's functions and distributions, as fields and measures in a frame."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -198,7 +199,7 @@ def _gaussian_marks(parts: Components) -> tuple[Array, ...]:
 
 def _gaussian_energy(parts: Components, frame: Frame, key: str) -> Field:
     box = frame.box
-    if box.periodic.any():
+    if is_wrapped := box.periodic.any():
         parts = [(w, image, cov) for w, mean, cov in parts for image in _images(mean, cov, frame, key)]
     terms = [
         (np.log(w) - np.linalg.slogdet(2 * np.pi * cov)[1] / 2, mean, np.linalg.inv(cov) / 2)
@@ -207,18 +208,18 @@ def _gaussian_energy(parts: Components, frame: Frame, key: str) -> Field:
     bowls = [Quadratic(precision, np.zeros(len(mean)), -height) for height, mean, precision in terms]
 
     def values(points: Array) -> Array:
-        points = box.wrap(points)
+        points = box.wrap(points) if is_wrapped else points
         energies = [bowl(points - mean) for bowl, (_, mean, _) in zip(bowls, terms, strict=True)]
         if len(energies) == 1:
             return energies[0]
-        least = np.min(energies, axis=0)
+        least = functools.reduce(np.minimum, energies)
         return least - np.log(sum(np.exp(least - energy) for energy in energies))
 
     quadratic = None
     if len(terms) == 1 and not box.periodic.any():
         height, mean, precision = terms[0]
         quadratic = Quadratic(precision, -2 * precision @ mean, mean @ precision @ mean - height)
-    return Field(values, quadratic, marks=_gaussian_marks(parts))
+    return Field(values, quadratic, marks=_gaussian_marks(parts), is_smooth=True)
 
 
 def _images(mean: Array, cov: Array, frame: Frame, key: str) -> list[Array]:

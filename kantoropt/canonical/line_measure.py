@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from kantoropt.canonical.field import Field
-from kantoropt.canonical.line_scan import bulk_edges, feature_points
+from kantoropt.canonical.line_scan import bulk_edges, feature_points, gaussian_edges
 from kantoropt.canonical.measure import Measure
 from kantoropt.errors import InputError
-from kantoropt.numerics.arrays import Array, subdivide, with_points
+from kantoropt.numerics.arrays import EPSILON, Array, log_sum_exp, subdivide, with_points
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadrature import NODES, WEIGHTS, Integrand, integrate
 
@@ -34,17 +34,22 @@ class MassTable:
     def above(self) -> Array:
         return np.concatenate([np.cumsum(self.masses[::-1])[::-1], [0]])
 
+    @cached_property
+    def _rising_above(self) -> Array:
+        return self.above[::-1].copy()
+
     def quantile(self, below: Array, above: Array) -> tuple[Array, Array]:
         """The points with these masses on either side, and the density there. The smaller mass is used."""
-        left = below <= above
+        left, last = below <= above, len(self.masses) - 1
+        from_right = last + 1 - self._rising_above.searchsorted(above[~left], side="right")
         cell = np.empty(len(below), int)
-        cell[left] = np.searchsorted(self.below, below[left], side="right") - 1
-        cell[~left] = np.searchsorted(-self.above, -above[~left]) - 1
-        cell = np.clip(cell, 0, len(self.masses) - 1)
-        mass, tilt = np.maximum(self.masses[cell], _TINY), self.tilts[cell]
-        share = np.clip(np.where(left, below - self.below[cell], self.above[cell] - above) / mass, 0, 1)
-        growth, width = np.expm1(tilt), self.edges[cell + 1] - self.edges[cell]
-        places = self.edges[cell] + width * np.log1p(share * growth) / tilt
+        cell[left], cell[~left] = self.below.searchsorted(below[left], side="right") - 1, from_right
+        cell = np.minimum(np.maximum(cell, 0), last)
+        mass, tilt, start = np.maximum(self.masses[cell], _TINY), self.tilts[cell], self.edges[cell]
+        share = np.where(left, below - self.below[cell], self.above[cell] - above) / mass
+        share = np.minimum(np.maximum(share, 0), 1)
+        growth, width = np.expm1(tilt), self.edges[cell + 1] - start
+        places = start + width * np.log1p(share * growth) / tilt
         return np.minimum(places, self.edges[cell + 1]), mass / width * (1 + share * growth) * tilt / growth
 
     def split(self, places: Array) -> tuple[Array, Array]:
@@ -67,7 +72,10 @@ class MassTable:
 class LineMeasure(Measure):
     @cached_property
     def _survey(self) -> tuple[Array, Estimate]:
-        edges = bulk_edges(self.energy, self.box.lower[0], self.box.upper[0], self.key)
+        if self.components:
+            edges = gaussian_edges(self.components)
+        else:
+            edges = bulk_edges(self.energy, self.box.lower[0], self.box.upper[0], self.key)
         middles = (edges[1:] + edges[:-1]) / 2
         energies = self.energy.along(middles)
         floor, mode = energies.min(), middles[energies.argmin()]
@@ -91,8 +99,16 @@ class LineMeasure(Measure):
     def support(self) -> tuple[Array, Array]:
         return self.edges[:1], self.edges[-1:]
 
-    @property
+    @cached_property
     def log_norm(self) -> Estimate:
+        if self.components:  # the energy at one point fixes its constant
+            weights, means, variances = (np.ravel(part) for part in zip(*self.components, strict=True))
+            logs = np.log(weights**2 / (2 * np.pi * variances)) / 2 - (means - means[0]) ** 2 / (
+                2 * variances
+            )
+            height = float(self.energy.along(means[:1])[0])
+            terms = abs(height) + float(means[0] ** 2 / variances[0] if self.energy.quadratic else 0)
+            return Estimate(-height - float(log_sum_exp(logs)), 8 * EPSILON * (1 + terms))
         return self._survey[1]
 
     def log_density(self, line: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kantoropt.canonical.field import Field
+from kantoropt.canonical.measure import Components
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array, PointFunction, subdivide, with_points
 from kantoropt.numerics.quadrature import integrate
@@ -14,6 +15,7 @@ FARTHEST = 1e30
 NEGLIGIBLE = 80.0  # ln of the ratio below which a tail is dropped
 
 _LADDER = np.geomspace(1 / FARTHEST, FARTHEST, 361)
+_RUNGS = np.outer([-1, 1], np.append(np.arange(0, 3, 0.25), 3 * 1.3 ** np.arange(300))).ravel()
 _MOST_ANCHORS = 24
 _CLIFF = 1e12
 _MOST_PEAKS = 200
@@ -29,7 +31,7 @@ def ladder(anchors: Array, lower: float, upper: float, steps: Array = _LADDER) -
 
 def breaks(fields: Sequence[Field], edges: Array) -> Array:
     """Pairs of neighbouring numbers, shape (n, 2), between which one of the fields jumps or kinks."""
-    leaves = {leaf: weight for field in fields for weight, leaf in field.leaves() if not leaf.quadratic}
+    leaves = {leaf: weight for field in fields for weight, leaf in field.leaves() if is_rough(leaf)}
     if not leaves:
         return np.zeros((0, 2))
     marks = np.concatenate([np.zeros(0), *(leaf.marks[0] for leaf in leaves if leaf.marks)])
@@ -50,6 +52,10 @@ def breaks(fields: Sequence[Field], edges: Array) -> Array:
     pairs += [_jumps(leaf, scan) for leaf in leaves if leaf.is_opaque and not leaf.is_step]
     pairs += [_cliffs(leaf, abs(weight), scan) for leaf, weight in leaves.items() if not leaf.is_step]
     return np.unique(np.concatenate(pairs), axis=0)
+
+
+def is_rough(leaf: Field) -> bool:
+    return not (leaf.quadratic or leaf.is_smooth)
 
 
 def _cliffs(leaf: Field, weight: float, scan: Array) -> Array:
@@ -122,8 +128,11 @@ def feature_points(fields: Sequence[Field], edges: Array) -> Array:
 def wells(energy: PointFunction, scan: Array) -> tuple[Array, Array]:
     """The places of the lowest local minima of an energy, and the distance in which each rises by one."""
     values = energy(scan)
-    padded = np.concatenate([[np.inf], values, [np.inf]])
-    at = np.flatnonzero((values < padded[:-2]) & (values <= padded[2:]))
+    # Rounding leaves ripples where the scan is far finer than the energy. They are no wells.
+    levels = np.where(np.abs(values) < 1e6, np.round(np.clip(values, -1e6, 1e6), 10), values)
+    firsts = np.flatnonzero(np.append(True, levels[1:] != levels[:-1]))
+    padded = np.concatenate([[np.inf], levels[firsts], [np.inf]])
+    at = firsts[(padded[1:-1] < padded[:-2]) & (padded[1:-1] < padded[2:])]
     at = at[np.argsort(values[at], kind="stable")[:_MOST_PEAKS]]
     places, depths = scan[at], values[at]
     left, right = scan[np.maximum(at - 1, 0)], scan[np.minimum(at + 1, len(scan) - 1)]
@@ -159,13 +168,13 @@ def bulk_edges(energy: Field, lower: float, upper: float, key: str) -> Array:
         raise InputError(
             f"{key} is zero, negative or undefined wherever it was tried. If it is not, set walls round it."
         )
-    rungs = np.concatenate([np.arange(0, 3, 0.25), 3 * 1.3 ** np.arange(300)])
-    edges = np.concatenate([[scan[0], scan[-1]], marks, *_rings(places, widths, rungs)])
+    edges = np.concatenate([[scan[0], scan[-1]], marks, *_rings(places, widths)])
     edges = np.unique(np.clip(edges, scan[0], scan[-1]))
     probes = np.union1d(edges, scan)
+    logs = -energy.along(probes)
     with np.errstate(all="ignore"):
         distance = np.abs(probes - places[0])
-        weight = 1.5 * np.log1p((distance / widths[0]) ** 2) - energy.along(probes)
+        weight = 1.5 * np.log1p((distance / widths[0]) ** 2) + logs
     top = weight.max()
     open_ends = weight[[0, -1]][np.abs(probes[[0, -1]]) == FARTHEST]
     if not np.isfinite(top) or (open_ends >= top - _HEAVY_TAIL).any():
@@ -176,25 +185,37 @@ def bulk_edges(energy: Field, lower: float, upper: float, key: str) -> Array:
     # A tail that falls only as a power is cut sooner, and the quadrature charges for the rest.
     near = distance < 1e5 * np.ptp(probes[weight >= top - 5]) + widths[0]
     felt = weight >= top - np.where(near, NEGLIGIBLE, _HEAVY_TAIL + 3)
-    logs = -energy.along(probes)  # beside a pole there is mass, though no variance
+    # Beside a pole there is mass, though no variance.
     kept = np.flatnonzero(felt | (logs >= logs[np.argmax(weight)]))
     first, last = probes[max(kept[0] - 1, 0)], probes[min(kept[-1] + 1, len(probes) - 1)]
     edges = feature_points([energy], with_points(np.linspace(first, last, 65), edges))
+    if not any(is_rough(leaf) for _, leaf in energy.leaves()):
+        return edges
     alive = np.flatnonzero(
         np.isfinite(energy.along(edges[:-1, None] + np.diff(edges)[:, None] * _INNER)).any(1)
     )
     return edges[alive[0] : alive[-1] + 2] if len(alive) else edges
 
 
+def gaussian_edges(parts: Components) -> Array:
+    """As `bulk_edges`, for a mixture of Gaussians."""
+    means, widths = (np.array([np.ravel(part[k])[0] for part in parts]) for k in (1, 2))
+    widths = np.sqrt(2 * widths)
+    reach = np.sqrt(NEGLIGIBLE + 12) * widths  # the tails of the second moment count too
+    even = np.linspace((means - reach).min(), (means + reach).max(), 65)
+    near = means[:, None] + widths[:, None] * np.arange(-6, 7) if len(parts) > 1 else means[:0]
+    return with_points(even, np.concatenate([near.ravel(), *_rings(means, widths)]))
+
+
 _INNER = np.array([0.01, 0.5, 0.99])
 
 
-def _rings(places: Array, widths: Array, rungs: Array) -> list[Array]:
+def _rings(places: Array, widths: Array) -> list[Array]:
     """Points round each well, out to its neighbours."""
     order = np.argsort(places)
     fences = np.concatenate([[-np.inf], places[order], [np.inf]])
     rings = []
     for rank, well in enumerate(order):
-        ring = places[well] + widths[well] * np.concatenate([-rungs, rungs])
+        ring = places[well] + widths[well] * _RUNGS
         rings.append(ring[(ring > fences[rank]) & (ring < fences[rank + 2])])
     return rings

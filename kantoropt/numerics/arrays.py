@@ -13,6 +13,8 @@ EPSILON = float(np.finfo(float).eps)
 
 def log_sum_exp(values: Array, axis: int | None = None) -> Array:
     """As in SciPy, whose import alone costs more than a one-dimensional solve."""
+    if axis is None and values.size and np.isfinite(top := values.max()):
+        return top + np.log(np.exp(values - top).sum())
     peak = np.max(values, axis=axis, keepdims=True)
     peak = np.where(np.isfinite(peak), peak, 0.0)
     with np.errstate(divide="ignore", over="ignore"):

@@ -1,5 +1,6 @@
 """Adaptive quadrature on a line, for many panels and integrands at once."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -59,7 +60,8 @@ def integrate(integrand: Integrand, edges: Array, rtol: float = 1e-11, atol: flo
             values, errors = samples @ WEIGHTS * widths, np.abs(samples @ _NULL_RULE) * widths
             sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
             allowed = (rtol * (kept_size + sizes.sum(axis=1)) + atol) * share + 1e-300
-            excess = np.nan_to_num(errors / allowed[:, None], nan=0.0, posinf=0.0).max(axis=0)
+            excess = errors / allowed[:, None]
+        excess = np.where(excess < np.inf, excess, 0.0).max(axis=0)
         divisible = (widths > 64 * EPSILON * np.abs(starts)) & (rounds_left > 0)
         # A panel that is as narrow as can be and still unresolved holds a pole, which both rules miss alike.
         errors += np.where((excess > 1) & ~divisible, _POLE_ALLOWANCE * sizes, 0.0)
@@ -76,8 +78,11 @@ def integrate(integrand: Integrand, edges: Array, rtol: float = 1e-11, atol: flo
     return Panels(*(np.concatenate(part, axis=-1) for part in zip(*kept, strict=True)))
 
 
+_gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
+
+
 def gauss_panels(edges: Array, order: int) -> tuple[Array, Array]:
     """Nodes and weights of a Gauss rule on each panel, both of shape (panels, order)."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
+    nodes, weights = _gauss_rule(order)
     half = np.diff(edges)[:, None] / 2
     return edges[:-1, None] + half * (1 + nodes), half * weights

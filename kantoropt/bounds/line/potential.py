@@ -51,7 +51,8 @@ class SlopePotential:
 
     @property
     def field(self) -> Field:
-        return Field(lambda points: self(points[:, 0]), marks=(self.task.box.wrap(self.ends[:, None])[:, 0],))
+        knots = self.task.box.wrap(self.ends[:, None])[:, 0]
+        return Field(lambda points: self(points[:, 0]), marks=(knots,), is_smooth=True)
 
     def mean_minimum(self) -> Estimate:
         """The mean over the source of min_y (x - y)^2 + psi(y)."""

@@ -60,14 +60,15 @@ class Cells:
         table = table or self.table
         log_masses = np.maximum(log_masses - log_sum_exp(log_masses), LEAST_LOG_MASS)
         masses = np.exp(log_masses)
-        below = np.append(0, np.cumsum(masses))
+        below, above = np.zeros((2, len(masses) + 1))
+        below[1:], above[-2::-1] = masses.cumsum(), masses[::-1].cumsum()
         if self.period:
             starts, densities, turn = self._round_the_circle(table, below, turn)
         else:
-            starts, densities = table.quantile(below, np.append(np.cumsum(masses[::-1])[::-1], 0))
+            starts, densities = table.quantile(below, above)
         steps = 2 * self.links[1:] * (starts[1:-1] - self.pivots[1:])
         middle = int(masses.argmax())
-        potential = np.concatenate([-np.cumsum(steps[:middle][::-1])[::-1], [0], np.cumsum(steps[middle:])])
+        potential = np.concatenate([-steps[:middle][::-1].cumsum()[::-1], [0], steps[middle:].cumsum()])
         return State(log_masses, masses, starts, densities, potential, turn)
 
     def _round_the_circle(self, table: MassTable, below: Array, turn: float) -> tuple[Array, Array, float]:

@@ -49,7 +49,7 @@ class _Solver:
         self.state = self.cells.state(
             np.where(energy - energy[logs.argmax()] > _HOPELESS * gain, LEAST_LOG_MASS, logs), 0.0
         )
-        self.failures = 0
+        self.failures, self.is_rough = 0, True
 
     def _cells(self, nodes: Array) -> Cells:
         pairs = self.box.breaks
@@ -61,7 +61,7 @@ class _Solver:
         self._settle(multipliers)
 
     def _settle(self, multipliers: Array) -> None:
-        self.state, converged = minimise(self.cells, self.state, multipliers)
+        self.state, converged = minimise(self.cells, self.state, multipliers, self.is_rough)
         self.failures += not converged
         if self.failures > _MOST_FAILURES:
             raise _GaveUp(self, multipliers)
@@ -168,15 +168,15 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
 def _levels(program: Program, settings: Settings) -> Iterator[Answer]:
     def solve(box: LineBox) -> tuple[tuple[_Solver, Found], Array, float]:
         solver = _Solver(program, box)
-        found = search(program, solver.respond, first_guess(program, settings.start), solver.tolerances(1e-4))
+        found = search(program, solver.respond, first_guess(program, settings.start), solver.tolerances(1e-3))
         solver.remesh(
             found.multipliers, np.cbrt(gaps(solver.cells, solver.state, found.multipliers)), 2 * _COARSE
         )
-        found = search(program, solver.respond, found.multipliers, solver.tolerances(1e-6))
+        found = search(program, solver.respond, found.multipliers, solver.tolerances(1e-4))
         return (solver, found), found.multipliers, solver.bound_mass()
 
     solver, found = within_reach(program, solve)
-    count = 0
+    count, solver.is_rough = 0, False
     for level in range(6):
         wanted, reached = 0, False
         for _ in range(8):
@@ -193,7 +193,7 @@ def _levels(program: Program, settings: Settings) -> Iterator[Answer]:
             # A mesh much finer than its guide follows the guide's errors.
             solver.remesh(found.multipliers, effort, min(wanted, 12 * len(effort)))
             reached = wanted <= 12 * len(effort)
-            found = search(program, solver.respond, found.multipliers, solver.tolerances(1e-9), None, 20)
+            found = search(program, solver.respond, found.multipliers, solver.tolerances(1e-7), None, 20)
         count = wanted
         trial, _ = repair(program, found.multipliers, solver.measure, 8, solver.respond, None, found.response)
         found = replace(found, multipliers=trial.multipliers)

@@ -10,7 +10,7 @@ from kantoropt.numerics.arrays import Array, with_points
 from kantoropt.numerics.newton import newton
 
 _FLOORS = (0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10)
-_SETTLED = 5e-5  # after a step this small, the next would be about its square
+_SETTLED, _ROUGHLY = 5e-5, 3e-3  # after a step this small, the next would be about its square
 _PATIENCE = 20
 _MOST_STEPS = 200
 
@@ -44,9 +44,11 @@ def _rims(heights: Array) -> Array:
     return np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
 
 
-def minimise(cells: Cells, state: State, multipliers: Array) -> tuple[State, bool]:
-    """The minimum, and whether it was reached."""
-    state, converged = _newton(cells, cells.table, state, multipliers, _PATIENCE)
+def minimise(cells: Cells, state: State, multipliers: Array, is_rough: bool) -> tuple[State, bool]:
+    """The minimum, and whether it was reached. A rough one serves while the multipliers are far off."""
+    state, converged = _newton(
+        cells, cells.table, state, multipliers, _PATIENCE, _ROUGHLY if is_rough else _SETTLED
+    )
     if converged:
         return state, True
     source = on_line(cells.program.task.source)
@@ -86,7 +88,7 @@ def _with_totals(cells: Cells, state: State, log_masses: Array, wanted: Array) -
 
 
 def _newton(
-    cells: Cells, table: MassTable, state: State, multipliers: Array, steps: int
+    cells: Cells, table: MassTable, state: State, multipliers: Array, steps: int, small: float = _SETTLED
 ) -> tuple[State, bool]:
     kappa, energy = cells.weights(multipliers)
     is_settled = False
@@ -106,7 +108,7 @@ def _newton(
             after = cells.state(halted, before.turn, table)
             if not _is_lower(cells, before, after, kappa, energy):
                 return None
-        is_settled = max(_unrest(before, change), _slip(cells, before, after, kappa) / length) < _SETTLED
+        is_settled = max(_unrest(before, change), _slip(cells, before, after, kappa) / length) < small
         return after
 
     return newton(state, direction, advance, steps + 1, shrink=0.35, most_cuts=17)[:2]
