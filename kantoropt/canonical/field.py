@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kantoropt.canonical.frame import Frame
+from kantoropt.canonical.frame import Frame, linear_planes
+from kantoropt.formula.planes import EVERYWHERE, NOWHERE, PERHAPS, Planes
 from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
+
+Enclosing = Callable[[list[Planes]], Planes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,7 @@ class Field:
     is_smooth: bool = False  # it is finite, and has no jump, kink or thin feature but at its marks
     parts: tuple[tuple[float, Field], ...] = ()  # set if it is a weighted sum
     crests: tuple[PointFunction, ...] = ()  # of a leaf: functions on whose zeros it may have thin features
+    planes: Enclosing | None = None  # its expression, applied to enclosures. See `enclose`.
 
     def __call__(self, points: Array) -> Array:
         return self.values(points)
@@ -33,6 +37,22 @@ class Field:
     def along(self, line: Array) -> Array:
         """In one dimension, the values at an array of any shape."""
         return self.values(line.reshape(-1, 1)).reshape(line.shape)
+
+    @property
+    def can_enclose(self) -> bool:
+        """It is made of formulas, tables and Gaussians, and of nothing that is known only by its values."""
+        return bool(self.planes or self.quadratic)
+
+    def enclose(self, zs: list[Planes]) -> Planes:
+        """The field on cells, given the canonical coordinates there, wherever it is not forbidden.
+
+        `holes` tells on which cells it is, or may be. It needs `can_enclose`.
+        """
+        with np.errstate(all="ignore"):
+            if self.planes:
+                return self.planes(zs).on_each_cell(zs)
+            assert self.quadratic is not None
+            return quadratic_planes(self.quadratic, zs).on_each_cell(zs)
 
     def leaves(self) -> list[tuple[float, Field]]:
         """The weighted fields, none of them a sum, that this one is the sum of."""
@@ -45,20 +65,39 @@ def quadratic_field(quadratic: Quadratic) -> Field:
     return Field(quadratic, quadratic)
 
 
+def quadratic_planes(quadratic: Quadratic, zs: list[Planes]) -> Planes:
+    """As a sum of squares along its own axes, so that a turned trough is enclosed as tightly as any."""
+    result = linear_planes(quadratic.vector, zs, quadratic.constant)
+    if quadratic.degree == 2:
+        for curvature, direction in zip(*(part.T for part in np.linalg.eigh(quadratic.matrix)), strict=True):
+            result += linear_planes(direction, zs).square() * curvature
+    return result
+
+
 def barrier(region: Field, inside: bool) -> Field:
     """A field that forbids the inside of a region, or else its outside."""
+
+    def planes(zs: list[Planes]) -> Planes:
+        found = region.enclose(zs)
+        is_decided, is_inside = found.high - found.low < 0.5, found.low > 0.5
+        return Planes.of(
+            0.0, np.where(is_decided, np.where(is_inside == inside, EVERYWHERE, NOWHERE), PERHAPS)
+        )
+
     return Field(
         lambda points: np.where((region(points) > 0.5) == inside, np.inf, 0.0),
         switches=region.switches,
         marks=region.marks,
         is_step=True,
         is_opaque=region.is_opaque,
+        planes=planes if region.can_enclose else None,
     )
 
 
 def complement(region: Field) -> Field:
     """The indicator of the outside of a region."""
-    return replace(region, values=lambda points: np.abs(1 - region(points)))
+    planes = (lambda zs: 1.0 - region.enclose(zs)) if region.can_enclose else None
+    return replace(region, values=lambda points: np.abs(1 - region(points)), quadratic=None, planes=planes)
 
 
 def weigh(weight: float, values: Array) -> Array:
@@ -84,6 +123,13 @@ def combine(parts: Sequence[tuple[float, Field]], dim: int) -> Field:
                 result += weigh(weight, part(points))
         return np.where(np.isnan(result), np.inf, result)
 
+    def planes(zs: list[Planes]) -> Planes:
+        result = quadratic_planes(polynomial, zs)
+        for weight, part in others:
+            found = part.enclose(zs)
+            result += found * weight if weight else Planes.of(0.0, found.holes)
+        return result
+
     return Field(
         values,
         switches=tuple(dict.fromkeys(switch for _, part in others for switch in part.switches)),
@@ -91,6 +137,7 @@ def combine(parts: Sequence[tuple[float, Field]], dim: int) -> Field:
         is_step=polynomial.degree == 0 and all(part.is_step for _, part in others),
         is_opaque=any(part.is_opaque for _, part in others),
         parts=((1.0, quadratic_field(polynomial)), *others),
+        planes=planes if all(part.can_enclose for _, part in others) else None,
     )
 
 

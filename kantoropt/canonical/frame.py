@@ -1,10 +1,15 @@
 """The change from the user's coordinates x to canonical ones z, in which the cost is |z - z'|^2."""
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
+from kantoropt.formula import elementary
+from kantoropt.formula.interval import Interval
+from kantoropt.formula.planes import Planes, on_circles
 from kantoropt.model.domain import Space
 from kantoropt.numerics.arrays import Array
 
@@ -84,8 +89,25 @@ class Frame:
             return user
         return np.clip(self.space.wrap(user), self.space.lower, self.space.upper)
 
+    def enclose(self, function: Callable[[list[Planes]], Planes], zs: list[Planes]) -> Planes:
+        """A function of the user's coordinates, on cells of canonical ones. It follows `to_domain`."""
+        space, circles = self.space, {}
+        xs = [linear_planes(row, zs, centre) for row, centre in zip(self.basis, self.centre, strict=True)]
+        for k, (lower, upper) in enumerate(zip(space.lower, space.upper, strict=True)):
+            if space.periodic[k]:
+                circles[k] = (float(lower), Interval(upper) - lower)
+            elif (xs[k].low < lower).any() or (xs[k].high > upper).any():
+                xs[k] = elementary.maximum(xs[k], Planes.of(lower)) if lower > -np.inf else xs[k]
+                xs[k] = elementary.minimum(xs[k], Planes.of(upper)) if upper < np.inf else xs[k]
+        return on_circles(function, [x.on_each_cell(zs) for x in xs], circles)
+
     def to_canonical(self, points: Array) -> Array:
         return (points - self.centre) / self.lengths @ self.directions
+
+
+def linear_planes(weights: Array, zs: list[Planes], constant: float = 0.0) -> Planes:
+    terms = [z if weight == 1 else z * weight for weight, z in zip(weights, zs, strict=True) if weight]
+    return reduce(operator.add, terms + [Planes.of(constant)] * bool(constant or not terms))
 
 
 def fit_frame(space: Space, mean: Array, cov: Array, rates: Array, frozen: Array, may_turn: bool) -> Frame:

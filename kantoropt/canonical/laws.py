@@ -2,11 +2,14 @@
 
 import functools
 import itertools
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from kantoropt.canonical.crests import fenced
 from kantoropt.canonical.field import (
+    Enclosing,
     Field,
     canonical_marks,
     combine,
@@ -14,6 +17,7 @@ from kantoropt.canonical.field import (
     join_marks,
     mark_points,
     quadratic_field,
+    quadratic_planes,
 )
 from kantoropt.canonical.frame import Frame
 from kantoropt.canonical.line_measure import LineMeasure
@@ -21,8 +25,11 @@ from kantoropt.canonical.line_scan import region_marks
 from kantoropt.canonical.measure import Components, Measure
 from kantoropt.canonical.space_measure import MOST_GRID_AXES, SpaceMeasure
 from kantoropt.errors import InputError
-from kantoropt.model.distributions import Gaussian, Law, Mixture, SimpleLaw
-from kantoropt.model.functions import Function, PythonFunction
+from kantoropt.formula import elementary
+from kantoropt.formula.interval import Interval
+from kantoropt.formula.planes import EVERYWHERE, NOWHERE, Planes, on_circles, where
+from kantoropt.model.distributions import Boltzmann, Density, Gaussian, Law, Mixture, SimpleLaw
+from kantoropt.model.functions import Axes, Function, PythonFunction
 from kantoropt.numerics.arrays import Array, PointFunction, log_sum_exp
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
@@ -52,8 +59,35 @@ def function_field(function: Function, frame: Frame, is_region: bool = False) ->
         in_frame(frame, local._switches(space.axes)),
         in_frame(frame, local._crests(space.axes)),
     )
-    field = Field(values, None, switches, marks, is_region, opaque, crests=() if is_region else crests)
+    planes = None if opaque else _in_frame(local._enclose, frame)
+    field = Field(
+        values, None, switches, marks, is_region, opaque, crests=() if is_region else crests, planes=planes
+    )
     return fenced(field, frame.box)
+
+
+def _in_frame(enclose: Callable[[list[Planes], Axes], Planes | None], frame: Frame) -> Enclosing:
+    return lambda zs: frame.enclose(lambda xs: cast(Planes, enclose(xs, frame.space.axes)), zs)
+
+
+def _energy_planes(law: SimpleLaw, frame: Frame, kT: float) -> Enclosing | None:
+    if not isinstance(law, Boltzmann | Density) or isinstance(law._function, PythonFunction):
+        return None
+    local = law._function._on_domain(frame.space.lower, frame.space.upper, frame.space.periodic)
+    enclose, factor = (local._enclose, 1 / kT) if isinstance(law, Boltzmann) else (local._enclose_log, -1.0)
+    planes = _in_frame(enclose, frame)
+    return lambda zs: planes(zs) * factor
+
+
+def _soft_minimum(energies: list[Planes]) -> Planes:
+    """-ln sum exp(-energy). A part adds nothing where it is forbidden."""
+    logs = []
+    for energy in energies:
+        if np.any(energy.holes):
+            most = np.where(energy.holes == EVERYWHERE, -np.finfo(float).max, -energy.low)
+            energy = where(energy.holes == NOWHERE, energy, Planes.of(Interval(-most, np.inf)))
+        logs.append(-energy)
+    return -functools.reduce(elementary.logaddexp, logs)
 
 
 def measure_of(law: Law, frame: Frame, kT: float, key: str, plus: Field | None = None) -> Measure:
@@ -89,7 +123,12 @@ def reference_of(law: Law, frame: Frame, kT: float, key: str) -> tuple[Field, Es
     # Divided by 1 + |z|^2, it has a variance if it had a norm, and the mean of 1 + |z|^2 restores that norm.
     dim = frame.space.dim
     factor = Quadratic(np.eye(dim), np.zeros(dim), 1.0)
-    lighter = measure_of(law, frame, kT, key, plus=Field(lambda points: np.log(factor(points))))
+    log_factor = Field(
+        lambda points: np.log(factor(points)),
+        is_smooth=True,
+        planes=lambda zs: elementary.log(quadratic_planes(factor, zs)),
+    )
+    lighter = measure_of(law, frame, kT, key, plus=log_factor)
     restored = lighter.integrate([quadratic_field(factor)])[0].alone()
     return energy_of(law, frame, kT), lighter.log_norm.alone() + restored.log()
 
@@ -157,6 +196,7 @@ def energy_of(law: SimpleLaw, frame: Frame, kT: float) -> Field:
         crests=in_frame(frame, (level for each in functions for level in each._crests(space.axes))),
         marks=canonical_marks(frame, [law._landmarks(k) for k in range(space.dim)]),
         is_opaque=any(isinstance(function, PythonFunction) for function in functions),
+        planes=_energy_planes(law, frame, kT),
     )
     return fenced(energy_field, frame.box)
 
@@ -182,12 +222,17 @@ def _mixture_energy(law: Mixture, frame: Frame, kT: float, key: str) -> tuple[Fi
 def _mixed(law: Mixture, parts: list[tuple[Field, Estimate]]) -> Field:
     logs = np.log(law._weights) - [log_norm.value for _, log_norm in parts]
     fields = [energy for energy, _ in parts]
+
+    def planes(zs: list[Planes]) -> Planes:
+        return _soft_minimum([field.enclose(zs) - log for field, log in zip(fields, logs, strict=True)])
+
     return Field(
         lambda points: -log_sum_exp(logs[:, None] - np.stack([field(points) for field in fields]), axis=0),
         switches=tuple(switch for field in fields for switch in field.switches),
         crests=tuple(crest for field in fields for crest in field.crests),
         marks=join_marks([field.marks for field in fields]),
         is_opaque=any(field.is_opaque for field in fields),
+        planes=planes if all(field.can_enclose for field in fields) else None,
     )
 
 
@@ -215,11 +260,17 @@ def _gaussian_energy(parts: Components, frame: Frame, key: str) -> Field:
         least = functools.reduce(np.minimum, energies)
         return least - np.log(sum(np.exp(least - energy) for energy in energies))
 
+    def on_one_turn(zs: list[Planes]) -> Planes:
+        offsets = ([z - at for z, at in zip(zs, mean, strict=True)] for _, mean, _ in terms)
+        return _soft_minimum(list(map(quadratic_planes, bowls, offsets)))
+
+    circles = {int(k): (float(box.lower[k]), Interval(box.period[k])) for k in np.flatnonzero(box.periodic)}
     quadratic = None
     if len(terms) == 1 and not box.periodic.any():
         height, mean, precision = terms[0]
         quadratic = Quadratic(precision, -2 * precision @ mean, mean @ precision @ mean - height)
-    return Field(values, quadratic, marks=_gaussian_marks(parts), is_smooth=True)
+    planes = functools.partial(on_circles, on_one_turn, circles=circles)
+    return Field(values, quadratic, marks=_gaussian_marks(parts), is_smooth=True, planes=planes)
 
 
 def _images(mean: Array, cov: Array, frame: Frame, key: str) -> list[Array]:
