@@ -76,7 +76,10 @@ class Polyline(LinePlan):
         if not len(before) + len(after):
             return self
         head, tail = (self.map(task, side[:, None])[:, 0] for side in (before, after))
-        return Polyline(np.concatenate([before, self.starts, after]), np.concatenate([head, self.ends, tail]))
+        # A jump at the very first node carries no mass, and the map goes on from its other end.
+        kept = slice(np.count_nonzero(self.starts == self.starts[0]) - 1 if len(before) else 0, None)
+        starts, ends = self.starts[kept], self.ends[kept]
+        return Polyline(np.concatenate([before, starts, after]), np.concatenate([head, ends, tail]))
 
     def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         whole = self.spanning(task)
