@@ -9,7 +9,7 @@ from kantoropt.api.options import Options
 from kantoropt.api.sweeps.points import read_points
 from kantoropt.api.sweeps.values import expand
 from kantoropt.files.problem_file import input_files
-from kantoropt.model import samples
+from kantoropt.tables import datasets
 
 HEAD = "duration = 1\ndiffusion = 1\n"
 
@@ -71,8 +71,8 @@ def test_data_files_count_as_inputs(traced, tmp_path):
 
 
 def test_a_sweep_reads_each_data_file_once(traced, monkeypatch):
-    reads, read = [], samples.read_sheet
-    monkeypatch.setattr(samples, "read_sheet", lambda *given: reads.append(given) or read(*given))
+    reads, read = [], datasets.read_sheet
+    monkeypatch.setattr(datasets, "read_sheet", lambda *given: reads.append(given) or read(*given))
     _, points = read_points(traced, ["duration=1,2,3"], Options(None, "auto", None, None))
     assert len(reads) == 1
     assert len({point.fingerprint for point in points}) == 3

@@ -52,7 +52,7 @@ OTHER_NAMES = {
 }
 ATTRIBUTES = {
     "Solution": "value lower upper status scope entropy_production partial_entropy_production work "
-    "constraints sampling_error map final protocol coupling save check plot report",
+    "constraints sampling_error table_error map final protocol coupling save check plot report",
     "ConstraintResult": "constraint achieved multiplier",
     "Final": "pdf sample mean cov point_masses singular_mass",
     "Protocol": "density velocity potential force jumps dissipation free_energy_change caveat export",
@@ -70,6 +70,7 @@ FLAGS = {
     "solve": "--rtol --method --grid --time-limit --json --out --report",
     "certify": "--map --final --schedule --columns --rtol --json",
     "check": "--json",
+    "inspect": "--columns --as --plot --json",
     "export": "--out --times --points --cap",
     "simulate": "--method --particles --seed --steps --json",
     "sweep": "--vary --out --plot --jobs --scheduler --rtol --method --grid --time-limit",

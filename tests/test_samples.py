@@ -140,7 +140,7 @@ def test_a_data_frame_gives_its_positions():
 @pytest.mark.parametrize(
     ("build", "complaint"),
     [
-        (lambda: Samples([1.0, np.nan, 2.0]), "row 2"),
+        (lambda: Samples([1.0, np.inf, 2.0]), "row 2"),
         (lambda: Samples([1.0, 1.0]), "do not spread"),
         (lambda: Samples([[0, 0], [1, 2], [2, 4]]), "do not spread"),
         (lambda: Samples(np.ones((2, 500))), "each sample a row"),

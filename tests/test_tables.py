@@ -134,7 +134,7 @@ def test_degrees_on_a_domain_in_radians_are_refused():
     [
         (lambda: Table([0, 1, 2], [1, 2]), r"shape \(2,\), not \(3,\)"),
         (lambda: Table([0, 1, 1], [1, 2, 3]), "no two the same"),
-        (lambda: Table([0, 1], [1, np.nan]), "NaN"),
+        (lambda: Table([0, 1], [1, -np.inf]), "-inf"),
         (lambda: Table([0, 1], ["a", "b"]), "array of numbers"),
         (lambda: Table("pmf.dat", [1, 2]), "keyword"),
         (lambda: Table(None), "a row for each point"),

@@ -16,6 +16,7 @@ from kantoropt.canonical.translate import translate
 from kantoropt.errors import InputError
 from kantoropt.files.result_file import Stored
 from kantoropt.model.bootstrap import samples_in
+from kantoropt.model.data import data_in
 from kantoropt.model.quantities import Convex
 from kantoropt.numerics.arrays import EPSILON
 from kantoropt.report.summary import achieved, add_what_the_map_achieves, summarise
@@ -124,6 +125,13 @@ def _require_sampling_figures_to_fit(stored: Stored) -> None:
             raise ValueError("it claims a sampling error, and holds no samples.")
         if not (isinstance(error, float) and 0 <= error < np.inf and isinstance(is_short, bool)):
             raise ValueError(f"its sampling_error is {error!r:.40}, and trace_is_short {is_short!r:.40}.")
+    error, files = claims.get("table_error", 0.0), claims.get("files", [])
+    if not (isinstance(error, float) and 0 <= error < np.inf):
+        raise ValueError(f"its table_error is {error!r:.40}.")
+    if not (isinstance(files, list) and all(isinstance(line, str) for line in files)):
+        raise ValueError(f"its files are {files!r:.40}.")
+    if (error or files) and not data_in(stored.problem):
+        raise ValueError("it makes claims about data, and holds none.")
 
 
 def _sizes(task: Task, summary: dict[str, Any], rtol: float) -> dict[str, Any]:

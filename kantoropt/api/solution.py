@@ -121,6 +121,11 @@ class Solution(ABC):
         return self._summary.get("sampling_error")
 
     @property
+    def table_error(self) -> float | None:
+        """The standard error of the optimum, if a table has a column of errors. It is not in the bracket."""
+        return self._summary.get("table_error")
+
+    @property
     def constraints(self) -> tuple[ConstraintResult, ...]:
         """For each constraint, in order: the value achieved, and the price of moving its bound."""
 

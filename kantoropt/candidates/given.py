@@ -14,8 +14,8 @@ from kantoropt.canonical.task import Task
 from kantoropt.errors import InputError
 from kantoropt.model import checks
 from kantoropt.tables.columns import named_columns, refuse
+from kantoropt.tables.formats import read_sheet
 from kantoropt.tables.grid import grid_of
-from kantoropt.tables.sheet import read_sheet
 
 
 def candidate_of(given: Any, columns: Any, task: Task, priced: Field) -> Candidate:
@@ -50,7 +50,7 @@ def _is_single_precision(function: Any, task: Task) -> bool:
 
 def _from_file(path: Path, columns: Any, task: Task, priced: Field) -> Candidate:
     dim = task.dim
-    sheet = read_sheet(path, 2 * dim)
+    sheet = read_sheet(path, 2 * dim, columns)
     chosen = (
         [k for k in range(sheet.width) if k not in sheet.blank]
         if columns is None

@@ -233,8 +233,11 @@ class StateReader(PartReader):
             section(given, key, ("name", "points", "density"), ("name", "points"))
             identity = json.dumps([given["points"], given.get("density")], sort_keys=True)
             if identity not in self._loaded:
-                self._loaded[identity] = Samples(self._array(given["points"], 2))
-                self._loaded[identity]._name = str(given["name"])
+                points = self._array(given["points"], 2)
+                if np.isnan(points).any():
+                    raise InputError(f"{key}.points must be finite.")
+                self._loaded[identity] = Samples(points)
+                self._loaded[identity]._name, self._loaded[identity]._provenance = str(given["name"]), None
                 self._samples.append((self._loaded[identity], given))
             return self._loaded[identity]
         if kind == "scipy":
@@ -253,6 +256,8 @@ class StateReader(PartReader):
         name, nodes, values, periods = _whole(given, key, "name", "nodes", "values", "periods")
         identity = json.dumps(given, sort_keys=True)
         if identity not in self._loaded:
+            if np.isnan(self._array(values, len(nodes))).any():
+                raise InputError(f"{key}.values hold NaN.")
             grid = Table([self._array(line, 1) for line in nodes], self._array(values, len(nodes)))._grid
             rings = []
             for period, _ in zip(periods, nodes, strict=True):

@@ -127,8 +127,10 @@ def _one_turn(line: Array, values: Array, axis: int, ring: Ring) -> tuple[Array,
     period, cell = ring[1] - ring[0], np.diff(line).max()
     slack = PRINTING * min(line[1] - line[0], line[-1] - line[-2])
     if line[-1] - line[0] > period + slack:  # some programs pad a periodic table with copies
-        kept = np.flatnonzero((line >= ring[0] - slack) & (line <= ring[1] + slack))
-        if len(kept) < 2 or max(ring[0] - line[0], line[-1] - ring[1]) > period / 2 + slack:
+        is_covered = max(line[0] - ring[0], ring[1] - line[-1]) <= cell + slack
+        start = ring[0] if is_covered else (line[0] + line[-1] - period) / 2
+        kept = np.flatnonzero((line >= start - slack) & (line <= start + period + slack))
+        if len(kept) < 2 or max(start - line[0], line[-1] - start - period) > period / 2 + slack:
             raise FormulaError(
                 f"covers {line[0]:g} to {line[-1]:g}, far more than the period from "
                 f"{ring[0]:g} to {ring[1]:g}. Are both in the same unit?"

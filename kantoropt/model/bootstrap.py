@@ -1,16 +1,16 @@
-"""The same problem with its samples drawn again, by the circular block bootstrap."""
+"""The same problem drawn again: its samples by the circular block bootstrap, its tables by their errors."""
 
-import copy
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from kantoropt.errors import InputError
+from kantoropt.model.data import data_in, with_data
 from kantoropt.model.domain import Space
 from kantoropt.model.problem import Problem
-from kantoropt.model.quantities import Convex
 from kantoropt.model.samples import Samples
 from kantoropt.model.series import autocorrelation_time
+from kantoropt.model.table import Table
 from kantoropt.numerics.arrays import Array
 
 _FEWEST_BLOCKS = 8
@@ -51,14 +51,22 @@ def resampled(problem: Problem, count: int, seed: int) -> list[Problem]:
     if not lengths:
         return []
     random = np.random.default_rng(seed)
-    shared = [*problem._functions(), *problem._laws()]
-    shared += [item for item in problem._constraints if isinstance(item, Convex)]
-    copies = []
-    for _ in range(count):
-        replaced: dict[int, Any] = {id(part): part for part in shared}
-        replaced |= {id(samples): _Redrawn(samples, length, random) for samples, length in lengths.items()}
-        copies.append(copy.deepcopy(problem, replaced))
-    return copies
+    draws = (
+        {samples: _Redrawn(samples, length, random) for samples, length in lengths.items()}
+        for _ in range(count)
+    )
+    return [with_data(problem, problem, draw) for draw in draws]
+
+
+def tables_with_errors(problem: Problem) -> list[Table]:
+    return [data for data in data_in(problem) if isinstance(data, Table) and data._errors is not None]
+
+
+def perturbed(problem: Problem, count: int, seed: int) -> Iterator[Problem]:
+    """Copies of the problem in which each value of a table is off by a normal draw of its stated error."""
+    random, tables = np.random.default_rng(seed), tables_with_errors(problem)
+    for _ in range(count if tables else 0):
+        yield with_data(problem, problem, {table: table._perturbed(random) for table in tables})
 
 
 class _Redrawn(Samples):

@@ -11,6 +11,7 @@ from kantoropt.model import checks
 from kantoropt.model import quantities as q
 from kantoropt.model.checks import MOST_AXES
 from kantoropt.model.costs import EntropyProduction, Work
+from kantoropt.model.data import convert_data, warn_about_data
 from kantoropt.model.distributions import Law, as_law
 from kantoropt.model.domain import Domain, Space
 from kantoropt.model.functions import Function
@@ -116,6 +117,7 @@ class Problem:
             raise InputError(f'final_family must be "gaussian" or left out, not {given.final_family!r:.60}.')
         rates = checks.positive(system.number(given.diffusion, DIFFUSIVITY, "diffusion"), "diffusion", 1)
 
+        convert_data(self, system)
         self._space = _space(self._axis_names(given.axes), self._domain, self._functions(), self._laws())
         _check_length(rates.size if rates.ndim else self._space.dim, "diffusion", self._space)
         self._diffusion = np.broadcast_to(rates, self._space.dim).copy()
@@ -128,6 +130,7 @@ class Problem:
                 _check_constraint(constraint, self._space, system.in_degrees)
         for law in self._laws():
             law._check_space(self._space)
+        warn_about_data(self)
 
     @property
     def _kind_name(self) -> str | None:

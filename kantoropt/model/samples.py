@@ -1,11 +1,11 @@
 """A distribution that is known through samples."""
 
+import copy
 import os
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kantoropt.errors import InputError
 from kantoropt.model import checks
@@ -13,36 +13,51 @@ from kantoropt.model.distributions import SimpleLaw
 from kantoropt.model.domain import Space
 from kantoropt.model.smoothing import MOST_CELLS, SmoothDensity, near_walls, smoothed
 from kantoropt.numerics.arrays import Array, PointFunction
-from kantoropt.tables.columns import named_columns, sample_columns
-from kantoropt.tables.sheet import ArraySheet, read_sheet
+from kantoropt.tables.datasets import read_trace
+from kantoropt.tables.provenance import Provenance
 
 MOST_NUMBERS = 30_000_000
 _MOST_LANDMARKS = 400
 
 
 class Samples(SimpleLaw):
-    """A smooth density with the mean and the covariance (divided by n) of the samples.
+    """The distribution behind a trace: a kernel estimate with exactly the samples' moments.
 
-    `source` is a file, an array of shape (n,) or (n, d), or a data frame. `columns` picks one column for each
-    axis, by name or by position from 1. Keep the rows in the order of time: the sampling error relies on it.
+    It has their mean and covariance (divided by n), and on a periodic axis their mean cosine and sine.
+
+    Parameters
+    ----------
+    source : str, pathlib.Path, array of shape (n,) or (n, d), or data frame
+        A row with an empty or NaN cell is left out, and a `DataWarning` from the problem says how many. Keep
+        the rows in the order of time: the sampling error relies on it.
+    columns : sequence of int or str, optional
+        One for each axis, by name or by position from 1. In a file of many arrays, their names.
+
+    Examples
+    --------
+    The mean of these samples is 1, so moving it to 3 costs 2^2.
+
+    >>> trace = ko.Samples([0.5, 1.5, 0.0, 1.2, 2.0, 0.8])
+    >>> round(ko.solve(ko.Problem(trace, [ko.Mean() == 3], duration=1, diffusion=1)).value, 6)
+    4.0
     """
 
+    _dim: int
+    _provenance: Provenance | None
     _matches_circles = True  # False for a stored problem that is older than this rule
 
-    def __init__(self, source: Any, *, columns: Sequence[int | str] | None = None) -> None:
+    def __init__(
+        self, source: str | os.PathLike[str] | ArrayLike, *, columns: Sequence[int | str] | None = None
+    ) -> None:
         if checks.has_units(source):
             raise InputError("samples must be plain numbers in the problem's unit of length.")
-        is_file = isinstance(source, str | os.PathLike)
-        sheet = read_sheet(Path(source), 1) if is_file else ArraySheet(source, "samples")
-        chosen = sample_columns(sheet, is_file) if columns is None else named_columns(sheet, columns)
-        if len(chosen) > checks.MOST_AXES:
+        self._data, self._periods, self._provenance = read_trace(source, columns)
+        self._name, self._dim = self._provenance.name, self._data.shape[1]
+        if self._dim > checks.MOST_AXES:
             raise InputError(
-                f"{sheet.name} has {len(chosen)} columns; the limit is {checks.MOST_AXES} axes. "
+                f"{self._name} has {self._dim} columns; the limit is {checks.MOST_AXES} axes. "
                 "Give each sample a row."
             )
-        self._name, self._dim = sheet.name, len(chosen)
-        self._periods = tuple(sheet.periods.get(k) for k in chosen)
-        self._data = sheet.numbers(chosen)
         if self._data.size > MOST_NUMBERS:
             raise InputError(f"{self._name} has {self._data.size} numbers; the limit is {MOST_NUMBERS}.")
         self._marks: dict[int, Array] = {}  # bootstrap copies share these
@@ -53,6 +68,17 @@ class Samples(SimpleLaw):
 
     def _points(self) -> Array:
         return self._data
+
+    def _scaled(self, factors: Array) -> "Samples":
+        """The same samples in other units: one factor for each axis."""
+        scaled = copy.copy(self)
+        scaled._data, scaled._marks = self._data * factors, {}
+        scaled._periods = tuple(
+            period and (period[0] * k, period[1] * k)
+            for period, k in zip(self._periods, factors.tolist(), strict=True)
+        )
+        scaled._measure()
+        return scaled
 
     def _measure(self) -> None:
         points = self._points()

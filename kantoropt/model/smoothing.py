@@ -135,7 +135,9 @@ def smoothed(points: Array, space: Space, widths: Array | None, match_circles: b
     is_exact = not space.periodic.any()
     # The kernel widens the cloud. Undo that: stretch the axes if they are open, and else tilt the masses.
     if bounded.any():
-        waves = {k: lines[k].waves(z[:, k]).mean() for k in np.flatnonzero(space.periodic & match_circles)}
+        waves = {
+            k: line.waves(z[:, k]).mean() for k, line in enumerate(lines) if line.periodic and match_circles
+        }
         # On a circle the tail is flat, so it must be lighter to add no more than one sample's spread.
         share *= min((max(1 - abs(wave), 1e-16) for wave in waves.values()), default=1.0)
         is_matched = _tilt(masses, lines, z, share, waves) or (

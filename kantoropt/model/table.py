@@ -4,10 +4,11 @@ import copy
 import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kantoropt.errors import InputError
 from kantoropt.formula.interpolation import PRINTING, Interpolant
@@ -16,45 +17,121 @@ from kantoropt.formula.syntax import FormulaError
 from kantoropt.model import checks
 from kantoropt.model.functions import Axes, Function
 from kantoropt.numerics.arrays import Array
-from kantoropt.tables.columns import kind_of, named_columns, table_columns
-from kantoropt.tables.comments import Period
-from kantoropt.tables.grid import MOST_AXES, Grid, check_grid, grid_of
-from kantoropt.tables.sheet import ArraySheet, Sheet, read_sheet
+from kantoropt.tables.datasets import TableReader, Tabulated, is_path
+from kantoropt.tables.grid import MOST_AXES, Grid, check_grid, nodes_in_a_turn
+from kantoropt.tables.provenance import Provenance
+from kantoropt.tables.sheet import Period
 
 
 class Table(Function):
-    """Values on a grid, interpolated smoothly and without overshoot. `inf` marks a forbidden place.
+    """A function from its values on a grid of one to three axes.
 
-    From a file or a data frame, `Table("pmf.dat", columns=[1, 2])`: the coordinates and then the value, by
-    name or by position from 1. From arrays, `Table(x, values)`, or `Table((x, y), values)` with
-    `values[i, j]` at `(x[i], y[j])`.
+    Between the nodes it is a cubic with a continuous gradient, which stays between the values at the corners
+    of its cell. In a potential, `inf` forbids the places that are nearest to that node. NaN is an unvisited
+    bin: forbidden in a potential, and zero in a density.
+
+    Parameters
+    ----------
+    source : str, pathlib.Path, data frame, array, or a tuple of arrays
+        Without `values`, a file or rows that each hold the coordinates and the value. With them, the nodes:
+        `x`, or `(x, y)`.
+    values : array, optional
+        `values[i]` is at `x[i]`, and `values[i, j]` at `(x[i], y[j])`.
+    columns : sequence of int or str, optional
+        The coordinates and then the value, by name or by position from 1. In a file of many arrays,
+        their names.
+
+    Examples
+    --------
+    >>> x = np.linspace(-6, 6, 121)
+    >>> trap = ko.Table(x, x**2 / 2)
+    >>> trap
+    <Table 'table', 121 values>
+    >>> round(ko.solve(ko.Problem(ko.Boltzmann(trap), [ko.Mean() == 1], duration=1, diffusion=1)).value, 2)
+    1.0
     """
 
-    _is_density = False  # by its header, with no columns chosen
+    _dim: int
+    _periodic: tuple[bool, ...]
+    _kind: str | None = None  # of the value, such as "energy", where the header chose it
+    _holds_density = False  # it is used as one
+    _density: "Table | str | None" = None  # where the values are energies: the file's density, or why none
+    _errors: Array | None = None  # of the values
+    _provenance: Provenance | None = None  # a stored table has none
+    _read: Tabulated | None = None  # the meaning of an unvisited bin depends on the table's use
 
     def __init__(
-        self, source: Any, values: Any = None, *, columns: Sequence[int | str] | None = None
+        self,
+        source: str | os.PathLike[str] | ArrayLike | Sequence[ArrayLike],
+        values: ArrayLike | None = None,
+        *,
+        columns: Sequence[int | str] | None = None,
     ) -> None:
-        self._density: Grid | str | None = None  # where the values are energies: the density, or why none
         if values is not None:
-            if columns is not None or isinstance(source, str | os.PathLike):
+            if columns is not None or is_path(source):
                 raise InputError('Write Table(x, values), or Table("file", columns=[...]) with the keyword.')
-            self._hold(_grid_of_arrays(source, values), "table")
+            self._take(
+                Tabulated(_grid_of_arrays(source, values), None, None, Provenance("table", "array", False))
+            )
             return
-        is_file = isinstance(source, str | os.PathLike)
-        sheet = read_sheet(Path(source), 2) if is_file else ArraySheet(source, "table")
-        chosen = table_columns(sheet, as_density=False) if columns is None else named_columns(sheet, columns)
-        self._hold(grid_of(sheet, chosen), sheet.name)
-        if columns is None and kind_of(sheet, chosen[-1]) == "energy":
-            self._density = _density_in(sheet)
-        self._is_density = columns is None and kind_of(sheet, chosen[-1]) == "density"
+        reader = TableReader(source, columns)
+        self._take(reader.read(as_density=False))
+        if self._kind == "energy":
+            try:
+                self._density = Table.__new__(Table)._take(reader.read(as_density=True), as_density=True)
+            except InputError as error:
+                self._density = str(error)
 
     @classmethod
     def _of_grid(cls, grid: Grid, name: str) -> "Table":
         table = cls.__new__(cls)
-        table._density = None
         table._hold(grid, name)
         return table
+
+    def _take(self, read: Tabulated, as_density: bool = False) -> "Table":
+        grid, self._errors, self._kind, provenance = read
+        self._read, self._holds_density, is_unvisited = read, as_density, np.isnan(grid.values)
+        if as_density and provenance.units:  # it is normalised anyway
+            provenance = replace(provenance, units=(*provenance.units[:-1], ""))
+        if count := int(is_unvisited.sum()):
+            grid = replace(grid, values=np.where(is_unvisited, 0 if as_density else np.inf, grid.values))
+            first = np.argwhere(is_unvisited)[0]
+            place = ", ".join(f"{line[k]:g}" for line, k in zip(grid.nodes, first, strict=True))
+            doubt = (
+                f"{provenance.name}: {count} of {grid.values.size} bins are NaN, empty or masked, "
+                f"the first at {place}. They count as unvisited, so "
+                + ("the density there is zero." if as_density else "they are forbidden.")
+            )
+            provenance = replace(provenance, unvisited=count, warnings=(*provenance.warnings, doubt))
+        self._provenance = provenance
+        self._hold(grid, provenance.name)
+        return self
+
+    def _on_grid(self, grid: Grid, errors: Array | None) -> "Table":
+        table = copy.copy(self)
+        table._errors, table._read = errors, None
+        table._hold(grid, self._name)
+        return table
+
+    def _scaled(self, factors: Array) -> "Table":
+        """The same table in other units: one factor for each axis, and one for the value."""
+        *lengths, energy = factors.tolist()
+        grid = Grid(
+            tuple(line * k for line, k in zip(self._grid.nodes, lengths, strict=True)),
+            self._grid.values * energy,
+            tuple(
+                ring and (ring[0] * k, ring[1] * k)
+                for ring, k in zip(self._grid.periods, lengths, strict=True)
+            ),
+        )
+        return self._on_grid(grid, None if self._errors is None else self._errors * energy)
+
+    def _perturbed(self, random: np.random.Generator) -> "Table":
+        """Each value off by a normal draw of its error."""
+        values = random.normal(self._grid.values, 0 if self._errors is None else self._errors)
+        return self._on_grid(
+            replace(self._grid, values=values.clip(min=0) if self._holds_density else values), None
+        )
 
     def _hold(self, grid: Grid, name: str) -> None:
         check_grid(grid, name)
@@ -100,7 +177,9 @@ class Table(Function):
     def _as_density(self) -> "Table":
         if isinstance(self._density, str):
             raise InputError(f"density: {self._density}")
-        table = self if self._density is None else Table._of_grid(self._density, self._name)
+        table = self._density or self
+        if not table._holds_density and table._read is not None:
+            table = table._density = copy.copy(table)._take(table._read, as_density=True)
         values = table._grid.values
         if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
             raise InputError(
@@ -110,7 +189,7 @@ class Table(Function):
         return table
 
     def _as_potential(self, key: str) -> "Table":
-        if self._is_density:
+        if self._kind == "density":
             raise InputError(
                 f"{key}: the header of {self._name} names a density and no energy. Give it as a density, or "
                 "choose with columns = [...] if it does hold energies."
@@ -125,10 +204,17 @@ class Table(Function):
             return declared
         cell = (line[-1] - line[0]) / (len(line) - 1)
         middle, reach = float(line[0] + line[-1]) / 2, float(line[-1] - line[0])
+        slices = np.moveaxis(values, axis, 0)
         for period in (2 * math.pi, 360.0):
-            if min(abs(reach - period), abs(reach + cell - period)) < PRINTING * cell:
+            extra = round((reach + cell - period) / cell)  # nodes beyond one turn
+            is_padded = 1 < extra < len(line) / 2 and np.allclose(
+                slices[:extra], slices[-extra:], 1e-9, 1e-12
+            )
+            if abs(reach + cell - period - extra * cell) < PRINTING * cell and (is_padded or extra in (0, 1)):
                 return middle - period / 2, middle + period / 2
-        if not np.array_equal(values.take(0, axis), values.take(-1, axis)):
+        if turn := nodes_in_a_turn(values, axis):
+            reach = float(line[turn] - line[0])
+        elif not np.array_equal(values.take(0, axis), values.take(-1, axis)):
             reach += float(cell)
         return middle - reach / 2, middle + reach / 2
 
@@ -165,13 +251,6 @@ class Table(Function):
         return self._interpolants[self._rings]
 
 
-def _density_in(sheet: Sheet) -> Grid | str:
-    try:
-        return grid_of(sheet, table_columns(sheet, as_density=True))
-    except InputError as error:
-        return str(error)
-
-
 def _grid_of_arrays(coordinates: Any, values: Any) -> Grid:
     several = isinstance(coordinates, list | tuple) and all(
         isinstance(line, list | tuple | range) or np.ndim(line) for line in coordinates
@@ -192,8 +271,8 @@ def _grid_of_arrays(coordinates: Any, values: Any) -> Grid:
         raise InputError(f"table: the values must be an array of numbers, not {values!r:.60}.") from None
     if array.shape != tuple(map(len, lines)):
         raise InputError(f"table: the values have shape {array.shape}, not {tuple(map(len, lines))}.")
-    if not (array >= -checks.LARGEST).all():
-        raise InputError("table: the values hold NaN or -inf. A forbidden place is written inf.")
+    if (array < -checks.LARGEST).any():
+        raise InputError("table: the values hold -inf. A forbidden place is written inf.")
     orders = [np.argsort(line) for line in lines]
     nodes = tuple(line[order] for line, order in zip(lines, orders, strict=True))
     array = np.where(array > checks.LARGEST, np.inf, array)

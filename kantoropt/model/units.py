@@ -189,7 +189,7 @@ def _registry() -> Any:
     try:
         import pint
 
-        registry = pint.UnitRegistry()
+        registry: Any = pint.UnitRegistry()
     except (
         Exception
     ) as error:  # before 0.24.4 it fails, with a TypeError, beside newer versions of flexparser

@@ -12,6 +12,7 @@ from kantoropt.bounds.upper import Evaluation
 from kantoropt.canonical.task import Condition, Linear, Task
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import EPSILON, Array
+from kantoropt.report.data import file_lines
 
 _MAP_SAMPLES = 50_000
 
@@ -71,6 +72,7 @@ def summarise(
         "axes": list(frame.space.axes),
         "kT": physics.kT,
         "units": dict(problem._units),
+        **({"files": lines} if (lines := file_lines(problem)) else {}),
     }
 
 

@@ -81,6 +81,11 @@ def describe(summary: dict[str, Any], is_weighted: bool = False, more: Sequence[
         error = f"{number(summary['sampling_error'], 2)}{unit} (one standard error; not in the bracket)"
         caveat = ". It may be larger: the trace is short beside its correlation time"
         rows.append(("sampling error", error + caveat * bool(summary.get("trace_is_short"))))
+    if summary.get("table_error") is not None:
+        error = f"{number(summary['table_error'], 2)}{unit}"
+        rows.append(
+            ("table error", f"{error} (one standard error, if bins are independent; not in the bracket)")
+        )
     if is_work or is_weighted:
         rows.append(("entropy production", f"{number(summary['entropy_production'])} k_B"))
     if len(summary["axes"]) > 1:
@@ -103,6 +108,8 @@ def describe(summary: dict[str, Any], is_weighted: bool = False, more: Sequence[
                 f" (the plan splits mass; its smoothed map achieves {number(entry['achieved_by_map'], 2)})"
             )
         rows.append(("constraint", text))
+    files = summary.get("files")
+    rows += [("file", str(line)) for line in files] if isinstance(files, list) else []
     if summary["units"]:
         rows.append(("units", ", ".join(f"{kind} in {name}" for kind, name in summary["units"].items())))
     return table(rows)

@@ -83,6 +83,11 @@ def figures(solution: Summarised) -> list[Figure]:
         if summary.get("trace_is_short"):
             remark += " It may be larger: the trace is short beside its correlation time."
         found.append(Figure("Sampling error", _with(f"± {number(error, 2)}", unit), remark))
+    if (error := summary.get("table_error")) is not None:
+        remark = (
+            "One standard error, if the errors of the table's bins are independent. It is not in the bracket."
+        )
+        found.append(Figure("Table error", _with(f"± {number(error, 2)}", unit), remark))
     # On a grid, these parts are the map's, and would not add up to the grid's cost.
     parts = "" if summary["scope"] == "grid" or summary["upper"] is None else _parts_of_cost(summary)
     if name == "entropy production" and summary["upper"] is not None:

@@ -15,12 +15,18 @@ _NUMBER = re.compile(
     r"|\d*\.\d+[-+]\d{3}|inf(?:inity)?|nan|\N{INFINITY})",
     re.IGNORECASE | re.ASCII,
 )
+# How programs write "no value". R writes NA, a spreadsheet #N/A, and C on Windows -nan(ind) or 1.#QNAN.
+_MISSING = re.compile(r"|[-+]?nan(?:\(\w*\))?|#?n/a|<?na>?|null|none|[-+]?1\.#(?:qnan|ind)0*", re.IGNORECASE)
 _BARE_EXPONENT = re.compile(r"(?<=\d)([-+]\d{3})$")  # Fortran drops the letter to fit three digits
 _NO_THOUSANDS = re.compile(r"(?<!\d)0?,\d|\d{4},\d|,(?!\d{3}(?![\deEdD]))\d")
 
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
@@ -38,7 +44,7 @@ def split(line: str, delimiter: str | None) -> list[str]:
 def parse_quickly(rows: list[str], delimiter: str | None, width: int, chosen: Sequence[int]) -> Array | None:
     """The chosen columns, or None if the rows need a closer look."""
     fields = [(f"c{k}", "f8" if k in chosen else "U1") for k in range(width)]
-    for repair in (False, True):
+    for repair in (False, True) if rows else ():
         source = _repaired(rows, delimiter) if repair else rows
         try:
             table = np.loadtxt(source, fields, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
@@ -53,6 +59,11 @@ def _repaired(rows: list[str], delimiter: str | None) -> list[str]:
     text = _plain_letters("\n".join(rows))
     if delimiter != "," and "." not in text and (delimiter == ";" or _NO_THOUSANDS.search(text, 0, 10**5)):
         text = text.replace(",", ".")
+    if delimiter:  # empty cells
+        text = f"\n{text}\n"
+        for left, right in ((delimiter, delimiter),) * 2 + ((delimiter, "\n"), ("\n", delimiter)):
+            text = text.replace(left + right, f"{left}nan{right}")
+        text = text[1:-1]
     return text.split("\n")
 
 
@@ -69,9 +80,12 @@ def parse_carefully(cells: list[str], delimiter: str | None, place: Callable[[in
     values = np.empty(len(cells))
     for index, cell in enumerate(cells):
         if not is_number(cell):
-            found = f"{cell!r:.40} is not a number" if cell else "the cell is empty"
+            if is_missing(cell):
+                values[index] = np.nan
+                continue
             raise InputError(
-                f"{place(index)}: {found}. Correct the line, or start it with # to leave it out."
+                f"{place(index)}: {cell!r:.40} is not a number. Correct the line, or start it with # to "
+                "leave it out."
             )
         comma, point = cell.rfind(","), cell.rfind(".")
         if comma != point:

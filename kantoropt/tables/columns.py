@@ -1,35 +1,51 @@
 """Which columns to read: those the user names, or those that the file leaves no doubt about."""
 
 import re
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array
+from kantoropt.tables.names import ENERGIES, bare, kind_in
 from kantoropt.tables.sheet import Sheet
 
-_UNIT = re.compile(r"\s*(?:[(\[].*|/.*)")
-_KINDS = {
-    "extra": r"der_.*|\+/?-|±|std|sd|sem|sigma|d[fgauv]|"
-    r"(.*[ _.])?(err|errors?|uncertainty|stdd?ev|stderr)([ _].*)?",
-    "energy": r"(.*\.)?free|.*energy.*|pmf|fes|projection|potential|[afguvw]|(delta ?|δ)[afg]",
-    "density": r"prob.*|.*density.*|pdf|p|rho|hist.*|counts?",
-    "time": r"t|t[ _].*|time.*|.*[ _]time|frames?|steps?|index|date.*|seconds?|ms|sample",
-}
 
-
-def _bare(name: str) -> str:
-    """A name without its unit or its letter case."""
-    return (name if name.startswith("+") else _UNIT.sub("", name)).strip().casefold()
+class Choice(NamedTuple):
+    columns: list[int]
+    why: str
 
 
 def kind_of(sheet: Sheet, column: int) -> str | None:
+    """One of error, derivative, energy, density and time, if the header says."""
     for names in sheet.headers:
-        for kind, pattern in _KINDS.items():
-            if re.fullmatch(pattern, _bare(names[column])):
-                return kind
-    return None
+        axes = "|".join(map(re.escape, names[: sheet.dim or column]))
+        if column and re.fullmatch(rf"d.+_({axes})", names[column]):  # PLUMED's d<label>_<variable>
+            return "derivative"
+        if kind := kind_in(names[column]):
+            return kind
+    is_last = all(k in sheet.blank or _is_error(sheet, k) for k in range(column + 1, sheet.width))
+    return (
+        "energy" if sheet.unit(column) in ENERGIES or (_is_called(sheet, column, "e") and is_last) else None
+    )
+
+
+def _is_error(sheet: Sheet, column: int) -> bool:
+    return any(kind_in(names[column]) == "error" for names in sheet.headers)
+
+
+def error_column(sheet: Sheet, chosen: list[int]) -> int | None:
+    """The errors of the value: those named after it, or else the first that follow it directly."""
+    value = chosen[-1]
+    errors = [k for k in range(sheet.width) if k not in chosen and _is_error(sheet, k)]
+    if not errors:
+        return None
+    names = [bare(name) for name in sheet.headers[0]]
+    owners = {k: re.sub(r"err(ors?)?|uncertainty|std(d?ev|err)?|[ _.]", "", names[k]) for k in errors}
+    plain = [re.sub(r"[ _.]", "", name) for name in names]
+    own = [k for k in errors if owners[k] == plain[value]]
+    is_unclaimed = value + 1 in errors and owners[value + 1] not in (plain[k] for k in range(value))
+    return own[0] if own else value + 1 if is_unclaimed else None
 
 
 def refuse(sheet: Sheet, cause: str) -> NoReturn:
@@ -44,12 +60,16 @@ def refuse(sheet: Sheet, cause: str) -> NoReturn:
 
 def named_columns(sheet: Sheet, columns: Any) -> list[int]:
     listed = list(columns) if isinstance(columns, list | tuple | range) else [columns]
-    chosen = [_find(sheet, column) for column in listed]
+    chosen = [k for column in listed for k in _group(sheet, column) or [_find(sheet, column)]]
     if not chosen or len(set(chosen)) < len(chosen):
         refuse(sheet, f"columns must list different columns, not {columns!r:.60}")
     if 0 in chosen and _has_row_counter(sheet):
         refuse(sheet, "column 1 has no name and only counts the rows")
     return chosen
+
+
+def _group(sheet: Sheet, column: Any) -> list[int]:
+    return sheet.groups.get(column.strip(), []) if isinstance(column, str) else []
 
 
 def _find(sheet: Sheet, column: Any) -> int:
@@ -62,7 +82,7 @@ def _find(sheet: Sheet, column: Any) -> int:
                 if found:
                     return found[0]
         wanted = column.strip().casefold()
-        found = [k for k in range(sheet.width) if any(_bare(names[k]) == wanted for names in sheet.headers)]
+        found = [k for k in range(sheet.width) if any(bare(names[k]) == wanted for names in sheet.headers)]
         if len(found) == 1:
             return found[0]
     elif isinstance(column, int | np.integer) and not isinstance(column, bool) and 1 <= column <= sheet.width:
@@ -80,22 +100,22 @@ def _has_row_counter(sheet: Sheet) -> bool:
     if not _is_unnamed_first(sheet):
         return False
     try:
-        first = sheet.numbers([0])[:, 0]
+        first = sheet.present(0)
     except InputError:
         return True
-    return bool((first == np.round(first)).all() and first.min() >= 0)
+    return bool((first == np.round(first)).all() and (first >= 0).all())
 
 
 def _is_evenly_spaced(sheet: Sheet, column: int) -> bool:
     try:
-        gaps = np.diff(np.unique(sheet.numbers([column])))
+        gaps = np.diff(np.unique(sheet.present(column)))
     except InputError:
         return False
     return bool(len(gaps) and gaps.max() < 1.2 * gaps.min())
 
 
 def _is_called(sheet: Sheet, column: int, *words: str) -> bool:
-    return any(_bare(names[column]) in words for names in sheet.headers)
+    return any(bare(names[column]) in words for names in sheet.headers)
 
 
 def _usable(sheet: Sheet, skip_first: bool) -> list[int]:
@@ -103,23 +123,30 @@ def _usable(sheet: Sheet, skip_first: bool) -> list[int]:
     return [k for k in range(skip_first, sheet.width) if k not in sheet.blank or _is_called(sheet, k, *"xyz")]
 
 
-def table_columns(sheet: Sheet, as_density: bool) -> list[int]:
+def table_columns(sheet: Sheet, as_density: bool) -> Choice:
     """The coordinates and then the value, where the header or the width settles them."""
     usable = _usable(sheet, _has_row_counter(sheet))
-    if sheet.dim and len(usable) == sheet.dim + 1:
-        return usable
-    kinds = {k: kind_of(sheet, k) for k in usable}
+    declared = usable[: sheet.dim or 0]
+    kinds = {k: None if k in declared else kind_of(sheet, k) for k in usable}
     has_x = any(_is_called(sheet, k, "x") for k in usable)
     for k in usable[:1]:  # a coordinate may be called u or rho, and a title may pass for a header
         if kinds[k] not in (None, "time") and not has_x and _is_evenly_spaced(sheet, k):
             kinds[k] = None
-    usable = [k for k in usable if kinds[k] != "extra"]
+    if not declared or len(usable) > len(declared) + 1:
+        usable = [k for k in usable if kinds[k] not in ("error", "derivative")]
     energies, densities = ([k for k in usable if kinds[k] == kind] for kind in ("energy", "density"))
-    if as_density and not densities and not all(_is_called(sheet, k, "f", "g", "w") for k in energies):
+    may_be_density = all(
+        _is_called(sheet, k, "f", "g", "w") and sheet.unit(k) not in ENERGIES for k in energies
+    )
+    if as_density and not densities and not may_be_density:
         refuse(sheet, "its header names an energy and no density, so it may be meant as a potential")
     values = (densities or energies) if as_density else (energies or densities)
     if len(values) > 1:
         refuse(sheet, "more than one column can be the value")
+    if declared:
+        if len(values or usable[len(declared) :]) != 1:
+            refuse(sheet, "it does not say which column is the value")
+        return Choice(declared + (values or usable[-1:]), "the header declares the coordinates")
     if values:
         others = [k for k in usable if k not in energies + densities]
         usable = ([k for k in others if k < values[0]] or others) + values
@@ -130,46 +157,59 @@ def table_columns(sheet: Sheet, as_density: bool) -> list[int]:
         refuse(sheet, "it does not say which column is the value")
     if any(kinds[k] == "time" for k in usable):
         refuse(sheet, "one column is a time, so this may be a trace to give as samples")
-    return _in_axis_order(sheet, usable[:-1]) + usable[-1:]
+    like = "an energy" if values == energies else "a density"
+    why = f"the value is named like {like}" if values else "the value is the last column of numbers"
+    return Choice(_in_axis_order(sheet, usable[:-1]) + usable[-1:], why)
 
 
 def _in_axis_order(sheet: Sheet, chosen: list[int]) -> list[int]:
     """Columns that are called x, y and z go in that order."""
     for names in sheet.headers:
-        if sorted(_bare(names[k]) for k in chosen) == ["x", "y", "z"][: len(chosen)]:
-            return sorted(chosen, key=lambda k: _bare(names[k]))
+        if sorted(bare(names[k]) for k in chosen) == ["x", "y", "z"][: len(chosen)]:
+            return sorted(chosen, key=lambda k: bare(names[k]))
     return chosen
 
 
-def sample_columns(sheet: Sheet, is_file: bool) -> list[int]:
+def sample_columns(sheet: Sheet, is_file: bool) -> Choice:
     """One column for each axis. In a file, a column that may be a time is never taken for a position."""
     if not is_file and not sheet.headers:
-        return list(range(sheet.width))
+        return Choice(list(range(sheet.width)), "each column is an axis")
+    if sheet.dim:
+        refuse(sheet, "its header declares a grid, which is a table and not samples")
     usable = _usable(sheet, _is_unnamed_first(sheet))
     others = [k for k in usable if kind_of(sheet, k) != "time"]
     if not others:
         refuse(sheet, "it holds times and no positions")
     if len(usable) == 1:
-        return usable
-    if len(others) > 3:
-        refuse(sheet, "it does not say which columns are positions")
+        return Choice(usable, "it is the only column of numbers")
+    for names in sheet.headers:
+        axes = sorted((k for k in others if bare(names[k]) in ("x", "y", "z")), key=lambda k: bare(names[k]))
+        if axes and [bare(names[k]) for k in axes] == ["x", "y", "z"][: len(axes)]:
+            if others == usable and len(others) > 1 and _runs_one_way(sheet.present(axes[0])):
+                refuse(
+                    sheet, f"column {sheet.label(axes[0])} runs one way, so it may be a time or a coordinate"
+                )
+            return Choice(axes, "named like the axes")
     is_named = any(any(names) for names in sheet.headers)
-    are_axes = any({_bare(names[k]) for k in others} == set("xyz"[: len(others)]) for names in sheet.headers)
-    if are_axes:
-        return _in_axis_order(sheet, others)
-    if len(others) > 1 and is_named and (is_file or others != usable):
+    if len(others) > 3 or (len(others) > 1 and is_named and (is_file or others != usable)):
         refuse(sheet, "it does not say which columns are positions")
     for k in usable:
-        if k in others and _is_clock(sheet.numbers([k])[:, 0]):
+        if k in others and _is_clock(sheet.present(k)):
             refuse(sheet, f"column {sheet.label(k)} runs one way, so it may be a time and not a position")
         if k not in others and not _keeps_time(sheet, k):
             refuse(sheet, f"column {sheet.label(k)} is named like a time, but does not run like one")
-    return others
+    return Choice(others, "no column runs like a time" if others == usable else "the rest are times")
+
+
+def _runs_one_way(column: Array) -> bool:
+    """In even steps, which no measured position does."""
+    steps = np.diff(column)
+    return bool(len(steps) > 3 and 0 < steps.min() <= np.median(steps) < 1.2 * steps.min())
 
 
 def _keeps_time(sheet: Sheet, column: int) -> bool:
     try:
-        return _is_clock(sheet.numbers([column])[:, 0])
+        return _is_clock(sheet.present(column))
     except InputError:  # dates
         return True
 

@@ -1,128 +1,104 @@
-"""Columns of numbers with their names, from a text file, an NPY file, an array or a data frame."""
+"""Columns of numbers with their names: the one face of every format."""
 
-import io
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array
-from kantoropt.tables import cells, comments
-from kantoropt.tables.layout import find_layout
-from kantoropt.tables.text import decode, read_bytes
+from kantoropt.tables.names import unit_in
 
 MOST_MEGABYTES = 500
+MOST_COLUMNS = 10_000
 LARGEST = 1e100
-_COMMENT = re.compile(r'"?(?:#(?!N/A|[A-Z/0]+[!?])|[@%&]|//|sep=.$)')  # a spreadsheet's #N/A is no comment
-_FILLER = ' \t\xa0\f\v,;|"'
+
+Period = tuple[float, float]
+
+
+class Extent(NamedTuple):
+    """What a header promises of a coordinate: at least so many `nodes`, which reach `last` if it is given."""
+
+    nodes: int
+    last: float | None = None
 
 
 class Sheet(ABC):
-    name: str
     width: int
-    headers: list[list[str]]  # rows of names, the likeliest first
     blank: frozenset[int] = frozenset()  # columns that are empty or hold words
-    periods: dict[int, comments.Period]  # by column, as the header declares
     dim: int | None = None  # the number of coordinates, if the header declares it
+    lines_above = 0  # of titles and settings, which are passed over
+    empty_rows = 0  # among the numbers, where they stand for lost frames
+
+    def __init__(self, name: str, form: str) -> None:
+        self.name, self.format = name, form
+        self.headers: list[list[str]] = []  # rows of names, the likeliest first
+        self.groups: dict[str, list[int]] = {}  # further names, of one column or of a vector's several
+        self.paths: list[str] = []  # of the columns, in a file of many arrays
+        self.warnings: list[str] = []
+        # By column, as the header declares:
+        self.periods: dict[int, Period] = {}
+        self.extents: dict[int, Extent] = {}
+        self.units: dict[int, str] = {}
 
     @abstractmethod
-    def _parse(self, chosen: Sequence[int]) -> Array: ...
+    def _parse(self, chosen: Sequence[int]) -> Array:
+        """The chosen columns, with NaN for an empty cell."""
+
+    def border(self) -> "Border | None":
+        """The first row, if it may hold the coordinates of a matrix."""
+        return None
 
     def place(self, row: int) -> str:
         return f"{self.name}, row {row + 1}"
 
     def label(self, column: int) -> str:
+        if self.paths:
+            return f"{self.paths[column]!r:.80}"
         named = self.headers and self.headers[0][column]
         return f"{column + 1} ({self.headers[0][column]!r:.40})" if named else str(column + 1)
 
-    def numbers(self, chosen: Sequence[int], infinite: int | None = None) -> Array:
-        """The chosen columns. All are finite, but that the column `infinite` may hold +inf."""
+    def unit(self, column: int) -> str:
+        stated = (unit_in(names[column]) for names in self.headers)
+        return self.units.get(column) or next(filter(None, stated), "")
+
+    def numbers(self, chosen: Sequence[int], infinite: int | None = None, gaps: bool = False) -> Array:
+        """The chosen columns. All are finite, but for +inf in the column `infinite`, and NaN with `gaps`."""
         values = self._parse(chosen)
-        bad = ~(np.abs(values) <= LARGEST)
+        bad = np.abs(values) > LARGEST if gaps else ~(np.abs(values) <= LARGEST)
         if infinite is not None:
             bad[:, chosen.index(infinite)] &= ~(values[:, chosen.index(infinite)] > LARGEST)
         if bad.any():
             row, k = np.argwhere(bad)[0]
+            found = values[row, k]
+            cause = f"{found:g} is not a finite number below {LARGEST:g}"
             raise InputError(
-                f"{self.place(row)}, column {self.label(chosen[k])}: {values[row, k]:g} is not a finite "
-                f"number below {LARGEST:g}. Correct it or remove the row."
+                f"{self.place(row)}, column {self.label(chosen[k])}: "
+                f"{'the cell is empty or NaN' if np.isnan(found) else cause}. Correct it or remove the row."
                 + (" A forbidden place is written inf." if chosen[k] == infinite else "")
             )
-        return np.where(values > LARGEST, np.inf, values)
+        return values if infinite is None else np.where(values > LARGEST, np.inf, values)
+
+    def present(self, column: int) -> Array:
+        """The numbers of one column, less its gaps."""
+        values = self.numbers([column], gaps=True)[:, 0]
+        return values[~np.isnan(values)]
 
 
-class TextSheet(Sheet):
-    def __init__(self, text: str, name: str, least_columns: int) -> None:
-        self.name = name
-        self._rows, self._lines, remarks = _sort_lines(text)
-        self._layout = layout = find_layout(self._rows, name, least_columns)
-        self.width, self.blank = layout.width, layout.blank
-        if layout.start:  # a restart repeats the title and the header
-            preamble = {row.strip().lower() for row in self._rows[: layout.start]}
-            kept = [k for k, row in enumerate(self._rows) if row.strip().lower() not in preamble]
-            self._rows, self._lines = [self._rows[k] for k in kept], self._lines[kept]
-        if not self._rows:
-            raise InputError(f"{name} holds no rows of numbers.")
-        for line, remark in remarks.items():
-            if remark.startswith("&") and self._lines[0] < line < self._lines[-1]:
-                raise InputError(
-                    f"{name}, line {line}: & starts a second data set. Keep one set in the file."
-                )
-        texts, leading = list(remarks.values()), sum(line < self._lines[0] for line in remarks)
-        declared = comments.column_names(texts, leading, layout, name)
-        self.headers = [*layout.headers, *([declared] if declared else [])]
-        axes = comments.colvars_axes(texts)
-        self.dim = len(axes) or None
-        self.periods = {k: period for k, period in enumerate(axes) if period}
-        self.periods |= comments.plumed_periods(texts, declared or [], name)
-
-    def place(self, row: int) -> str:
-        return f"{self.name}, line {self._lines[row]}"
-
-    def _parse(self, chosen: Sequence[int]) -> Array:
-        delimiter = self._layout.delimiter
-        values = cells.parse_quickly(self._rows, delimiter, self.width, chosen)
-        if values is not None:
-            return values
-        flat = []
-        for number, line in enumerate(self._rows):
-            row = cells.split(line, delimiter)
-            if any(row[self.width :]) or not self.blank.issuperset(range(len(row), self.width)):
-                raise InputError(
-                    f"{self.place(number)}: {line.strip()!r:.60} has {len(row)} column(s), but the other "
-                    f"rows have {self.width}. Correct the line, or start it with # to leave it out."
-                )
-            flat += [row[k] if k < len(row) else "" for k in chosen]
-
-        def place(index: int) -> str:
-            return f"{self.place(index // len(chosen))}, column {self.label(chosen[index % len(chosen)])}"
-
-        return cells.parse_carefully(flat, delimiter, place).reshape(-1, len(chosen))
-
-
-def _sort_lines(text: str) -> tuple[list[str], Array, dict[int, str]]:
-    """The rows, their line numbers, and the comments by line number."""
-    rows, numbers, remarks = [], [], {}
-    for number, line in enumerate(text.split("\n"), 1):
-        first = line.lstrip(_FILLER)[:1]
-        if first in "#@%&/s" and _COMMENT.match(line.strip()):
-            remarks[number] = line.strip(_FILLER) + '"' * (first == "@" and line.rstrip().endswith('"'))
-        elif first:
-            rows.append(re.split(r"\s+#\s", line)[0] if "#" in line else line)
-            numbers.append(number)
-    return rows, np.array(numbers), remarks
+class Border(NamedTuple):
+    corner: str
+    top: Array  # the rest of the first row
+    body: Array  # the rows below it, with their first column
 
 
 class ArraySheet(Sheet):
     """An array with a row for each point, a structured array, or a data frame."""
 
-    def __init__(self, data: Any, name: str) -> None:
-        self.name, self.periods, self.headers = name, {}, []
+    def __init__(self, data: Any, name: str, form: str = "array") -> None:
+        super().__init__(name, form)
         labels = getattr(getattr(data, "dtype", None), "names", None) or getattr(data, "columns", None)
+        self._is_plain = labels is None
         if labels is not None:
             labels = list(labels)
             self._columns: Any = [data[label] for label in labels]
@@ -150,13 +126,14 @@ class ArraySheet(Sheet):
                 raise InputError(f"{self.name}: column {self.label(k)} has masked values. Remove those rows.")
         return np.stack([np.asarray(self._columns[k], float) for k in chosen], axis=1)
 
+    def border(self) -> Border | None:
+        if not self._is_plain or self.headers or self.width < 3:
+            return None
+        values = self._parse(range(self.width))
+        return Border(f"{values[0, 0]:g}", values[0, 1:], values[1:])
 
-def read_sheet(path: Path, least_columns: int) -> Sheet:
-    raw = read_bytes(path, MOST_MEGABYTES)
-    if not raw.startswith(np.lib.format.MAGIC_PREFIX):
-        return TextSheet(decode(raw, path.name), path.name, least_columns)
-    try:
-        array = np.load(io.BytesIO(raw), allow_pickle=False)
-    except Exception as error:  # a damaged header fails in many ways
-        raise InputError(f"{path.name} is not an NPY file of numbers: {error}") from None
-    return ArraySheet(array, path.name)
+
+def check_unpacked(name: str, size: float) -> None:
+    """`size` is in bytes."""
+    if size > MOST_MEGABYTES * 2**20:
+        raise InputError(f"{name} unpacks to more than the limit of {MOST_MEGABYTES} MB.")

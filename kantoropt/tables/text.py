@@ -1,8 +1,11 @@
 """The bytes and the text of a user's file, however it was saved."""
 
 import codecs
+import contextlib
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from kantoropt.errors import InputError, suggestion
 
@@ -17,12 +20,24 @@ _BINARY = re.compile("[\x00-\x08]")
 
 
 def read_bytes(path: Path, most_megabytes: int) -> bytes:
+    with _opened(path) as stream:
+        if path.stat().st_size > most_megabytes * 2**20:
+            raise InputError(f"{path} is larger than the limit of {most_megabytes} MB.")
+        return stream.read()
+
+
+def read_start(path: Path, count: int) -> bytes:
+    with _opened(path) as stream:
+        return stream.read(count)
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
     try:
         if not path.is_file():
             raise InputError(f"{path}: {_why_no_file(path)}")
-        if path.stat().st_size > most_megabytes * 2**20:
-            raise InputError(f"{path} is larger than the limit of {most_megabytes} MB.")
-        return path.read_bytes()
+        with path.open("rb") as stream:
+            yield stream
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
@@ -47,7 +62,7 @@ def decode(raw: bytes, name: str) -> str:
             raise InputError(f"{name} is damaged {encoding.upper()} text. Save it again as UTF-8.") from None
         text = raw.decode("cp1252", errors="replace")  # digits are the same in every code page
     if raw.startswith(_PACKED) or _BINARY.search(text, 0, 4096):
-        raise InputError(f"{name} is not a text file. Unpack it, or export it as text.")
+        raise InputError(f"{name} is not a text file. Unpack it, or export it as text or as .xlsx.")
     # Files that were joined have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
     return (
         text.replace("\ufeff", "")

@@ -1,7 +1,9 @@
 """Loading a million samples, in CPU time, beside numpy.loadtxt on the clean file."""
 
+import re
 import tempfile
 import time
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +12,8 @@ from kantoropt.model.samples import Samples
 
 
 def seconds(read, path):
-    start = time.process_time()
-    read(path)
-    return time.process_time() - start
+    """The best of three."""
+    return min(timeit.repeat(lambda: read(path), timer=time.process_time, number=1, repeat=3))
 
 
 def main():
@@ -22,6 +23,10 @@ def main():
         "clean": "time,x\n" + rows,
         "semicolons and decimal commas": "time;x\n" + rows.replace(",", ";").replace(".", ","),
         "Fortran exponents": "# time x\n" + rows.replace(",", " ").replace("E", "D"),
+        "lost frames": "time,x\n" + re.sub(r"(?<=\.0000,).*", "", rows),
+        "a header every 1000 rows": re.sub(
+            r"(?m)^(?=\d*[05]\.0000|\d*[27]\.5000)", "# time x\n", rows
+        ).replace(",", " "),
     }
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "trace.csv")

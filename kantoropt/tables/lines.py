@@ -1,0 +1,94 @@
+"""The lines of a text, sorted into rows and comments, and cut wherever a new header starts."""
+
+import itertools
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from kantoropt.numerics.arrays import Array
+from kantoropt.tables.cells import is_missing, is_number
+
+_COMMENT = re.compile(r'"?(?:#(?!N/A|[A-Z/0]+[!?])|[@%&]|//|sep=.$)')  # a spreadsheet's #N/A is no comment
+_FILLER = ' \t\xa0\f\v,;|"'
+_NO_DIGIT_FIRST = re.compile(r'\n(?![ \t"]*+[-+]?\.?\d)')
+_TRAILING_COMMENT = re.compile(r"\s#\s.*")
+_WORD = re.compile(r'[^\s,;|"#%!@]+')
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Every dictionary goes by the number of the line, from 1."""
+
+    rows: list[str]
+    numbers: Array  # the line of each row
+    comments: dict[int, str]
+    odd: dict[int, str]  # the rows that do not start with a digit
+    empty: dict[int, str]
+
+    def between(self, first: int, end: float) -> "Lines":
+        start, stop = np.searchsorted(self.numbers, [first, end])
+        parts = (
+            {line: text for line, text in part.items() if first <= line < end}
+            for part in (self.comments, self.odd, self.empty)
+        )
+        return Lines(self.rows[start:stop], self.numbers[start:stop], *parts)
+
+
+def sort_lines(text: str) -> Lines:
+    """Only the few lines that do not start with a digit are looked at one by one."""
+    text = "\n" + text
+    lines = text.split("\n")
+    comments, odd, empty, number, position = {}, {}, {}, 0, 0
+    for match in _NO_DIGIT_FIRST.finditer(text):
+        number += text.count("\n", position, match.end())
+        position, line = match.end(), lines[number]
+        if not line.strip(_FILLER):
+            empty[number] = line
+        elif _COMMENT.match(line.strip()):
+            ends_a_label = line.lstrip(_FILLER).startswith("@") and line.rstrip().endswith('"')
+            comments[number] = line.strip(_FILLER) + '"' * ends_a_label
+        else:
+            odd[number] = _TRAILING_COMMENT.sub("", line)
+    is_row = np.ones(len(lines), bool)
+    is_row[[0, *comments, *empty]] = False
+    rows = list(itertools.compress(lines, is_row.tobytes()))
+    if text.count("#") > sum(comment.count("#") for comment in comments.values()):
+        rows = [_TRAILING_COMMENT.sub("", row) if "#" in row else row for row in rows]
+    return Lines(rows, np.flatnonzero(is_row), comments, odd, empty)
+
+
+def sections(lines: Lines) -> list[Lines]:
+    """A new section starts where words between the rows rename or reorder what stood above the first."""
+    wordy = {line: row for line, row in lines.odd.items() if _is_names(_words(row))}
+    data = np.delete(lines.numbers, np.searchsorted(lines.numbers, list(wordy)))
+    plain = np.delete(lines.numbers, np.searchsorted(lines.numbers, list(lines.odd)))
+    data = data[data >= plain[0]] if len(plain) else data  # settings stand above the first row
+    texts = sorted((lines.comments | wordy).items())
+    rows_before = np.searchsorted(data, [line for line, _ in texts])
+    starts: list[float] = [0]
+    head: set[tuple[str, ...]] = set()
+    for count, group in itertools.groupby(zip(rows_before, texts, strict=True), lambda pair: pair[0]):
+        run = [entry for _, entry in group]
+        names = {words for words in (_words(text) for _, text in run) if _is_names(words)}
+        if not count:
+            head = names
+        elif count < len(data) and any(_is_alike(new, old) for new in names - head for old in head):
+            starts.append(run[0][0])
+            head = names | {old for old in head if not any(_is_alike(new, old) for new in names)}
+    if len(starts) == 1:
+        return [lines]
+    return [lines.between(int(first), end) for first, end in itertools.pairwise([*starts, np.inf])]
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(_WORD.findall(text.casefold()))
+
+
+def _is_names(words: tuple[str, ...]) -> bool:
+    return not any(map(is_number, words)) and not all(map(is_missing, words))
+
+
+def _is_alike(new: tuple[str, ...], old: tuple[str, ...]) -> bool:
+    shared = len(set(new) & set(old))
+    return shared > 0 and (len(new) == len(old) or new[0] == old[0] or 2 * shared > len(old))
