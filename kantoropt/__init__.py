@@ -28,6 +28,7 @@ from kantoropt.model.quantities import (
     Variance,
 )
 from kantoropt.model.samples import Samples
+from kantoropt.model.states import States
 from kantoropt.model.table import Table
 
 __all__ = [
@@ -56,6 +57,7 @@ __all__ = [
     "Problem",
     "Samples",
     "Solution",
+    "States",
     "Table",
     "Unsolved",
     "Variance",

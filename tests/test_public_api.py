@@ -13,6 +13,7 @@ SIGNATURES = {
     "Problem": "initial constraints * duration diffusion cost kT temperature units domain axes final_family "
     "control states activity mobility",
     "Domain": "* periodic walls",
+    "States": "* axes",
     "EntropyProduction": "* frozen weights",
     "Work": "final_potential * initial_potential",
     "Gaussian": "mean std * cov",

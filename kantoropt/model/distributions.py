@@ -13,6 +13,7 @@ from kantoropt.model import checks
 from kantoropt.model.domain import Space
 from kantoropt.model.formula import as_function, as_potential
 from kantoropt.model.functions import Function
+from kantoropt.model.listed import Listed, is_list
 from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.numerics.quadratic import Quadratic
 
@@ -275,6 +276,8 @@ def as_law(given: Any, key: str) -> Law:
         return given
     if hasattr(given, "_as_law"):  # the final distribution of a solution
         return given._as_law(key)
+    if is_list(given):
+        return Density(Listed(given, key))
     if type(given).__name__ == "multivariate_normal_frozen":
         return Gaussian(given.mean, cov=given.cov)
     if (

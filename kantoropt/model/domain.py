@@ -12,9 +12,25 @@ from kantoropt.numerics.arrays import Array
 
 
 class Domain:
-    """Hard walls, as in `Domain(x=(0, 2))`. An end may be infinite.
+    """Where the particle may be: a box with hard walls, through which no probability flows.
 
-    An axis that is left out is unbounded, or spans its table. On a `periodic` axis the ends are joined.
+    An axis that is left out is unbounded, or spans its table.
+
+    Parameters
+    ----------
+    periodic : sequence of str, optional
+        The axes whose two ends are joined. The distance along one is the shorter way round.
+    **walls : pair of float
+        For each axis, its lower and its upper end. An end may be infinite.
+
+    Examples
+    --------
+    Bringing all of an even spread on [0, 1] to the wall at 1 costs E[(1 - x)^2] = 1/3.
+
+    >>> box = ko.Domain(x=(0, 1))
+    >>> task = ko.Problem(ko.Density("1"), [ko.Mean() == 1], duration=1, diffusion=1, domain=box)
+    >>> round(ko.solve(task).value, 4)
+    0.3333
     """
 
     def __init__(self, /, *, periodic: Sequence[str] = (), **walls: Sequence[float]) -> None:

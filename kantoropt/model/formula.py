@@ -23,6 +23,7 @@ from kantoropt.formula.syntax import (
 )
 from kantoropt.formula.values import Columns, logarithm, value
 from kantoropt.model.functions import Axes, Function, PythonFunction
+from kantoropt.model.listed import Listed, is_list
 from kantoropt.model.table import Table
 from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.numerics.quadratic import Quadratic
@@ -122,6 +123,8 @@ def as_function(given: Any, key: str) -> Function:
         return Table(given)
     if isinstance(given, dict) and "file" in given and given.keys() <= {"file", "columns"}:
         return Table(given["file"], columns=given.get("columns"))
+    if is_list(given):
+        return Listed(given, key)
     if callable(given):
         return PythonFunction(given, key)
     raise InputError(f'{key} must be a formula such as "x^2/2", a table or a function, not {given!r:.60}.')

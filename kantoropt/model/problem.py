@@ -68,6 +68,7 @@ class Problem:
     _initial: Law
     _cost: EntropyProduction | Work
     _space: Space
+    _budget: tuple[str, float]  # with states: "activity" or "mobility", and its value
     _final_family: str | None = None
 
     def __init__(
@@ -127,7 +128,7 @@ class Problem:
             _refuse_radians(self._space, self._functions())
         for constraint in self._constraints:
             if isinstance(constraint, q.Constraint):
-                _check_constraint(constraint, self._space, system.in_degrees)
+                check_constraint(constraint, self._space, system.in_degrees)
         for law in self._laws():
             law._check_space(self._space)
         warn_about_data(self)
@@ -186,7 +187,7 @@ class Problem:
     def _check_cost(self) -> None:
         if isinstance(self._cost, Work):
             return
-        _check_axes(self._cost._frozen, "cost.frozen", self._space.axes)
+        check_axes(self._cost._frozen, "cost.frozen", self._space.axes)
         if len(self._cost._frozen) == self._space.dim:
             raise InputError("cost.frozen lists every axis, so nothing can move.")
         if self._cost._weights is not None:
@@ -213,7 +214,7 @@ def _constraint_list(constraints: Any) -> tuple[q.Constraint | q.Convex, ...]:
     return tuple(listed)
 
 
-def _check_axes(used: Sequence[str], key: str, axes: Sequence[str]) -> None:
+def check_axes(used: Sequence[str], key: str, axes: Sequence[str]) -> None:
     for name in used:
         if name not in axes:
             hint = suggestion(name, axes)
@@ -229,11 +230,11 @@ def _check_length(length: int | None, key: str, space: Space) -> None:
 
 def _space(axes: tuple[str, ...], domain: Domain, functions: list[Function], laws: list[Law]) -> Space:
     """The walls that the domain gives, and on the other axes the range that all tables cover."""
-    _check_axes([*domain._walls, *domain._periodic], "domain", axes)
+    check_axes([*domain._walls, *domain._periodic], "domain", axes)
     lower, upper = np.full(len(axes), -np.inf), np.full(len(axes), np.inf)
     space = Space(axes, lower, upper, np.array([name in domain._periodic for name in axes]))
     for function in functions:
-        _check_axes(sorted(function._names), f"the formula {str(function)!r:.80}", axes)
+        check_axes(sorted(function._names), f"the formula {str(function)!r:.80}", axes)
         _check_length(function._dim, f"the table {function}", space)
         for k, (first, last) in enumerate(function._span or ()):
             lower[k], upper[k] = max(lower[k], first), min(upper[k], last)
@@ -271,9 +272,9 @@ def _refuse_radians(space: Space, functions: list[Function]) -> None:
             )
 
 
-def _check_constraint(constraint: q.Constraint, space: Space, in_degrees: bool) -> None:
+def check_constraint(constraint: q.Constraint, space: Space, in_degrees: bool) -> None:
     quantity, key = constraint.quantity, f"{constraint.quantity._key}.{constraint.sense}"
-    _check_axes(quantity._axes, quantity._key, space.axes)
+    check_axes(quantity._axes, quantity._key, space.axes)
     if isinstance(quantity, q.Mean | q.Variance | q.Covariance | q.Correlation):
         for name in quantity._axes or space.axes:
             if space.periodic[space.axes.index(name)]:

@@ -41,9 +41,10 @@ def checked_grid(task: Task, times: Any, points: Any, extent: Array) -> tuple[Ar
     if task.dim not in _POINTS and any(given is None for given in each):
         raise InputError("points: with more than three axes, give the points to use on each.")
     each = [_POINTS[task.dim] if given is None else given for given in each]
-    moments = _line(_TIMES if times is None else times, "times", 0.0, task.physics.duration)
+    moments = line_of(_TIMES if times is None else times, "times", 0.0, task.physics.duration)
     lines = [
-        _line(given, f"points.{axis}", *ends) for given, axis, ends in zip(each, axes, extent.T, strict=True)
+        line_of(given, f"points.{axis}", *ends)
+        for given, axis, ends in zip(each, axes, extent.T, strict=True)
     ]
     rows = len(moments) * np.prod([len(line) for line in lines], dtype=float)
     if rows > _MOST_ROWS:
@@ -55,7 +56,7 @@ def checked_grid(task: Task, times: Any, points: Any, extent: Array) -> tuple[Ar
     return moments, lines
 
 
-def _line(given: Any, key: str, first: float, last: float) -> Array:
+def line_of(given: Any, key: str, first: float, last: float) -> Array:
     if isinstance(given, Real):
         return np.linspace(first, last, whole_number(given, f"{key}, as a count,", 2, _MOST_ROWS))
     try:

@@ -1,0 +1,1 @@
+"""Markov jump processes: control of the rates between discrete states."""
