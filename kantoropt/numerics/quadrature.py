@@ -14,7 +14,7 @@ from kantoropt.numerics.estimate import Estimate
 _INSET = 1 - 2e-10
 NODES = (1 + np.array([-_INSET, -np.sqrt(2 / 3), -np.sqrt(0.2), 0, np.sqrt(0.2), np.sqrt(2 / 3), _INSET])) / 2
 WEIGHTS = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
-_NULL_RULE = WEIGHTS - np.array([1, 0, 5, 0, 5, 0, 1]) / 12
+NULL_RULE = WEIGHTS - np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 
 _POLE_ALLOWANCE = 10.0
 _MOST_ROUNDS = 100
@@ -57,7 +57,7 @@ def integrate(integrand: Integrand, edges: Array, rtol: float = 1e-11, atol: flo
         with np.errstate(all="ignore"):
             samples = integrand(starts[:, None] + widths[:, None] * NODES, owners)
             samples = samples.reshape(-1, len(starts), len(NODES))
-            values, errors = samples @ WEIGHTS * widths, np.abs(samples @ _NULL_RULE) * widths
+            values, errors = samples @ WEIGHTS * widths, np.abs(samples @ NULL_RULE) * widths
             sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
             allowed = (rtol * (kept_size + sizes.sum(axis=1)) + atol) * share + 1e-300
             excess = errors / allowed[:, None]

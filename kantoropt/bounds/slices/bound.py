@@ -10,13 +10,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from kantoropt.bounds.slices.conditional import Conditional
 from kantoropt.bounds.slices.crossings import column_means, runs_aslant
 from kantoropt.bounds.slices.lines import marks_of, reach, round_breaks, shared_breaks, span
 from kantoropt.bounds.slices.minimum import floor_of, least_total, log_integrals
-from kantoropt.bounds.slices.rule import Rule
+from kantoropt.bounds.slices.response import best_response, first_nodes
+from kantoropt.bounds.slices.rule import Rule, stated_fields
 from kantoropt.bounds.slices.tables import NODES, blocks, is_thin
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Task
@@ -50,9 +53,32 @@ class Bound:
     with_moves: bool
 
     def pointwise(self) -> Estimate:
-        lines = self.rule.lines
-        edges = lines.edges(self.line, lines.breaks([self.field], self.line))
-        return self.inner(edges, lambda rows, places: lines[rows].at(self.field, places))
+        """With the Lagrangian's own potential, whose best response shows where the cells must be fine."""
+        lines, source, fields = self.rule.lines, self.rule.source, [self.field, *stated_fields(self.task)]
+        nodes = first_nodes(lines, fields, self.line)
+        if not self.with_moves:
+            return self.inner(nodes, lambda rows, places: lines[rows].at(self.field, places))
+        period, found = self.task.box.period[lines.axis], np.empty((2, len(lines)))
+        for rows in blocks(len(lines), 2 * source.masses.shape[1]):
+            potential, cells = partial(lines[rows].at, self.field), nodes[rows]
+            if period:
+                cells = np.hstack([cells - period, cells, cells + period])
+            response = best_response(source[rows], cells, potential, source.masses.shape[1])
+            quadrature = Conditional.of(
+                self.task.source, lines[rows], source[rows], response.cut(source[rows])[0]
+            )
+            cells, points = response.nodes, quadrature.points
+            floor = floor_of(potential(_nodes(cells)), is_thin(cells))
+            values, places = least_total(cells, floor, points.reshape(len(points), -1))
+            if self._runs_off(floor.height, places):
+                return Estimate(-np.inf)
+            found[:, rows] = quadrature.mean(values.reshape(points.shape))
+        return self.rule.mean(*found)
+
+    def _runs_off(self, heights: Array, places: Array) -> bool:
+        """Whether the potential is bottomless, or the last cell before an open end draws any mass."""
+        low, high = np.where(self._open_ends(), self.line[[1, -2]], [-np.inf, np.inf])
+        return bool((places < low).any() or (places > high).any() or not (heights > -1e199).all())
 
     def by_slice(self, potential: Potential, kappa: float) -> Estimate:
         lines = self.rule.lines
@@ -140,7 +166,7 @@ class Bound:
             nodes = part.nodes()
             points = np.hstack([nodes[:, :, :4].reshape(len(nodes), -1), part.high[:, -1:]])
             values, places = least_total(cells, floor, points)
-            if (places < low).any() or (places > high).any():
+            if self._runs_off(floor.height, places):
                 return Estimate(-np.inf)
             by_cell = 4 * np.arange(nodes.shape[1])[:, None] + np.arange(5)
             found[:, rows] = part.mean(values[:, by_cell])

@@ -50,7 +50,8 @@ class _SliceDual(Sliced, Dual):
         line = whole_line(task, axis, self.knots, program.fields)
         with np.errstate(all="ignore"):
             terms = self._terms(Bound(task, rule, lagrangian.field, line, with_moves), lagrangian.kappa)
-            return (terms + rule.mean(rule.log_marginal) * lagrangian.kappa + lagrangian.constant.alone()).low
+            terms += rule.mean(rule.log_marginal) * lagrangian.kappa + lagrangian.constant.alone()
+            return terms.low - rule.neglected * float(np.abs(self.multipliers).sum())
 
     def _potential(self, starts: Array, beyond: Array, bound: Bound) -> Potential:
         """The P whose slope at each knot draws the source's point `starts` there.

@@ -98,6 +98,10 @@ class Lines:
             [np.zeros((len(self), 0)), *(self._breaks[leaf, knots.tobytes()] for leaf in leaves)]
         )
 
+    def resolving(self, fields: Sequence[Field], knots: Array) -> Array:
+        """For each line, the knots, and more where the fields have features that slip between them."""
+        return np.broadcast_to(knots, (len(self), knots.shape[-1]))
+
     def edges(self, knots: Array, breaks: Array) -> Array:
         """For each line, the knots, and a thin cell round each break."""
         knots = np.broadcast_to(knots, (len(self), knots.shape[-1]))

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from kantoropt.bounds.slices.lines import Lines, span, tabulate
-from kantoropt.bounds.slices.rule import stated_fields
-from kantoropt.bounds.slices.tables import TINY, Table, blocks, winding
+from kantoropt.bounds.slices.rule import frozen_range, others, rarity, stated_fields
+from kantoropt.bounds.slices.tables import Table, blocks, winding
 from kantoropt.canonical.field import combine
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, tensor_points
@@ -25,18 +25,38 @@ _RINGING = 12.0
 _MOST_CELLS = 256
 
 
+def quantile_moves(
+    task: Task, lines: Lines, source: Table, final: Table, winds: bool, rows: Array, places: Array
+) -> Array:
+    """The moves that take each quantile of the source to that of the final distribution."""
+    box, axis = task.box, lines.axis
+    period = float(box.period[axis])
+    if winds:
+        levels = source.split(places, rows)[0] - winding(source, final, period)[rows, 0]
+        return final.wound_quantile(levels, period, rows) - places
+    limits = source.quantile(np.array([[-1, 1]]) * (_TAIL_LOGIT - np.log(rarity(task))))[rows]
+    held = np.clip(places, limits[:, 0], limits[:, 1])
+    ends = final.quantile(source.logit_at(held, rows), rows)
+    onward = ends + (places - held)
+    onward = onward if period else np.clip(onward, box.lower[axis], box.upper[axis])
+    out = np.flatnonzero(places != held)
+    forbidding = combine([(0.0, part) for part in stated_fields(task)], task.dim)
+    shut = out[lines[rows[out]].at(forbidding, onward[out]) == np.inf]
+    onward[shut] = ends[shut]
+    return onward - places
+
+
 @dataclass(frozen=True, eq=False)
 class SliceMap:
     task: Task
     axis: int
     cells: int
-    final: Callable[[Lines, Table], Table]
-    winds: bool
+    moves_on: Callable[[Lines, Table, Array, Array], Array]  # of places on the given rows of some lines
 
     def exact_moves(self, points: Array) -> Array:
         wrapped = self.task.box.wrap(points)
         places, feet = wrapped[:, self.axis], np.delete(wrapped, self.axis, axis=1)
-        low, high = (np.delete(corner, self.axis) for corner in self.task.source.support)
+        low, high = np.transpose([frozen_range(self.task, k) for k in others(self.task, self.axis)])
         feet = np.clip(feet, low, high)
         _, chosen, owners = np.unique(feet @ [1, 1j][: feet.shape[1]], return_index=True, return_inverse=True)
         lines = Lines(self.task.box, self.axis, np.insert(feet[chosen], self.axis, 0.0, axis=1))
@@ -47,25 +67,8 @@ class SliceMap:
         return moves
 
     def _moves_on(self, lines: Lines, rows: Array, places: Array) -> Array:
-        box, axis = self.task.box, self.axis
         source = tabulate(self.task.source, lines, min(self.cells, _MOST_CELLS))[0]
-        final = self.final(lines, source)
-        period = float(box.period[axis])
-        if self.winds:
-            levels = source.split(places, rows)[0] - winding(source, final, period)[rows, 0]
-            moves = final.wound_quantile(levels, period, rows) - places
-        else:
-            limits = source.quantile(np.array([[-_TAIL_LOGIT, _TAIL_LOGIT]]))[rows]
-            held = np.clip(places, limits[:, 0], limits[:, 1])
-            below, above = source.split(held, rows)
-            ends = final.quantile(np.log(np.maximum(below, TINY)) - np.log(np.maximum(above, TINY)), rows)
-            onward = ends + (places - held)
-            onward = onward if period else np.clip(onward, box.lower[axis], box.upper[axis])
-            out = np.flatnonzero(places != held)
-            forbidding = combine([(0.0, part) for part in stated_fields(self.task)], self.task.dim)
-            shut = out[lines[rows[out]].at(forbidding, onward[out]) == np.inf]
-            onward[shut] = ends[shut]
-            moves = onward - places
+        moves, period = self.moves_on(lines, source, rows, places), float(self.task.box.period[self.axis])
         return moves - period * np.round(moves / period) if period else moves
 
     @cached_property

@@ -19,14 +19,14 @@ class Floor:
     bend: Array
 
     def least(self) -> Array:
-        return self.height + _least(self.bend, self.slope)[0]
+        along = _lowest_place(self.bend, self.slope)
+        return self.height + along * (self.slope + along * self.bend)
 
 
-def _least(bend: Array, slope: Array) -> tuple[Array, Array]:
-    """The minimum of bend t^2 + slope t between 0 and 1, and its place."""
+def _lowest_place(bend: Array, slope: Array) -> Array:
+    """Where bend t^2 + slope t is least, between 0 and 1."""
     with np.errstate(all="ignore"):
-        place = np.where(bend > 0, np.clip(-slope / (2 * bend), 0, 1), bend + slope < 0)
-    return place * (bend * place + slope), place
+        return np.where(bend > 0, np.clip(-slope / (2 * bend), 0, 1), bend + slope < 0)
 
 
 def floor_of(samples: Array, thin: Array) -> Floor:
@@ -63,7 +63,7 @@ def least_total(edges: Array, floor: Floor, points: Array) -> tuple[Array, Array
     edges = np.broadcast_to(edges, (count, cells + 1))
     widths = np.diff(edges).ravel()
     starts, height, slope = edges[:, :-1].ravel(), floor.height.ravel(), floor.slope.ravel()
-    bend = floor.bend.ravel() + widths**2
+    bend = floor.bend.ravel()
     values, places, best = np.empty(points.shape), np.empty(points.shape), np.empty(points.shape, int)
 
     def search(columns: Array, first: Array, last: Array) -> None:
@@ -71,8 +71,11 @@ def least_total(edges: Array, floor: Floor, points: Array) -> tuple[Array, Array
         offsets = np.cumsum(sizes) - sizes
         cell = np.arange(sizes.sum()) + np.repeat(first - offsets, sizes)
         away = np.repeat(points[:, columns].ravel(), sizes) - starts[cell]
-        fall, along = _least(bend[cell], slope[cell] - 2 * widths[cell] * away)
-        totals = away**2 + height[cell] + fall
+        along = _lowest_place(bend[cell] + widths[cell] ** 2, slope[cell] - 2 * widths[cell] * away)
+        # In this form a point that stays where it is costs nothing, with no rounding.
+        totals = (
+            (away - widths[cell] * along) ** 2 + height[cell] + along * (slope[cell] + along * bend[cell])
+        )
         least = np.minimum.reduceat(totals, offsets)
         winners = np.flatnonzero(totals <= np.repeat(least, sizes))
         chosen = winners[np.searchsorted(winners, offsets)]

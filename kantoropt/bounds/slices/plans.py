@@ -13,15 +13,13 @@ import numpy as np
 from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
 from kantoropt.bounds.slices.information import across, information
 from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, tabulate
-from kantoropt.bounds.slices.maps import SliceMap
-from kantoropt.bounds.slices.response import best_response, score_logits, with_guards
+from kantoropt.bounds.slices.maps import SliceMap, quantile_moves
 from kantoropt.bounds.slices.rule import Rule, Sliced, interpolate, stated_fields
 from kantoropt.bounds.slices.tables import Table, blocks, last_at_most, transport, winding
-from kantoropt.canonical.field import Field, combine, quadratic_field
+from kantoropt.canonical.field import Field, combine
 from kantoropt.canonical.task import Information, Linear, Task
 from kantoropt.numerics.arrays import Array, with_points
 from kantoropt.numerics.estimate import Estimate
-from kantoropt.numerics.quadratic import Quadratic
 
 _SAME_MARGINAL = 1e-9
 
@@ -59,7 +57,8 @@ class SlicePlan(Sliced, Plan):
         """The final distribution on each slice of the rule."""
         return _final_on_rule(self, task)
 
-    def expectations(self, task: Task, fields: Sequence[Field]) -> list[Estimate]:
+    def means_by_slice(self, task: Task, fields: Sequence[Field]) -> Array:
+        """Each field's mean on each slice of the rule, and its error: shape (fields, 2, slices)."""
         rule, final = self.rule(task), self.final(task)
         found = np.empty((len(fields), 2, len(rule.lines)))
         for rows in blocks(*final.masses.shape):
@@ -67,7 +66,10 @@ class SlicePlan(Sliced, Plan):
             nodes = part.nodes()
             for index, field in enumerate(fields):
                 found[index, :, rows] = part.mean(rule.lines[rows].at(field, nodes))
-        return [rule.mean(*pair) for pair in found]
+        return found
+
+    def expectations(self, task: Task, fields: Sequence[Field]) -> list[Estimate]:
+        return [self.rule(task).mean(*pair) for pair in self.means_by_slice(task, fields)]
 
     def negentropy(self, task: Task) -> Estimate:
         if task.box.periodic[int(self.axis)] and not self._spans_a_turn:
@@ -95,13 +97,23 @@ class SlicePlan(Sliced, Plan):
         return False
 
     def cost(self, task: Task) -> Estimate:
+        return self.rule(task).mean(*self.costs_by_slice(task))
+
+    def costs_by_slice(self, task: Task) -> Array:
+        """The mean squared move on each slice of the rule, and its error."""
         rule, final = self.rule(task), self.final(task)
         period = float(task.box.period[int(self.axis)])
         found = np.empty((2, len(rule.lines)))
         for rows in blocks(*final.masses.shape):
             pair = rule.source[rows], final[rows]
             found[:, rows] = transport(*pair, period, winding(*pair, period) if self._winds(task) else None)
-        return rule.mean(*found)
+        return found
+
+    def _moves(self, task: Task, lines: Lines, source: Table, rows: Array, places: Array) -> Array:
+        """The move of each place, on the line in its row."""
+        return quantile_moves(
+            task, lines, source, self._final(task, lines, source), self._winds(task), rows, places
+        )
 
     def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         axis, final, cost = int(self.axis), self.final(task), self.cost(task)
@@ -148,37 +160,7 @@ def _final_on_rule(plan: SlicePlan, task: Task) -> Table:
 
 @lru_cache(maxsize=4)
 def _map_of(plan: SlicePlan, task: Task) -> SliceMap:
-    return SliceMap(task, int(plan.axis), int(plan.cells), partial(plan._final, task), plan._winds(task))
-
-
-@dataclass(frozen=True, eq=False)
-class SliceResponse(SlicePlan):
-    """Each point goes where its squared move plus a potential is least."""
-
-    kind = "slice_response"
-    _spans_a_turn = False
-
-    weights: Array  # of the task's own fields in the potential
-    quadratic: Array  # the rest of it, as a form in (z, 1)
-
-    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
-        if self.quadratic.shape != (task.dim + 1,) * 2:
-            raise ValueError("The potential of a sliced plan has the wrong dimension.")
-        form = (self.quadratic + self.quadratic.T) / 2
-        rest = quadratic_field(Quadratic(form[:-1, :-1], 2 * form[-1, :-1], 0.0))
-        potential = combine([(1.0, weighted_fields(task, self.weights, False)), (1.0, rest)], task.dim)
-        breaks = lines.breaks(stated_fields(task), self.knots)
-        if task.box.periodic[lines.axis]:  # a formula may jump at the seam
-            seams = [task.box.lower[lines.axis], task.box.upper[lines.axis]]
-            breaks = np.hstack([breaks, np.tile(seams, (len(lines), 1))])
-        nodes = np.sort(np.hstack([lines.edges(self.knots, breaks), with_guards(self.knots, breaks)]), axis=1)
-        return best_response(source, nodes, partial(lines.at, potential), int(self.cells))
-
-    def _marginal_edges(self, final: Table, straight: Array) -> Array:
-        places = np.sort(final.quantile(score_logits(17)[None]), axis=None)
-        pooled = places[:: len(places) // (2 * int(self.cells)) + 1]
-        guards = with_guards(self.knots, straight[None])[0]
-        return with_points(super()._marginal_edges(final, straight), np.append(pooled, guards))
+    return SliceMap(task, int(plan.axis), int(plan.cells), partial(plan._moves, task))
 
 
 @dataclass(frozen=True, eq=False)

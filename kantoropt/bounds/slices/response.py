@@ -1,22 +1,59 @@
-"""Where each slice's mass goes if every point minimises its own squared move plus a potential."""
+"""The map of each slice if every point minimises its own squared move plus a potential."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import isotonic_regression
-from scipy.special import log_ndtr
 
-from kantoropt.bounds.slices.tables import TINY, Table, is_thin
+from kantoropt.bounds.slices.lines import Lines
+from kantoropt.bounds.slices.tables import TINY, Table, is_thin, last_at_most
+from kantoropt.canonical.field import Field
 from kantoropt.numerics.arrays import Array
 
 _POINT_WIDTH = 1e-7  # of the cell that holds a point mass
-_FARTHEST_SCORE = 6.5
+_ROUNDS = 3  # of new nodes; each gains a factor of about ten beside a jump
+_FAR, _HEAVY = 1e100, 1e150
+_TAIL_CUTS, _TAIL_LOGIT = np.linspace(0, 1, 97)[1:-1], 9.0
 
 
-def score_logits(count: int) -> Array:
-    """Levels that would be evenly spaced for a Gaussian."""
-    scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, count)
-    return log_ndtr(scores) - log_ndtr(-scores)
+@dataclass(frozen=True, eq=False)
+class Polylines:
+    """A rising map on each slice. It takes starts[k]..starts[k + 1] linearly onto low[k]..high[k]."""
+
+    nodes: Array  # the places that were tried, one for each piece
+    starts: Array
+    low: Array
+    high: Array
+
+    def piece(self, points: Array, rows: Array) -> Array:
+        return last_at_most(self.starts[:, :-1], rows, points)
+
+    def image(self, points: Array, rows: Array, piece: Array) -> Array:
+        start, low, high = self.starts[rows, piece], self.low[rows, piece], self.high[rows, piece]
+        stretch = (high - low) / np.maximum(self.starts[rows, piece + 1] - start, TINY)
+        return np.clip(low + stretch * (points - start), low, high)
+
+    def cut(self, source: Table) -> tuple[Array, Array, Array]:
+        """Edges between which both the source and the map are smooth, and the images of each cell's ends."""
+        first, last = source.low[:, :1], source.high[:, -1:]
+        even = first + (last - first) * _TAIL_CUTS  # a table's own cells grow too wide in its tails
+        even = np.where(np.abs(source.logit_at(even)) > _TAIL_LOGIT, even, last)
+        edges = np.sort(np.hstack([source.low, last, even, np.clip(self.starts, first, last)]), axis=1)
+        edges[:, 1:] = np.where(np.diff(edges) > 0, edges[:, 1:], last)
+        edges = np.sort(edges, axis=1)
+        edges = edges[:, : (edges < last).sum(axis=1).max() + 1]
+        rows = np.arange(len(edges))[:, None]
+        piece = np.maximum.accumulate(self.piece(edges[:, :-1], rows) * (np.diff(edges) > 0), axis=1)
+        return edges, self.image(edges[:, :-1], rows, piece), self.image(edges[:, 1:], rows, piece)
+
+    def push(self, source: Table) -> Table:
+        """Where a table's mass ends."""
+        edges, low, high = self.cut(source)
+        parts = source.at_edges(edges)
+        return Table.exact(low, high, parts.masses, parts.tilts)
 
 
 def with_guards(knots: Array, breaks: Array) -> Array:
@@ -27,48 +64,108 @@ def with_guards(knots: Array, breaks: Array) -> Array:
     return np.clip(np.hstack([places - width, places + width]), knots[0], knots[-1])
 
 
-def best_response(source: Table, nodes: Array, potential: Callable[[Array], Array], count: int) -> Table:
-    """`nodes` rise in each row, and have a thin cell at each jump. Up to `count` more go where mass lands."""
-    values = potential(nodes)
-    final = _landing(source, nodes, values)
-    for levels in (24, count):
-        extra = final.quantile(score_logits(levels)[None])
+def first_nodes(lines: Lines, fields: list[Field], knots: Array) -> Array:
+    """For each line, places between which the fields are smooth, with room for a point mass at each break."""
+    breaks = lines.breaks(fields, knots)
+    if lines.box.periodic[lines.axis]:  # a formula may jump at the seam
+        seams = [lines.box.lower[lines.axis], lines.box.upper[lines.axis]]
+        breaks = np.hstack([breaks, np.tile(seams, (len(lines), 1))])
+    edges = lines.edges(lines.resolving(fields, knots), breaks)
+    return np.sort(np.hstack([edges, with_guards(knots, breaks)]), axis=1)
+
+
+def best_response(source: Table, nodes: Array, potential: Callable[[Array], Array], count: int) -> Polylines:
+    """`nodes` rise in each row, and have a thin cell at each jump. Up to `count` more go where they help."""
+    values, each = potential(nodes), count // _ROUNDS
+    shares = (np.arange(each) + 0.5) / each
+    for _ in range(_ROUNDS):
+        wants = _wants(source, *_on_hull(source, nodes, values))
+        spread = Table.exact(nodes[:, :-1], nodes[:, 1:], wants[:, 1:] + wants[:, :-1], 0 * wants[:, 1:])
+        extra = spread.quantile(np.log(shares / (1 - shares))[None])
         merged = np.hstack([nodes, extra])
         order = np.argsort(merged, axis=1, kind="stable")
-        heights = np.take_along_axis(np.hstack([values, potential(extra)]), order, axis=1)
-        final = _landing(source, np.take_along_axis(merged, order, axis=1), heights)
-    return final
+        nodes = np.take_along_axis(merged, order, axis=1)
+        values = np.take_along_axis(np.hstack([values, potential(extra)]), order, axis=1)
+    return _on_hull(source, nodes, values)[0]
 
 
-def _landing(source: Table, nodes: Array, values: Array) -> Table:
+def _on_hull(source: Table, nodes: Array, values: Array) -> tuple[Polylines, Array]:
     """Each node draws the points for which it is best, and spreads them halfway to its neighbours.
 
     Those points lie between the slopes of the lower hull of (x^2 + potential) / 2, which pooling gives.
+    Also says how nearly a cell beside each node would dip under the hull, from 0 to 1.
     """
-    thin, usable = is_thin(nodes), values < np.inf
+    first, last = source.low[:, :1], source.high[:, -1:]
+    values = np.clip(values, -_FAR, _FAR)
+    # A node that no point can prefer is left out, so that a huge wall costs the hull no digits.
+    farthest = np.maximum(nodes - first, last - nodes) ** 2
+    usable = values < np.minimum(
+        (values + 4 * farthest + 1e-9 * np.abs(values)).min(axis=1, keepdims=True), _FAR
+    )
+    thin = is_thin(nodes)
+    closed = thin | ~usable[:, 1:] | ~usable[:, :-1]
     usable[:, 1:-1] &= ~(thin[:, 1:] & thin[:, :-1])
     usable[:, 1:] &= np.diff(nodes) > 1e-13 * (1 + np.abs(nodes[:, 1:]))
-    values = np.clip(values, -1e100, 1e100)
-    bounds = np.full((len(nodes), nodes.shape[1] + 1), -1e200)
-    for row, (line, heights, kept) in enumerate(zip(nodes, values, usable, strict=True)):
-        columns = np.flatnonzero(kept)
-        line, heights = line[columns], heights[columns]
-        if len(columns) > 1:
-            gaps = line[1:] - line[:-1]
-            slopes = (line[1:] + line[:-1] + (heights[1:] - heights[:-1]) / gaps) / 2
-            bounds[row, columns[:-1] + 1] = isotonic_regression(slopes, weights=gaps).x
-        bounds[row, columns[-1:] + 1] = 1e200
-    bounds = np.clip(np.maximum.accumulate(bounds, axis=1), source.low[:, :1], source.high[:, -1:])
-    halves = np.empty((len(nodes), 2 * nodes.shape[1] + 1))
-    halves[:, ::2], halves[:, 1::2] = bounds, (bounds[:, 1:] + bounds[:, :-1]) / 2
-    parts = source.between(halves)
-    logs = np.log(np.maximum(parts, TINY))
-
-    closed = thin | ~(values[:, 1:] < 1e100) | ~(values[:, :-1] < 1e100)
+    reach = last - first
+    starts, dips = _turns(nodes, values, usable, first - reach, last + reach)
     middles = (nodes[:, 1:] + nodes[:, :-1]) / 2
     low, high = nodes.copy(), nodes.copy()
     low[:, 1:], high[:, :-1] = (
         np.where(closed, nodes[:, 1:], middles),
         np.where(closed, nodes[:, :-1], middles),
     )
-    return Table.exact(low, high, parts[:, ::2] + parts[:, 1::2], 2 * (logs[:, 1::2] - logs[:, ::2]))
+    return Polylines(nodes, starts, low, high), dips
+
+
+def _turns(nodes: Array, values: Array, usable: Array, least: Array, most: Array) -> tuple[Array, Array]:
+    """The point at which each node begins to be the best, between `least` and `most`; and the dips.
+
+    All rows are pooled as one sequence: each is lifted above the one before, and starts with a heavy entry.
+    """
+    usable[:, 0] |= ~usable.any(axis=1)  # a slice that is wholly forbidden has an infinite mean
+    rows, columns = np.nonzero(usable)
+    line, heights = nodes[rows, columns], values[rows, columns]
+    is_first = np.diff(rows, prepend=-1) > 0
+    gaps = np.where(is_first, _HEAVY, np.diff(line, prepend=0))
+    ties = np.where(
+        is_first, least[rows, 0], (line + np.roll(line, 1) + np.diff(heights, prepend=0) / gaps) / 2
+    )
+    lifts = np.cumsum(most - least) - most[:, 0]
+    blocks = isotonic_regression(ties + lifts[rows], weights=gaps).blocks
+    pooled = np.add.reduceat(ties * gaps, blocks[:-1]) / np.add.reduceat(gaps, blocks[:-1])
+    owners = np.maximum.reduceat(np.where(is_first, rows, -1), blocks[:-1])  # of the heavy entry, if any
+    pooled, owners, sizes = (np.repeat(part, np.diff(blocks)) for part in (pooled, owners, np.diff(blocks)))
+    pooled = np.where(owners > rows, most[rows, 0], np.where(sizes == 1, ties, pooled))
+
+    turns = np.repeat(most, nodes.shape[1] + 1, axis=1)
+    turns[rows, columns] = np.clip(pooled, least[rows, 0], most[rows, 0])
+    turns = np.minimum.accumulate(turns[:, ::-1], axis=1)[:, ::-1]
+
+    rises, sags = np.zeros((2, *nodes.shape))
+    rises[rows, columns] = np.where(is_first, 0.0, (ties - pooled) * gaps)
+    above = np.cumsum(rises, axis=1)
+    above -= above.min(axis=1, keepdims=True)
+    sags[rows[:-1], columns[:-1]] = (
+        np.diff(ties) * np.minimum(gaps[1:], gaps[:-1]) * ~(is_first[1:] | is_first[:-1])
+    )
+    with np.errstate(over="ignore"):
+        dips = 1 - above / np.maximum(sags, TINY)
+    return turns, np.where(sags > 0, np.clip(dips, 0, 1), 0.0)
+
+
+def _wants(source: Table, found: Polylines, dips: Array) -> Array:
+    """The share of new nodes that each node's surroundings deserve.
+
+    A linear piece is exact where the stretch is even. Elsewhere it loses about its mass times its width
+    squared. A node that draws nothing may hide a better place beside it, if it nearly reaches the hull.
+    """
+    drawn, widths = np.diff(found.starts), found.high - found.low
+    masses, packing = source.between(found.starts), drawn / np.maximum(widths, TINY)
+    change = np.abs(np.diff(packing)) / np.maximum(packing[:, 1:] + packing[:, :-1], TINY)
+    change = np.pad(change, ((0, 0), (1, 1)))
+    uneven = np.maximum(change[:, 1:], change[:, :-1])
+    wants = np.cbrt(masses * (uneven * widths) ** 2)
+    # Where nothing moves yet, the nodes that nearly draw mass are the only ones that want more.
+    most = np.maximum(wants.max(axis=1, keepdims=True), 1e-100)
+    is_inside = (found.starts[:, 1:] > source.low[:, :1]) & (found.starts[:, 1:] < source.high[:, -1:])
+    return wants + most * dips * ((drawn == 0) & is_inside & (widths > 10 * _POINT_WIDTH))

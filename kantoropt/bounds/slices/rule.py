@@ -28,7 +28,8 @@ from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points, with_po
 from kantoropt.numerics.estimate import Estimate
 
 FEWEST_PANELS = 4
-_NEGLIGIBLE = 1e-16
+_NEGLIGIBLE = 1e-16  # the weight of a slice that is left out
+_RARE = 1e-6  # a smaller bound on a probability needs the far tails, and lowers that weight in proportion
 _MOST_TANGENTS = 12
 _GRADING = 0.1 * 0.3 ** np.arange(7)
 
@@ -47,6 +48,18 @@ def stated_fields(task: Task) -> list[Field]:
     return [entry.field for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
 
 
+def rarity(task: Task) -> float:
+    """1, or less if the task is about events so rare that the far tails of the source matter."""
+    return min([1.0, *(condition.scale / _RARE for condition in task.conditions)])
+
+
+def frozen_range(task: Task, axis: int) -> Array:
+    """The first and the last slice on a frozen axis."""
+    if rarity(task) < 1:
+        return np.array(span(task.source, axis))
+    return np.clip([corner[axis] for corner in task.source.support], *reach(task.box, axis))
+
+
 @dataclass(frozen=True)
 class _Landscape:
     """A task, equal to any other with the same source and fields. Rules are cached by this."""
@@ -56,7 +69,7 @@ class _Landscape:
 
     @classmethod
     def of(cls, task: Task) -> _Landscape:
-        return cls((task.source, task.target, *stated_fields(task)), task)
+        return cls((task.source, task.target, rarity(task), *stated_fields(task)), task)
 
 
 @lru_cache(maxsize=4)
@@ -66,7 +79,7 @@ def _survey(landscape: _Landscape, axis: int) -> list[tuple[Array, Array, Array]
     source, count = task.source, 192 if task.dim == 2 else 32
     grid = []
     for k in others(task, axis):
-        ends = np.clip([corner[k] for corner in source.support], *reach(task.box, k))
+        ends = frozen_range(task, k)
         grid.append(
             with_points(np.linspace(ends[0], ends[1], count + 1), marks_of([source.energy], k, count))
         )
@@ -132,6 +145,7 @@ class Rule:
     null: Any  # a sparse matrix from values on the slices to the signed error of each panel
     weight_errors: Array  # from the integrals along the lines
     mismatch: float  # the mass by which the rule and the source's own norm certainly differ
+    neglected: float  # about the mass of the slices and tails that are left out
     panels: list[Array]  # their edges on each frozen axis
     live: Array  # which nodes of the full grid have enough weight to be slices
 
@@ -144,6 +158,12 @@ class Rule:
             slack = (self.weights * errors).sum() + self.weight_errors @ np.abs(centred)
             slack += self.mismatch * np.abs(centred).max() + 1e-14 * self.weights @ np.abs(values)
             return Estimate(value, float(slack), self.null @ centred)
+
+    def errors_by_panel(self, values: Array) -> Array:
+        """The share of each panel in the error of a mean, in the shape of the grid of panels."""
+        return np.abs(self.null @ (values - self.weights @ values)).reshape(
+            [len(edges) - 1 for edges in self.panels]
+        )
 
 
 def rule_for(task: Task, axis: int, grid: Sequence[Array], cells: int) -> Rule:
@@ -176,7 +196,7 @@ def _rule(landscape: _Landscape, axis: int, grid: tuple[bytes, ...], cells: int)
     lengths = np.asarray(fine.sum(axis=0)).ravel()
     log_total = float(log_sum_exp(logs + np.log(lengths)))
     density = np.exp(logs - log_total)
-    live = np.flatnonzero(density * lengths > _NEGLIGIBLE)
+    live = np.flatnonzero(density * lengths > _NEGLIGIBLE * rarity(task))
     weights = (density * lengths)[live]
     null = (MARGIN * (fine - coarse)[:, live] @ sparse.diags(density[live])).tocsr()
     norm = task.source.log_norm
@@ -190,9 +210,23 @@ def _rule(landscape: _Landscape, axis: int, grid: tuple[bytes, ...], cells: int)
         null,
         weights * errors[live],
         mismatch,
+        _neglected(task, axis, lines, source, density * lengths, live),
         panels,
         live,
     )
+
+
+def _neglected(task: Task, axis: int, lines: Lines, source: Table, weights: Array, live: Array) -> float:
+    """Past an open end lies no more mass than in the last slice, or in one more cell as dense as the end."""
+    is_outer = np.ones(len(lines), bool)
+    is_outer[live] = False
+    for k in others(task, axis):
+        line = lines.through[:, k]
+        is_outer |= np.isin(line, np.setdiff1d([line.min(), line.max()], reach(task.box, k)))
+    ends = np.hstack([source.low[:, :1], source.high[:, -1:]])
+    widths = (source.high - source.low)[:, [0, -1]]
+    is_open = np.array(span(task.source, axis)) != reach(task.box, axis)
+    return float(weights[is_outer].sum() + weights @ (source.density(ends) * widths) @ is_open)
 
 
 def _panel_weights(edges: Array, weights: Array) -> Any:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from kantoropt.numerics.arrays import Array
 
@@ -47,15 +48,25 @@ def sigmoid(logits: Array) -> Array:
     return np.exp(-np.logaddexp(0, -logits))
 
 
+def score_logits(count: int, farthest: float = 6.5) -> Array:
+    """Levels that would be evenly spaced for a Gaussian, out to so many standard deviations."""
+    scores = np.linspace(-farthest, farthest, count)
+    return log_ndtr(scores) - log_ndtr(-scores)
+
+
 def last_at_most(rising: Array, rows: Array, values: Array) -> Array:
     """The last column of each given row that is at most the value, or 0."""
     count = rising.shape[1]
-    flat, start = rising.ravel(), rows * count
-    found = np.zeros(np.broadcast_shapes(rows.shape, values.shape), int)
-    for bit in reversed(range((count - 1).bit_length())):
-        trial = np.minimum(found + (1 << bit), count - 1)
-        found = np.where(flat[start + trial] <= values, trial, found)
-    return found
+    if len(rising) == 1:
+        found = np.searchsorted(rising[0], values + 0 * rows, side="right")
+        return np.maximum(found - 1, 0)
+    flat, first = rising.ravel(), rows * count
+    found = first + np.zeros(np.broadcast_shapes(rows.shape, values.shape), int)
+    while count > 1:
+        half = count // 2
+        found += half * (flat[half:][found] <= values)
+        count -= half
+    return found - first
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +156,10 @@ class Table:
         share = np.expm1(tilts * np.clip(along, 0, 1)) / np.expm1(tilts)
         return self.below[rows, cell] + mass * share, self.above[rows, cell + 1] + mass * (1 - share)
 
+    def logit_at(self, points: Array, rows: Array | None = None) -> Array:
+        below, above = self.split(points, rows)
+        return np.log(np.maximum(below, TINY)) - np.log(np.maximum(above, TINY))
+
     def between(self, points: Array) -> Array:
         """The mass between neighbouring points of each row, which rise."""
         below, above = self.split(points)
@@ -176,7 +191,10 @@ class Table:
 
     def cut(self, points: Array) -> Table:
         """The same distributions, with cells that also end at these points of each row."""
-        edges = np.sort(np.concatenate([self.low, self.high, points], axis=1), axis=1)
+        return self.at_edges(np.sort(np.concatenate([self.low, self.high, points], axis=1), axis=1))
+
+    def at_edges(self, edges: Array) -> Table:
+        """The same distributions, between edges that include the table's own."""
         rows = self._every_row
         cell = last_at_most(self.low, rows, (edges[:, 1:] + edges[:, :-1]) / 2)
         parts = np.diff(edges) / np.maximum((self.high - self.low)[rows, cell], 1e-100)

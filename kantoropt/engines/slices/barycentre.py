@@ -1,5 +1,7 @@
 """An information limit of zero. All slices end alike, so only their barycentre matters: one slice."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual
@@ -7,21 +9,25 @@ from kantoropt.bounds.slices.crossings import column_means
 from kantoropt.bounds.slices.duals import SliceLevels
 from kantoropt.bounds.slices.lines import Lines, shared_breaks
 from kantoropt.bounds.slices.plans import SliceCommon, SlicePlan
-from kantoropt.bounds.slices.response import best_response, score_logits, with_guards
-from kantoropt.bounds.slices.rule import stated_fields
-from kantoropt.bounds.slices.tables import Table, sigmoid
+from kantoropt.bounds.slices.response import best_response, with_guards
+from kantoropt.bounds.slices.rule import rarity, stated_fields
+from kantoropt.bounds.slices.tables import Table, score_logits, sigmoid
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.program import Program
-from kantoropt.engines.base import Answer, Settings
+from kantoropt.engines.base import Settings
 from kantoropt.engines.slices.entropic import Entropic, onward_rates
 from kantoropt.engines.slices.level import Level
-from kantoropt.engines.slices.linear import Prices
+from kantoropt.engines.slices.linear import Priced
 from kantoropt.numerics.arrays import Array
+
+
+def _levels(level: Level) -> Array:
+    return score_logits(2 * level.cells + 1, np.sqrt(6.5**2 - 2 * np.log(rarity(level.task))))
 
 
 def barycentre(level: Level) -> Table:
     """The distribution whose quantiles are the mean of the slices' quantiles."""
-    rule, logits = level.rule, score_logits(2 * level.cells + 1)
+    rule, logits = level.rule, _levels(level)
     edges = (rule.weights @ rule.source.quantile(logits[None]))[None]
     masses = np.where(logits[1:] <= 0, np.diff(sigmoid(logits)), -np.diff(sigmoid(-logits)))[None]
     widths = np.maximum(np.diff(edges), 1e-100)
@@ -46,11 +52,8 @@ def _common_plan(level: Level, final: Table) -> SliceCommon:
     return SliceCommon(*level.head(level.scan), ends, final.masses[0, held], final.tilts[0, held])
 
 
-class CommonPointwise:
-    def __init__(self, start: Array | None) -> None:
-        self.prices = Prices(start)
-
-    def solve(self, level: Level) -> Answer:
+class CommonPointwise(Priced):
+    def plans(self, level: Level) -> Callable[[Array], SlicePlan]:
         source, lines = barycentre(level), level.rule.lines
         breaks = shared_breaks(lines.breaks(stated_fields(level.task), level.scan))[None]
         nodes = np.sort(np.hstack([lines[:1].edges(level.scan, breaks), with_guards(level.scan, breaks)]))
@@ -60,16 +63,17 @@ class CommonPointwise:
             final = best_response(
                 source, nodes, lambda at: _averaged(level, field, at[0])[None], 2 * level.cells
             )
-            return _common_plan(level, final)
+            return _common_plan(level, final.push(source))
 
-        plan, multipliers = self.prices.find(level, plan_for)
+        return plan_for
+
+    def dual(self, level: Level, plan: SlicePlan, multipliers: Array) -> Dual:
         assert isinstance(plan, SliceCommon)
         final = Table.exact(plan.ends[None, :, 0], plan.ends[None, :, 1], plan.masses[None], plan.tilts[None])
-        logits = score_logits(2 * level.cells + 1)
+        logits = _levels(level)
         knots = final.quantile(logits[None])[0]
         kept = np.diff(knots, prepend=-np.inf) > 1e-11
-        dual = SliceLevels(*level.head(knots[kept]), multipliers, logits[kept], np.full(2, 0.1))
-        return level.answer(plan, dual, multipliers, {})
+        return SliceLevels(*level.head(knots[kept]), multipliers, logits[kept], np.full(2, 0.1))
 
 
 class CommonEntropic(Entropic):

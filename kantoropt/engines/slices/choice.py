@@ -14,14 +14,14 @@ from kantoropt.engines.base import Answer, Diverged, Settings
 from kantoropt.engines.slices.barycentre import CommonEntropic, CommonOnCircle, CommonPointwise
 from kantoropt.engines.slices.entropic import Entropic
 from kantoropt.engines.slices.level import Level, levels
-from kantoropt.engines.slices.linear import Pointwise
+from kantoropt.engines.slices.linear import Pointwise, Priced
 from kantoropt.engines.slices.refutation import Refuted, try_to_refute
 from kantoropt.errors import Infeasible, InputError
 
 _CLEARLY_APART = 1e-6
 _MOST_ASLANT = 512  # with information and slanted edges, finer levels gain little and take long
 
-Solver = Pointwise | Entropic | CommonPointwise
+Solver = Priced | Entropic
 
 
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,16 +14,21 @@ from kantoropt.bounds.slices.crossings import runs_aslant
 from kantoropt.bounds.slices.lines import span
 from kantoropt.bounds.slices.plans import SlicePlan
 from kantoropt.bounds.slices.rule import FEWEST_PANELS, Rule, frozen_knots, rule_for, stated_fields
+from kantoropt.bounds.slices.tables import TINY
+from kantoropt.bounds.upper import row_tolerances
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.engines.base import MEMORY_LIMIT, Answer, Settings
 from kantoropt.errors import InputError
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, with_points
 from kantoropt.numerics.estimate import Estimate
 
 _CELLS = {2: (64, 128, 256, 512, 1024), 3: (32, 64, 96, 128, 160)}
 _MOST_CELLS = {2: 2048, 3: 160}
 _VAGUE = 2e-3  # a limit that is measured no better than this must be met with room to spare
+_PANEL_SHARE = 0.2  # of the width that is allowed
+_MOST_CUT = {2: 12, 3: 3}  # panels on an axis, at a time
+_MOST_SLICES = 4000
 _FARTHEST = 1e4  # in widths of the source
 
 
@@ -32,6 +37,8 @@ class Level:
     program: Program
     axis: int
     cells: int  # along the moving axis
+    rtol: float
+    cuts: tuple[Array, ...] = ()  # more knots on each frozen axis, where the quadrature needs them
 
     @property
     def task(self) -> Task:
@@ -40,7 +47,8 @@ class Level:
     @cached_property
     def grid(self) -> list[Array]:
         panels = self.cells // 4
-        return frozen_knots(self.task, self.axis, max(panels - panels % FEWEST_PANELS, FEWEST_PANELS))
+        knots = frozen_knots(self.task, self.axis, max(panels - panels % FEWEST_PANELS, FEWEST_PANELS))
+        return [with_points(*pair) for pair in zip(knots, self.cuts, strict=True)] if self.cuts else knots
 
     @property
     def source_cells(self) -> int:
@@ -87,9 +95,35 @@ class Level:
         found = [row.of(negentropy, mean) for row, mean in zip(rows, means, strict=True)]
         values = np.nan_to_num([estimate.value for estimate in found], nan=1e100, posinf=1e100, neginf=-1e100)
         errors = np.nan_to_num([estimate.error for estimate in found], posinf=0)
-        values += np.where(self.program.may_have_room & (errors > _VAGUE), 1.05 * errors, 0.0)
-        settled = self._is_fixed & (np.abs(values) <= errors + 1e-9)
-        return np.where(settled, 0.0, values), np.where(self._is_fixed, 1e-6, precision(errors))
+        scales, exact = self.program.scales, row_tolerances(self.program, 3e-10)
+        is_vague = errors > np.minimum(_VAGUE, 3 * _VAGUE * scales)
+        values += np.where(self.program.may_have_room & is_vague, 1.05 * errors, 0.0)
+        settled = self._is_fixed & (np.abs(values) <= errors + 3 * exact)
+        closely = exact + np.minimum(0.1 * errors, 1e-5 * scales)
+        return np.where(settled, 0.0, values), np.where(self._is_fixed, 1e-6 * scales, closely)
+
+    def sharpened(self, plan: SlicePlan, multipliers: Array) -> Level | None:
+        """This level with its worst panels cut, if it is the mean over slices that is too rough."""
+        rule, program = self.rule, self.program
+        costs = plan.costs_by_slice(self.task)[0]
+        means = plan.means_by_slice(self.task, [row.field for row in program.rows])[:, 0]
+        # Where the plan does nothing yet, the multipliers tell what is at stake.
+        allowed = (
+            _PANEL_SHARE * self.rtol * max(rule.weights @ costs, 1e-3 * np.abs(multipliers) @ program.scales)
+        )
+        shares = rule.errors_by_panel(costs + multipliers @ means) / max(allowed, TINY)
+        for values, scale in zip(means, program.scales, strict=True):
+            shares = np.maximum(shares, rule.errors_by_panel(values) / (_VAGUE * scale))
+        if not 1 < shares.sum() < np.inf or len(rule.lines) > _MOST_SLICES:
+            return None
+        cuts = []
+        for k, edges in enumerate(rule.panels):
+            own = np.moveaxis(shares, k, 0).reshape(len(edges) - 1, -1).sum(axis=1)
+            worst = np.argsort(own)[::-1][: _MOST_CUT[self.task.dim]]
+            worst = worst[(own[worst] > 0.02 * own.max()) & (own[worst] > 0.1)]
+            new = edges[worst, None] + np.diff(edges)[worst, None] * np.linspace(0, 1, 5)
+            cuts.append(np.append(self.cuts[k] if self.cuts else [], new))
+        return replace(self, cuts=tuple(cuts))
 
     def by_field(self, multipliers: Array) -> tuple[Array, Array]:
         """The rows' weighted sum: weights for the task's own fields, and the rest as a form in (z, 1)."""
@@ -129,4 +163,4 @@ def levels(program: Program, axis: int, settings: Settings) -> Iterator[Level]:
             f"memory. The limit in {dim} dimensions is {_MOST_CELLS[dim]}."
         )
     counts = _CELLS[dim] if grid is None else (*(count for count in _CELLS[dim] if count < grid), grid)
-    return (Level(program, axis, count) for count in counts)
+    return (Level(program, axis, count, settings.rtol) for count in counts)

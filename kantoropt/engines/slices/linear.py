@@ -1,13 +1,16 @@
 """No entropy terms: each point goes to the minimum of its squared move plus the rows' weighted sum."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from kantoropt.bounds.evidence import Dual
 from kantoropt.bounds.slices.duals import SlicePrices
-from kantoropt.bounds.slices.plans import SlicePlan, SliceResponse
-from kantoropt.bounds.slices.response import score_logits
-from kantoropt.bounds.slices.tables import Table
+from kantoropt.bounds.slices.plans import SlicePlan
+from kantoropt.bounds.slices.priced import SlicePolylines
+from kantoropt.bounds.slices.tables import Table, score_logits
 from kantoropt.engines.base import Answer
 from kantoropt.engines.multipliers import first_guess
 from kantoropt.engines.repair import Trial, repair
@@ -15,25 +18,44 @@ from kantoropt.engines.slices.level import Level
 from kantoropt.numerics.arrays import Array
 
 _MOST_TRIALS = 150
+_MOST_SHARPENINGS = 4
 
 
-class Prices:
-    """The multipliers at which a plan meets the rows by its own reading, carried from level to level."""
+class Priced(ABC):
+    """A solver whose plan follows from the multipliers. They, and the cut panels, go on to the next level."""
 
     def __init__(self, start: Array | None) -> None:
         self.multipliers = start
         self.curvature: Array | None = None
+        self.cuts: tuple[Array, ...] = ()
 
-    def find(self, level: Level, plan_for: Callable[[Array], SlicePlan]) -> tuple[SlicePlan, Array]:
+    @abstractmethod
+    def plans(self, level: Level) -> Callable[[Array], SlicePlan]:
+        """The plan for any multipliers."""
+
+    @abstractmethod
+    def dual(self, level: Level, plan: SlicePlan, multipliers: Array) -> Dual: ...
+
+    def solve(self, level: Level) -> Answer:
+        level = replace(level, cuts=self.cuts)
+        best = self._repaired(level)
+        for _ in range(_MOST_SHARPENINGS):
+            if (sharper := level.sharpened(best.plan, best.multipliers)) is None:
+                break
+            level, self.cuts, best = sharper, sharper.cuts, self._repaired(sharper)
+        return level.answer(best.plan, self.dual(level, best.plan, best.multipliers), best.multipliers, {})
+
+    def _repaired(self, level: Level) -> Trial[SlicePlan]:
+        program, plan_for = level.program, self.plans(level)
+
         def measure(multipliers: Array) -> Trial[SlicePlan]:
             plan = plan_for(multipliers)
             return Trial(plan, multipliers, *level.residuals(plan))
 
-        program = level.program
         start = first_guess(program, self.multipliers)
         best, curvature = repair(program, start, measure, _MOST_TRIALS, curvature=self.curvature)
         self.multipliers, self.curvature = best.multipliers, curvature if best.badness(program) <= 1 else None
-        return best.plan, best.multipliers
+        return best
 
 
 def pooled_knots(level: Level, final: Table) -> Array:
@@ -47,13 +69,9 @@ def pooled_knots(level: Level, final: Table) -> Array:
     return np.union1d(knots.round(6), [-1.0, 1.0])
 
 
-class Pointwise:
-    def __init__(self, start: Array | None) -> None:
-        self.prices = Prices(start)
+class Pointwise(Priced):
+    def plans(self, level: Level) -> Callable[[Array], SlicePlan]:
+        return lambda multipliers: SlicePolylines(*level.head(level.scan), *level.by_field(multipliers))
 
-    def solve(self, level: Level) -> Answer:
-        plan, multipliers = self.prices.find(
-            level, lambda multipliers: SliceResponse(*level.head(level.scan), *level.by_field(multipliers))
-        )
-        dual = SlicePrices(*level.head(pooled_knots(level, plan.final(level.task))), multipliers)
-        return level.answer(plan, dual, multipliers, {})
+    def dual(self, level: Level, plan: SlicePlan, multipliers: Array) -> Dual:
+        return SlicePrices(*level.head(pooled_knots(level, plan.final(level.task))), multipliers)
