@@ -9,6 +9,7 @@ from kantoropt.api.sweeps.attempt import Unsolved
 from kantoropt.api.sweeps.sweep import sweep
 from kantoropt.errors import DataWarning, IllPosed, InaccurateWarning, Infeasible, InputError
 from kantoropt.files.problem_file import load
+from kantoropt.knobs.control import Control, Knob
 from kantoropt.model.costs import EntropyProduction, Work
 from kantoropt.model.distributions import Boltzmann, Density, Gaussian, Mixture
 from kantoropt.model.domain import Domain
@@ -34,6 +35,7 @@ from kantoropt.model.table import Table
 __all__ = [
     "KL",
     "Boltzmann",
+    "Control",
     "Convex",
     "Correlation",
     "Covariance",
@@ -50,6 +52,7 @@ __all__ = [
     "InaccurateWarning",
     "Infeasible",
     "InputError",
+    "Knob",
     "Mean",
     "Mixture",
     "MutualInformation",

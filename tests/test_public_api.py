@@ -34,6 +34,8 @@ SIGNATURES = {
     "Correlation": "between",
     "Distribution": "",
     "Convex": "constraints",
+    "Control": "* potential tables knobs",
+    "Knob": "start end min max rate",
     "load": "path",
     "load_solution": "path",
     "solve": "problem rtol method grid * time_limit",
@@ -72,7 +74,7 @@ FLAGS = {
     "certify": "--map --final --schedule --columns --rtol --json",
     "check": "--json",
     "inspect": "--columns --as --plot --json",
-    "export": "--out --times --points --cap",
+    "export": "--out --times --points --cap --timestep --arg",
     "simulate": "--method --particles --seed --steps --json",
     "sweep": "--vary --out --plot --jobs --scheduler --rtol --method --grid --time-limit",
 }

@@ -1,6 +1,7 @@
 """The errors that an optimum inherits from its data: from samples, and from a table's column of errors."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,12 @@ _FEWEST = 6
 
 
 def sampling_figures(problem: Problem, rtol: float, deadline: Deadline) -> dict[str, Any]:
+    return errors_from_data(problem, lambda copy: _rough_optimum(copy, rtol), deadline)
+
+
+def errors_from_data(
+    problem: Problem, optimum: Callable[[Problem], list[float]], deadline: Deadline
+) -> dict[str, Any]:
     """Entries for the summary: the standard errors, and whether a trace is too short to give its own."""
     space, figures = problem._space, dict[str, Any]()
     count = _RESAMPLES.get(space.dim, 8)
@@ -31,7 +38,7 @@ def sampling_figures(problem: Problem, rtol: float, deadline: Deadline) -> dict[
                 for index, copy in enumerate(copies(problem, count, 0)):
                     deadline.check()
                     line(f"{key.replace('_', ' ')}: copy {index + 1} of {count}")
-                    optima += _rough_optimum(copy, rtol)
+                    optima += optimum(copy)
         except (TimeUp, KeyboardInterrupt):
             break
         finally:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from kantoropt.report.replay import describe_replay
 METHODS = ("auto", "langevin", "fokker-planck")
 PARTICLES, STEPS = 100_000, 1000
 _FEWEST_PARTICLES, _MOST_COORDINATES, _MOST_STEPS = 100, 10**7, 10**7
+_MOST_UNASKED_STEPS = 100_000
+_STEPS_TO_RELAX, _FEWEST_STEPS_TO_RELAX = 30, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,6 +81,18 @@ class Replay(NamedTuple):
                 'method "fokker-planck" has no particles and no seed. Leave them out, or use "langevin".'
             )
         return self._replace(method=method, seed=(self.seed or 0) if method == "langevin" else None)
+
+    def swarm(self, relaxations: float, fewest: int, dim: int) -> tuple[int, int]:
+        """The numbers of Langevin particles and steps, for a cloud that relaxes so many times over."""
+        steps = self.steps or int(min(max(_STEPS_TO_RELAX * relaxations, fewest), _MOST_UNASKED_STEPS))
+        if steps < _FEWEST_STEPS_TO_RELAX * relaxations:
+            other = ', or use the method "fokker-planck"' if dim == 1 else ""
+            raise InputError(
+                f"steps: the particles relax about {relaxations:.3g} times within the duration, which "
+                f"{steps} steps cannot follow. Ask for {math.ceil(_STEPS_TO_RELAX * relaxations):,} "
+                f"steps{other}."
+            )
+        return self.particles or min(PARTICLES, max(2 * PARTICLES * STEPS // steps, 1000)), steps
 
 
 def simulate(

@@ -29,7 +29,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.tables.grid import Grid
 
 VERSION = 1
-_KEYS = (
+STORED_KEYS = (
     *("version", "axes", "duration", "diffusion", "kT", "units", "final_family"),
     *("domain", "initial", "cost", "constraint"),
 )
@@ -47,8 +47,11 @@ def problem_state(problem: Problem, densities: bool = True) -> tuple[dict[str, A
     """
     if problem._kind_name:
         return module_of(problem._kind_name, "files").problem_state(problem)
+    return continuum_state(problem, StateWriter(problem._space if densities else None))
+
+
+def continuum_state(problem: Problem, writer: "StateWriter") -> tuple[dict[str, Any], dict[str, Array]]:
     space = problem._space
-    writer = StateWriter(space if densities else None)
     walls = [
         [end if math.isfinite(end) else None for end in ends]
         for ends in zip(space.lower.tolist(), space.upper.tolist(), strict=True)
@@ -90,7 +93,8 @@ class StateWriter:
 
     def function(self, function: Function, key: str) -> Any:
         if isinstance(function, Formula):
-            return function.text
+            tables = {name: self.function(table, key) for name, table in function.tables.items()}
+            return {"formula": function.text, "tables": tables} if tables else function.text
         if not isinstance(function, Table):
             raise NotStorable(
                 f"{key} is a Python function, which cannot be stored. Write it as a formula, or tabulate it "
@@ -180,7 +184,7 @@ def problem_from_state(document: Any, arrays: Mapping[str, Array]) -> Problem:
         with within("The stored problem is malformed: "):
             if kind := kind_in(document):
                 return module_of(kind, "files").problem_from_state(document, arrays)
-            return StateReader(arrays).problem(section(document, "it", _KEYS, _KEYS))
+            return StateReader(arrays).problem(section(document, "it", STORED_KEYS, STORED_KEYS))
     except InputError:
         raise
     except (TypeError, ValueError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
@@ -198,7 +202,8 @@ class StateReader(PartReader):
         self.units, self.arrays, self._loaded = Units(None), arrays, {}
         self._samples: list[tuple[Samples, dict[str, Any]]] = []  # each with its entry
 
-    def problem(self, document: dict[str, Any]) -> Problem:
+    def problem(self, document: dict[str, Any], **kind: Any) -> Problem:
+        """A kind of control may stand in for the initial distribution and the cost."""
         walls = dict(document["domain"])
         periodic = walls.pop("periodic")
         for axis, (lower, upper) in walls.items():
@@ -206,9 +211,10 @@ class StateReader(PartReader):
         if not isinstance(document["constraint"], list):
             raise InputError("constraint must be a list.")
         problem = Problem(
-            self.law(document["initial"], "initial"),
+            None if kind and document["initial"] is None else self.law(document["initial"], "initial"),
             [self.constraint(entry) for entry in document["constraint"]],
-            cost=self.cost(document["cost"]),
+            cost=None if kind else self.cost(document["cost"]),
+            **kind,
             domain=Domain(periodic=periodic, **walls),
             **{key: document[key] for key in ("axes", "duration", "diffusion", "kT", "final_family")},
         )
@@ -243,6 +249,14 @@ class StateReader(PartReader):
         if kind == "scipy":
             return _scipy_law(given, key)
         return self._law_of_kind(kind, given)
+
+    def _function(self, given: Any, key: str) -> Function:
+        if not (isinstance(given, dict) and "formula" in given):
+            return super()._function(given, key)
+        text, tables = _whole(given, key, "formula", "tables")
+        return Formula(
+            text, key, {name: self._from_file(Table, table, key) for name, table in tables.items()}
+        )
 
     def _array(self, name: Any, dim: int) -> Array:
         if not isinstance(name, str) or name not in self.arrays:

@@ -119,7 +119,8 @@ class Problem:
         rates = checks.positive(system.number(given.diffusion, DIFFUSIVITY, "diffusion"), "diffusion", 1)
 
         convert_data(self, system)
-        self._space = _space(self._axis_names(given.axes), self._domain, self._functions(), self._laws())
+        axes = axis_names(given.axes, self._initial, self._domain)
+        self._space = _space(axes, self._domain, self._functions(), self._laws())
         _check_length(rates.size if rates.ndim else self._space.dim, "diffusion", self._space)
         self._diffusion = np.broadcast_to(rates, self._space.dim).copy()
         _check_length(self._initial._dim, "initial", self._space)
@@ -167,23 +168,6 @@ class Problem:
                 found += constraint.bound._functions() if isinstance(constraint.bound, Law) else []
         return found
 
-    def _axis_names(self, axes: Sequence[str] | None) -> tuple[str, ...]:
-        if axes is None:
-            used = {*self._domain._walls, *self._domain._periodic}
-            used = used.union(*(function._names for function in self._initial._functions()))
-            last = max((k + 1 for k, name in enumerate(DEFAULT_AXES) if name in used), default=1)
-            count = max(self._initial._dim or 1, last)
-            if count > len(DEFAULT_AXES):
-                raise InputError(f"axes: the initial distribution has {count} axes, so they need names.")
-            return DEFAULT_AXES[:count]
-        named = checks.names(axes, "axes")
-        if not 1 <= len(named) <= MOST_AXES:
-            raise InputError(f"axes must name between 1 and {MOST_AXES} axes, not {len(named)}.")
-        for name in named:
-            if not name.isidentifier() or keyword.iskeyword(name) or name in ("pi", "periodic"):
-                raise InputError(f"axes: {name!r:.60} cannot name an axis. Use a word such as x1 or phi.")
-        return named
-
     def _check_cost(self) -> None:
         if isinstance(self._cost, Work):
             return
@@ -192,6 +176,24 @@ class Problem:
             raise InputError("cost.frozen lists every axis, so nothing can move.")
         if self._cost._weights is not None:
             _check_length(len(self._cost._weights), "cost.weights", self._space)
+
+
+def axis_names(axes: Sequence[str] | None, initial: Law, domain: Domain) -> tuple[str, ...]:
+    if axes is None:
+        used = {*domain._walls, *domain._periodic}
+        used = used.union(*(function._names for function in initial._functions()))
+        last = max((k + 1 for k, name in enumerate(DEFAULT_AXES) if name in used), default=1)
+        count = max(initial._dim or 1, last)
+        if count > len(DEFAULT_AXES):
+            raise InputError(f"axes: the initial distribution has {count} axes, so they need names.")
+        return DEFAULT_AXES[:count]
+    named = checks.names(axes, "axes")
+    if not 1 <= len(named) <= MOST_AXES:
+        raise InputError(f"axes must name between 1 and {MOST_AXES} axes, not {len(named)}.")
+    for name in named:
+        if not name.isidentifier() or keyword.iskeyword(name) or name in ("pi", "periodic"):
+            raise InputError(f"axes: {name!r:.60} cannot name an axis. Use a word such as x1 or phi.")
+    return named
 
 
 def _one_kind(arguments: dict[str, Any]) -> Kind | None:

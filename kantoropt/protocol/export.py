@@ -41,7 +41,7 @@ def checked_grid(task: Task, times: Any, points: Any, extent: Array) -> tuple[Ar
     if task.dim not in _POINTS and any(given is None for given in each):
         raise InputError("points: with more than three axes, give the points to use on each.")
     each = [_POINTS[task.dim] if given is None else given for given in each]
-    moments = line_of(_TIMES if times is None else times, "times", 0.0, task.physics.duration)
+    moments = checked_times(task, _TIMES if times is None else times)
     lines = [
         line_of(given, f"points.{axis}", *ends)
         for given, axis, ends in zip(each, axes, extent.T, strict=True)
@@ -51,9 +51,14 @@ def checked_grid(task: Task, times: Any, points: Any, extent: Array) -> tuple[Ar
         raise InputError(
             f"The grid has {rows:.3g} rows, and the limit is {_MOST_ROWS:,}. Use fewer times or points."
         )
+    return moments, lines
+
+
+def checked_times(task: Task, times: Any) -> Array:
+    moments = line_of(times, "times", 0.0, task.physics.duration)
     for t in (moments.min(), moments.max()):
         share_of(task, float(t), "times: each")
-    return moments, lines
+    return moments
 
 
 def line_of(given: Any, key: str, first: float, last: float) -> Array:

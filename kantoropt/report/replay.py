@@ -83,7 +83,7 @@ def describe_replay(replay: dict[str, Any], heading: str = "", naive: str = _BLE
         "",
     ]
     if replay["naive"] is not None:
-        lines.append(f"naive: {naive}")
+        lines.append(f"naive: {replay.get('naive_protocol', naive)}")
     lines += [
         f"{name}: {each['strayed']:.2%} ended in a forbidden place, and is left out of work and constraints"
         for name, each in columns.items()

@@ -17,9 +17,11 @@ _MOST_VALUES = 5 * 10**6
 
 
 def add_to(subparsers: Any) -> None:
-    parser = subparsers.add_parser("export", help="write a saved result's potential and force on a grid")
+    parser = subparsers.add_parser("export", help="write a saved result's protocol for an instrument")
     parser.add_argument("result", metavar="RESULT", help="a file from `solve --out`")
-    parser.add_argument("--out", required=True, metavar="FILE", help="a name that ends in .csv or .npz")
+    parser.add_argument(
+        "--out", required=True, metavar="FILE", help="ends in .csv or .npz; for PLUMED, in .dat"
+    )
     parser.add_argument("--times", metavar="SPEC", help="a count, FIRST:LAST:COUNT, or T1,T2,...")
     parser.add_argument(
         "--points",
@@ -31,6 +33,8 @@ def add_to(subparsers: Any) -> None:
     parser.add_argument(
         "--cap", type=float, metavar="E", help="level the potential off at E above its minimum"
     )
+    parser.add_argument("--timestep", metavar="DT", help='for PLUMED: that of the simulation, as in "2 fs"')
+    parser.add_argument("--arg", metavar="CV[,CV]", help="for PLUMED: the labels of the collective variables")
     parser.set_defaults(run=run)
 
 
@@ -38,9 +42,14 @@ def run(options: argparse.Namespace) -> int:
     check_outputs([options.out], [options.result])
     solution = load_solution(options.result)
     times = None if options.times is None else _values(options.times, "--times")
-    points = _points(options.points, solution._summary["axes"])
+    points = _points(options.points, solution._summary["axes"]) if options.points else None
+    plumed = {name: given for name in ("timestep", "arg") if (given := getattr(options, name)) is not None}
+    if plumed and solution._summary["scope"] != "knobs":
+        raise InputError(
+            f"--{next(iter(plumed))} is for PLUMED, which takes only the schedule of a trap's knobs."
+        )
     with warnings.catch_warnings(action="ignore", category=InaccurateWarning):
-        solution.protocol.export(options.out, times=times, points=points, cap=options.cap)
+        solution.protocol.export(options.out, times=times, points=points, cap=options.cap, **plumed)
     print(table([("wrote", options.out), *_account(solution)]))
     if solution.protocol.caveat:
         print(printable(f"warning: {solution.protocol.caveat}"), file=sys.stderr)

@@ -36,6 +36,7 @@ class Course:
     windows: Array  # [start or end, lower or upper corner, axis]
     pushes: bool = False
     blends: bool = False  # it is linear in time, and its window stays put
+    is_quadratic: bool = False  # then particles follow the force, and need no tables
 
     def window(self, share: float) -> Array:
         return (1 - share) * self.windows[0] + share * self.windows[1]
@@ -61,7 +62,7 @@ def optimal_course(drive: Drive) -> Course:
         return lambda share, points: function(end * share, points)
 
     potential = until_end(drive.potential if drive.is_conservative else drive.push_and_potential)
-    windows = np.array([_window(starts, task.box), _window(ends, task.box)])
+    windows = np.array([window_round(starts, task.box), window_round(ends, task.box)])
     diffusion = np.linalg.inv(drive.friction)
     return Course(potential, until_end(drive.force), task.box, diffusion, windows, not drive.is_conservative)
 
@@ -73,7 +74,7 @@ def naive_course(drive: Drive, optimal: Course) -> Course | None:
         return None
     first, box, hull = task.physics.initial_potential, task.box, optimal.windows.reshape(4, -1)
     if task.equilibrium is not None:
-        hull = np.vstack([hull, _window(_outskirts(task.equilibrium), box)])
+        hull = np.vstack([hull, window_round(_outskirts(task.equilibrium), box)])
     lower, upper = np.where(box.periodic, -np.inf, box.lower), np.where(box.periodic, np.inf, box.upper)
 
     def potential(share: float, points: Array) -> Array:
@@ -104,10 +105,10 @@ def tail_reach(task: Task) -> float:
     """In one dimension, how many interquartile ranges of the initial distribution its window spans."""
     shares = np.array([0.25, 0.75])
     quartiles = on_line(task.source).quantile(shares, 1 - shares)
-    return float(np.ptp(_window(_outskirts(task.source), task.box)) / np.ptp(quartiles))
+    return float(np.ptp(window_round(_outskirts(task.source), task.box)) / np.ptp(quartiles))
 
 
-def _window(points: Array, box: Box) -> Array:
+def window_round(points: Array, box: Box) -> Array:
     lower, upper = points.min(axis=0), points.max(axis=0)
     margin = 0.1 * (upper - lower) + 1e-6
     corners = np.clip([lower - margin, upper + margin], box.lower, box.upper)

@@ -1,15 +1,11 @@
-"""The Fokker-Planck equation on a line or a circle.
-
-Scharfetter-Gummel fluxes and implicit steps, on equal cells that move and stretch with the course's window.
-"""
+"""The replay of a density, on equal cells that move and stretch with the course's window."""
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.special import exprel
 
 from kantoropt.canonical.line_measure import LineMeasure
 from kantoropt.numerics.arrays import Array
 from kantoropt.protocol.replay.course import Course, Progress
+from kantoropt.protocol.replay.hops import Hops
 from kantoropt.protocol.replay.line_tables import LineTables
 
 _BLUR = 2.0  # cells
@@ -31,9 +27,8 @@ def evolve(
         width = float(np.ptp(course.window(share))) / tables.cells
         # Seen from the cells, their own motion is one more force.
         rises = tables.rises(share, _BLUR) + at_faces * width / diffusion
-        rate = diffusion / width**2 / steps
-        forward, backward = rate / exprel(rises.clip(max=600)), rate / exprel((-rises).clip(max=600))
-        after = _implicit_step(masses, forward, backward, tables.is_circle)
+        hops = Hops(rises[None], np.array([diffusion / width**2 / steps]), tables.is_circle)
+        after, forward, backward = hops.advance(masses)[1], hops.forward[0], hops.backward[0]
         # What crossed each face follows from the masses, which loses fewer digits than a difference of hops.
         seam = forward[-1] * after[-1] - backward[-1] * after[0] if tables.is_circle else 0.0
         crossed, masses = (np.cumsum(masses - after) + seam)[: len(rises)], after
@@ -44,19 +39,3 @@ def evolve(
         produced += masses @ at_cells**2 / diffusion / steps
         progress(share)
     return *tables.settled(masses), max(float(produced), 0.0)
-
-
-def _implicit_step(masses: Array, forward: Array, backward: Array, is_circle: bool) -> Array:
-    inner = len(masses) - 1
-    diagonal = 1 + np.append(forward[:inner], 0) + np.append(0, backward[:inner])
-    sides = np.zeros((len(masses), 1 + is_circle))
-    sides[:, 0] = masses
-    if is_circle:
-        sides[0, 1], sides[-1, 1] = 1, -1
-    solved = lapack.dgtsv(-forward[:inner], diagonal, -backward[:inner], sides)[3]
-    after = solved[:, 0]
-    if is_circle:  # the flux across the seam is a correction of rank one
-        across = forward[-1] * solved[-1] - backward[-1] * solved[0]
-        after = after + solved[:, 1] * across[0] / (1 - across[1])
-    after = after.clip(0)
-    return after / after.sum()

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from kantoropt.canonical.line_measure import on_line
-from kantoropt.numerics.arrays import Array
+from kantoropt.canonical.task import Task
+from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.protocol.drive import Drive
 from kantoropt.protocol.measured import Measured
 from kantoropt.protocol.replay.course import (
@@ -28,16 +29,16 @@ def _courses(drive: Drive) -> list[Course]:
     return [course for course in (optimal, naive_course(drive, optimal)) if course is not None]
 
 
-def _line_tables(drive: Drive, courses: Sequence[Course]) -> list[LineTables]:
+def _line_tables(task: Task, courses: Sequence[Course]) -> list[LineTables]:
     cloud_width = float(np.ptp(courses[0].windows, axis=1).max())
-    return [LineTables(course, cloud_width, tail_reach(drive.task)) for course in courses]
+    return [LineTables(course, cloud_width, tail_reach(task)) for course in courses]
 
 
 def by_fokker_planck(drive: Drive, steps: int, progress: Progress) -> list[Measured]:
     from kantoropt.protocol.replay.fokker_planck import evolve
 
     courses, last, found = _courses(drive), final_potential(drive), []
-    for index, (course, tables) in enumerate(zip(courses, _line_tables(drive, courses), strict=True)):
+    for index, (course, tables) in enumerate(zip(courses, _line_tables(drive.task, courses), strict=True)):
 
         def report(share: float, done: int = index) -> None:
             progress((done + share) / len(courses))
@@ -46,24 +47,41 @@ def by_fokker_planck(drive: Drive, steps: int, progress: Progress) -> list[Measu
         points, logs = (edges[1:] + edges[:-1])[:, None] / 2, np.log(masses / np.diff(edges))
         cloud = Cloud(points, masses, partial(lambda known, _: known, logs)).part(masses > 1e-30)
         works = None if last is None else produced + last(cloud.points) + cloud.logs - drive.level
-        found.append(_measure(drive, cloud, works, np.full(len(cloud.points), produced), is_random=False))
+        found.append(
+            _measure(drive.task, cloud, works, np.full(len(cloud.points), produced), is_random=False)
+        )
     return found
 
 
 def by_langevin(drive: Drive, particles: int, steps: int, seed: int, progress: Progress) -> list[Measured]:
-    """Both protocols are given the same starts and the same noise."""
-    from kantoropt.protocol.replay.line_particles import LineParticles
-    from kantoropt.protocol.replay.space_particles import SpaceParticles
     from kantoropt.protocol.replay.tabled_plan import quickened
 
     drive = quickened(drive)
-    task, generator, courses = drive.task, np.random.default_rng(seed), _courses(drive)
+    return move_particles(
+        drive.task, _courses(drive), final_potential(drive), particles, steps, seed, progress
+    )
+
+
+def move_particles(
+    task: Task,
+    courses: Sequence[Course],
+    last: PointFunction | None,
+    particles: int,
+    steps: int,
+    seed: int,
+    progress: Progress,
+) -> list[Measured]:
+    """All courses have the same starts and the same noise. `last` is the potential after the protocol."""
+    from kantoropt.protocol.replay.line_particles import LineParticles
+    from kantoropt.protocol.replay.space_particles import SpaceParticles
+
+    generator = np.random.default_rng(seed)
     starts = task.box.wrap(task.source.sample(particles, generator))
     swarms: Sequence[LineParticles | SpaceParticles]
-    if task.dim == 1:
+    if task.dim == 1 and not courses[0].is_quadratic:
         swarms = [
             LineParticles(*pair, starts, steps)
-            for pair in zip(courses, _line_tables(drive, courses), strict=True)
+            for pair in zip(courses, _line_tables(task, courses), strict=True)
         ]
     else:
         swarms = [SpaceParticles(course, starts, steps) for course in courses]
@@ -76,19 +94,18 @@ def by_langevin(drive: Drive, particles: int, steps: int, seed: int, progress: P
             swarm.advance(step, noise, chances)
         progress((step + 1) / steps)
 
-    first, last = Cloud.of_particles(starts, task.box), final_potential(drive)
+    first = Cloud.of_particles(starts, task.box)
     found = []
     for swarm in swarms:
         cloud = Cloud.of_particles(swarm.points, task.box)
         works = (
             None if last is None else swarm.heat + last(swarm.points) - task.physics.initial_potential(starts)
         )
-        found.append(_measure(drive, cloud, works, swarm.heat + first.logs - cloud.logs, is_random=True))
+        found.append(_measure(task, cloud, works, swarm.heat + first.logs - cloud.logs, is_random=True))
     return found
 
 
-def _measure(drive: Drive, cloud: Cloud, works: Array | None, produced: Array, is_random: bool) -> Measured:
-    task = drive.task
+def _measure(task: Task, cloud: Cloud, works: Array | None, produced: Array, is_random: bool) -> Measured:
     allowed = np.ones(len(produced), bool) if works is None else np.isfinite(works)
     for field in fields_that_count(task):
         allowed &= np.isfinite(field(cloud.points))

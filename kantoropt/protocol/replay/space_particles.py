@@ -1,4 +1,4 @@
-"""Langevin particles on two or more axes. Within a step, the protocol is held at its middle."""
+"""Langevin particles on two or more axes, or in a trap. Within a step, the protocol is held at its middle."""
 
 from functools import partial
 
@@ -13,7 +13,9 @@ from kantoropt.protocol.replay.space_tables import SpaceTables
 class SpaceParticles:
     def __init__(self, course: Course, starts: Array, steps: int) -> None:
         self._course, self._box, self._steps = course, course.box, steps
-        self._tables = SpaceTables(course) if starts.shape[1] <= MOST_GRID_AXES else None
+        self._tables = (
+            SpaceTables(course) if starts.shape[1] <= MOST_GRID_AXES and not course.is_quadratic else None
+        )
         self._mobility = course.diffusion / steps
         self._kick = np.ascontiguousarray(np.linalg.cholesky(2 * self._mobility).T)
         self.points, self.heat = starts.copy(), np.zeros(len(starts))
