@@ -16,6 +16,7 @@ nav:
       - Tables and samples: data.md
       - Plots and reports: reports.md
       - Sweeps: sweeps.md
+      - A few knobs: knobs.md
       - Discrete states: states.md
   - Reference:
       - Problem files: problem-files.md

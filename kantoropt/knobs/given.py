@@ -14,7 +14,8 @@ from kantoropt.model import checks
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import Array
 from kantoropt.tables.columns import kind_of, named_columns
-from kantoropt.tables.sheet import ArraySheet, Sheet, read_sheet
+from kantoropt.tables.formats import read_sheet
+from kantoropt.tables.sheet import ArraySheet, Sheet
 
 MOST_ROWS = 20_000
 _DIGITS = 2e-5  # what a table of six digits may have lost, as a share of a column's size
