@@ -132,3 +132,58 @@ def test_a_search_that_has_stopped_narrowing_ends_with_its_best_bracket():
     ):
         solution = ko.solve(free_energy_control(), rtol=1e-9)
     assert solution.lower < 0.2489633126 < solution.upper < 0.26
+
+
+def obscure(x, centre, width):
+    """A coordinate that is 0 at the centre and about 1 a width away, in a formula that names neither."""
+    return f"(({x}^3 + {x} - {centre**3 + centre!r})/{width * (3 * centre**2 + 1)!r})"
+
+
+PLACES = pytest.mark.parametrize(("centre", "width"), [(1.0973, 2e-4), (-6.1, 1e-6), (213.7, 1e-3)])
+
+
+@FRAMES
+@PLACES
+def test_a_thin_well_that_no_constant_names_takes_the_mass(centre, width, origin, length):
+    x, options = framed(origin, length)
+    depth = centre**2 + 20 * abs(centre) + 60
+    well = ko.Work(f"-{depth}*(abs({obscure(x, centre, width)}) < 1)")
+    solution = ko.solve(problem(ko.Gaussian(origin, std=length), cost=well, **options), rtol=1e-4)
+    # The mass may spread evenly in the well, and no plan saves more on that than the width allows.
+    even = 1 + centre**2 - depth - np.log(2 * width * length)
+    assert solution.status == "optimal"
+    assert solution.lower <= even + 1e-6 * depth and solution.upper >= even - 4 * width * (1 + abs(centre))
+
+
+@PLACES
+def test_a_thin_spike_in_a_density_keeps_its_mass(centre, width):
+    spike = f"exp(-{obscure('x', centre, width)}^2/2)/{width}"
+    solution = ko.solve(problem(ko.Density(f"exp(-x^2/2) + {spike}"), ko.Mean() == centre / 2 + 1))
+    holds(solution, 1, 1e-5)
+
+
+@PLACES
+def test_a_limit_that_only_a_thin_well_can_meet(centre, width):
+    solution = ko.solve(problem(NORMAL, ko.Expectation(f"-exp(-{obscure('x', centre, width)}^2)") <= -0.5))
+    reach = optimize.brentq(lambda r: np.ptp(stats.norm.cdf([centre - r, centre + r])) - 0.5, 0, 300)
+    assert solution.status == "optimal"
+    assert solution.value == pytest.approx(
+        pushed(centre, max(centre - reach, -12), min(centre + reach, 12)), rel=1e-3
+    )
+
+
+def test_a_shallow_well_is_found_where_the_mass_lands():
+    def solved(well):
+        return ko.solve(problem(NORMAL, cost=ko.Work(f"50*(x - 60)^2 + 0*sin(x) - {well}")))
+
+    hidden, named = solved(f"3*exp(-{obscure('x', 58.9, 1e-3)}^2)"), solved("3*exp(-((x - 58.9)/1e-3)^2)")
+    assert hidden.value == pytest.approx(named.value, abs=2e-3)
+    assert hidden.upper < solved("0").lower - 0.02
+
+
+def test_a_result_says_when_it_rests_on_samples():
+    by_formula, by_callable = (
+        ko.solve(problem(NORMAL, ko.Expectation(f) <= 0.3)) for f in ("cos(x)", np.cos)
+    )
+    overlap(by_formula, by_callable)
+    assert "rests on samples" in str(by_callable) and "rests on samples" not in str(by_formula)

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -20,6 +21,7 @@ from kantoropt.canonical.field import (
     quadratic_planes,
 )
 from kantoropt.canonical.frame import Frame
+from kantoropt.canonical.line_features import features_between
 from kantoropt.canonical.line_measure import LineMeasure
 from kantoropt.canonical.line_scan import region_marks
 from kantoropt.canonical.measure import Components, Measure
@@ -63,7 +65,16 @@ def function_field(function: Function, frame: Frame, is_region: bool = False) ->
     field = Field(
         values, None, switches, marks, is_region, opaque, crests=() if is_region else crests, planes=planes
     )
-    return fenced(field, frame.box)
+    return _with_features(field, frame)
+
+
+def _with_features(field: Field, frame: Frame) -> Field:
+    if frame.space.dim > 1:
+        return fenced(field, frame.box)
+    if not field.can_enclose:
+        return field
+    found = features_between(field, frame.box.lower[0], frame.box.upper[0])
+    return replace(field, marks=join_marks([field.marks, (found,)]))
 
 
 def _in_frame(enclose: Callable[[list[Planes], Axes], Planes | None], frame: Frame) -> Enclosing:
@@ -198,7 +209,7 @@ def energy_of(law: SimpleLaw, frame: Frame, kT: float) -> Field:
         is_opaque=any(isinstance(function, PythonFunction) for function in functions),
         planes=_energy_planes(law, frame, kT),
     )
-    return fenced(energy_field, frame.box)
+    return _with_features(energy_field, frame)
 
 
 def _is_definite(matrix: Array) -> bool:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from kantoropt.canonical.field import Field
+from kantoropt.canonical.line_features import FARTHEST, NEAR, features
 from kantoropt.canonical.measure import Components
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array, PointFunction, subdivide, with_points
 from kantoropt.numerics.quadrature import integrate
 from kantoropt.numerics.roots import find_flips, zoom_minimum
 
-FARTHEST = 1e30
 NEGLIGIBLE = 80.0  # ln of the ratio below which a tail is dropped
 
 _LADDER = np.geomspace(1 / FARTHEST, FARTHEST, 361)
@@ -37,9 +37,6 @@ def breaks(fields: Sequence[Field], edges: Array) -> Array:
     marks = np.concatenate([np.zeros(0), *(leaf.marks[0] for leaf in leaves if leaf.marks)])
     scan = with_points(edges, marks)
     scan = subdivide(scan, max(2, _SCAN_POINTS // len(scan)))
-    scan = with_points(
-        scan, np.concatenate([scan[:0], *(_near_zeros(s, scan) for leaf in leaves for s in leaf.switches)])
-    )
     tests: list[PointFunction] = []
     for leaf in leaves:
         if leaf.is_step:
@@ -71,22 +68,6 @@ def _cliffs(leaf: Field, weight: float, scan: Array) -> Array:
     return np.concatenate([np.zeros((0, 2)), *(np.stack(pair, axis=1) for pair in found)])
 
 
-def _near_zeros(switch: PointFunction, scan: Array) -> Array:
-    """Where a switch turns back from zero. It may cross and return between two points of the scan."""
-    values = switch(scan[:, None])
-    sizes, signs = np.abs(values), np.sign(values)
-    dips = (sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]) & (signs[:-2] == signs[2:])
-    at = 1 + np.flatnonzero(dips & (sizes[1:-1] < 4 * np.abs(values[2:] + values[:-2] - 2 * values[1:-1])))
-    if not len(at):
-        return scan[:0]
-    return zoom_minimum(
-        lambda line: (switch(line[:, None]).reshape(len(at), -1) * signs[at, None]).ravel(),
-        scan[at - 1],
-        scan[at + 1],
-        12,
-    )[0]
-
-
 def _jumps(field: Field, scan: Array) -> Array:
     """The steps of a callable, which only its values betray."""
     values = field.along(scan)
@@ -113,6 +94,7 @@ def resolving(field: Field, scan: Array, tolerance: float) -> Array:
     """The scan, cut wherever quadrature finds a feature of the field that it does not resolve."""
     if field.quadratic or field.is_step:
         return scan
+    scan = with_points(scan, far_features([field], scan))
     panels = integrate(
         lambda line, _: np.arcsinh(np.nan_to_num(field.along(line), posinf=0)), scan, 1e-12, tolerance
     )
@@ -122,7 +104,21 @@ def resolving(field: Field, scan: Array, tolerance: float) -> Array:
 def feature_points(fields: Sequence[Field], edges: Array) -> Array:
     """The edges, with the marks of the fields and the places where they break."""
     marks = [field.marks[0] for field in fields if field.marks]
+    edges = with_points(edges, far_features(fields, edges))
     return with_points(edges, np.concatenate([breaks(fields, edges)[:, 0], *marks]))
+
+
+def far_features(fields: Sequence[Field], edges: Array) -> Array:
+    """Far from the source, marks come from wide cells, in which a slope or a bend hides shallow features."""
+    leaves = dict.fromkeys(leaf for field in fields for _, leaf in field.leaves() if is_rough(leaf))
+    sides = [side[:: len(side) // 300 + 1] for side in (edges[edges < -NEAR], edges[edges > NEAR])]
+    found = [
+        features(leaf, subdivide(side, 2))
+        for side in sides
+        for leaf in leaves
+        if len(side) > 30 and leaf.can_enclose and not leaf.is_step
+    ]
+    return np.concatenate([edges[:0], *found])
 
 
 def wells(energy: PointFunction, scan: Array) -> tuple[Array, Array]:
@@ -160,7 +156,7 @@ def bulk_edges(energy: Field, lower: float, upper: float, key: str) -> Array:
     """Panel edges that resolve exp(-energy), and span all of it that is not negligible."""
     marks = energy.marks[0] if energy.marks else np.zeros(0)
     walls = np.array([wall for wall in (lower, upper) if np.isfinite(wall)])
-    anchors = np.concatenate([[0.0], walls, marks[:: len(marks) // _MOST_ANCHORS + 1]])
+    anchors = np.concatenate([[0.0], walls])
     even = np.linspace(lower, upper, 2049) if len(walls) == 2 else np.linspace(-100, 100, 2049)
     scan = with_points(ladder(anchors, lower, upper), np.concatenate([even, marks]))
     places, widths = wells(energy.along, scan)

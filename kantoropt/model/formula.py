@@ -103,7 +103,12 @@ class Formula(Function):
         )
 
     def _landmarks(self, axis: int) -> Array:
-        return np.concatenate([self._features, *(table._landmarks(axis) for table in self._laid.values())])
+        return np.concatenate(
+            [
+                self._features,
+                *(table._landmarks(axis) for table in self._laid.values()),
+            ]
+        )
 
     @functools.cached_property
     def _features(self) -> Array:

@@ -21,6 +21,8 @@ def find_flips(test: PointFunction, scan: Array) -> tuple[Array, Array]:
         changed[:, 0], changed[:, -1] = False, True
         first = changed.argmax(axis=1)
         left, right = inner[rows, first - 1], inner[rows, first]
+        if (right <= np.nextafter(left, np.inf) + 1e-24).all():
+            break
     return left, right
 
 

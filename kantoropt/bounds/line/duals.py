@@ -90,7 +90,7 @@ def least_value(functional: Functional, task: Task) -> float:
     if not np.isfinite(least):
         return float(least)
     lowest = np.argsort(np.where(np.abs(scan) < _POLISHED_REACH, heights, np.inf))[:200]
-    _, polished, error = golden_minimum(field.along, *_beside(scan, lowest), _GOLDEN_STEPS)
+    _, polished, error = golden_minimum(field.along, *_beside(scan, heights, lowest), _GOLDEN_STEPS)
     return _sum_below([Estimate(float(min(least, (polished - error).min()))), functional.constant])
 
 
@@ -99,15 +99,21 @@ def _sum_below(terms: list[Estimate]) -> float:
     return total(terms).low - rounding
 
 
-def _beside(scan: Array, at: Array) -> tuple[Array, Array]:
+def _beside(scan: Array, heights: Array, at: Array) -> tuple[Array, Array]:
     """The brackets on the left of these nodes, and then those on their right.
 
-    A node that rounding has all but doubled is no fence for the search beside it.
+    A node that rounding has all but doubled is no fence for the search beside it, unless the field
+    is so steep that its height is clearly another.
     """
     nodes = scan[at]
     apart = 1e-7 * (1 + np.abs(nodes))
     left = scan[np.maximum(np.searchsorted(scan, nodes - apart, side="right") - 1, 0)]
     right = scan[np.minimum(np.searchsorted(scan, nodes + apart), len(scan) - 1)]
+    for side, step in ((left, -1), (right, 1)):
+        nearest = np.clip(at + step, 0, len(scan) - 1)
+        rise = heights[nearest] - heights[at]
+        is_steep = (rise > 1e-6 * (1 + np.abs(heights[at]))) & (np.abs(scan[nearest] - nodes) > 1e-6 * apart)
+        side[is_steep] = scan[nearest[is_steep]]
     return np.concatenate([left, nodes]), np.concatenate([nodes, right])
 
 
@@ -154,7 +160,7 @@ def _mean_minimum(field: Field, task: Task, scan: Array) -> Estimate:
         def cost(places: Array) -> Array:
             return (np.tile(line, 2) - places) ** 2 + field.along(places)
 
-        _, least, error = golden_minimum(cost, *_beside(scan, at), _GOLDEN_STEPS)
+        _, least, error = golden_minimum(cost, *_beside(scan, heights, at), _GOLDEN_STEPS)
         return np.minimum((least - error).reshape(2, -1).min(axis=0), (line - scan[at]) ** 2 + heights[at])
 
     def integrand(panels: Array, _: Array) -> Array:

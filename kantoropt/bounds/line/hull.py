@@ -48,8 +48,7 @@ def far_scan(field: Field, task: Task, known: Array) -> Array:
     """Points at every scale between the walls, with the field's marks and the bottoms of its wells."""
     lower, upper = task.box.lower[0], task.box.upper[0]
     marks = field.marks[0] if field.marks else np.zeros(0)
-    anchors = np.concatenate([[0.0], marks[:: len(marks) // 12 + 1]])
-    scan = ladder(anchors, lower, upper, np.geomspace(1e-4, 1e30, 600))
+    scan = ladder(np.zeros(1), lower, upper, np.geomspace(1e-4, 1e30, 600))
     scan = with_points(scan, np.concatenate([marks, known]))
     if field.is_step or not any(is_rough(leaf) for _, leaf in field.leaves()):
         return scan

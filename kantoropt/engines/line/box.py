@@ -16,6 +16,7 @@ from kantoropt.numerics.arrays import Array, with_points
 
 _MOST_WIDENINGS = 14
 _MOST_ESCAPES = 3
+_CLOSEST = 1e-13  # a cell this narrow, beside its distance from 0, still holds hundreds of numbers
 
 Solved = TypeVar("Solved")
 
@@ -66,14 +67,21 @@ def line_box(program: Program, interest: Array, stretch: float) -> LineBox:
         nodes = resolving(field, nodes, 1e-3)
     hard = np.array([[end, end] for end, wall in zip((lower, upper), walls, strict=True) if end == wall])
     pairs = np.concatenate([pairs, hard.reshape(-1, 2)])
-    return LineBox(spaced(nodes, pairs.ravel(), 1e-7), pairs, (lower > walls[0], upper < walls[1]))
+    return LineBox(spaced(program, nodes, pairs.ravel(), 1e-7), pairs, (lower > walls[0], upper < walls[1]))
 
 
-def spaced(nodes: Array, fixed: Array, least: float) -> Array:
-    """The fixed points, and those of the nodes that are not within `least`, relatively, of another."""
+def spaced(program: Program, nodes: Array, fixed: Array, least: float) -> Array:
+    """The fixed points, and those of the nodes that differ from another by `least`, in place or in a field.
+
+    Between closer nodes, a slope would be mostly rounding.
+    """
     every = np.union1d(nodes, fixed)
-    is_fixed = np.isin(every, fixed)
-    close = np.diff(every) < least * (1e-3 + np.abs(every[1:]))
+    is_fixed, gaps = np.isin(every, fixed), np.diff(every) / (1e-3 + np.abs(every[1:]))
+    close = gaps < least
+    at = np.flatnonzero(close & (gaps > _CLOSEST))
+    for field in program.fields if len(at) else ():
+        left, right = field.along(every[np.stack([at, at + 1])])
+        close[at[np.abs(right - left) > 10 * least * (1 + np.abs(left))]] = False
     dropped = np.append(False, close) | np.append(close & is_fixed[1:], False)
     return every[is_fixed | ~dropped]
 

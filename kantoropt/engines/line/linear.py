@@ -28,7 +28,8 @@ class _Minimiser:
         self.program, self.box = program, box
         step = _SLIVER * (1 + np.abs(box.breaks))
         fixed = with_points(box.nodes[[0, -1]], np.append(box.breaks, box.breaks + step * [-1, 1]))
-        self.nodes = spaced(with_points(box.nodes, nodes), fixed, _SLIVER)
+        self.nodes = spaced(program, with_points(box.nodes, nodes), fixed, _SLIVER)
+        self.is_fixed = np.isin(self.nodes, fixed)
         if self._is_circle:  # the two ends are one place, where a field may jump
             self.nodes[-1] -= 1e-12 * (1 + abs(self.nodes[-1]))
         self.heights = np.stack([field.along(self.nodes) for field in program.fields])
@@ -43,7 +44,8 @@ class _Minimiser:
             raise Diverged(multipliers)
         nodes, heights, originals = tiled(self.nodes, heights, self.program.task.box.period[0])
         hull = lower_hull(nodes, heights)
-        self.plan = self._map(nodes, hull)
+        originals %= len(self.nodes)
+        self.plan = self._map(nodes, hull, self.is_fixed[originals])
         rows = self.program.rows
         integrals = self.plan.integrate_between(
             self.program.task, [row.field for row in rows], self.box.nodes
@@ -52,7 +54,7 @@ class _Minimiser:
             mean.value + row.constant.value for row, mean in zip(rows, integrals.expectations, strict=True)
         ]
         residuals = np.nan_to_num(values, nan=1e100, posinf=1e100, neginf=-1e100)
-        return Response(residuals, self._curvature(nodes, hull, originals % len(self.nodes)))
+        return Response(residuals, self._curvature(nodes, hull, originals))
 
     def _curvature(self, nodes: Array, hull: Hull, originals: Array) -> Array:
         """A change in u moves each turn of the hull, and the mass there goes to the next vertex instead."""
@@ -68,12 +70,14 @@ class _Minimiser:
         rises = np.clip(np.nan_to_num(rises), -1e100, 1e100)
         return rises @ rises.T
 
-    def _map(self, nodes: Array, hull: Hull) -> Polyline:
+    def _map(self, nodes: Array, hull: Hull, is_fixed: Array) -> Polyline:
         """Through the middle of each ordinary cell of the hull, and level or jumping everywhere else."""
         task = self.program.task
         period = task.box.period[0]
         left, right = nodes[hull.vertices[:-1]], nodes[hull.vertices[1:]]
-        ordinary = (np.diff(hull.vertices) == 1) & (right - left > 1.5 * _SLIVER * (1 + np.abs(left)))
+        by_break = is_fixed[hull.vertices[:-1]] | is_fixed[hull.vertices[1:]]
+        is_sliver = by_break & (right - left <= 1.5 * _SLIVER * (1 + np.abs(left)))
+        ordinary = (np.diff(hull.vertices) == 1) & ~is_sliver
         left, right = (np.where(ordinary, (left + right) / 2, side) for side in (left, right))
         starts, ends = np.repeat(hull.turns, 2), np.stack([left, right], axis=1).ravel()
         if period:  # the turn whose ends lie between the walls, where no rounding moves them over an edge
