@@ -10,6 +10,8 @@ from kantoropt.bounds.bracket import Bracket
 from kantoropt.bounds.evidence import Plan
 from kantoropt.bounds.upper import Evaluation
 from kantoropt.canonical.task import Condition, Linear, Task
+from kantoropt.model.distributions import ScipyLaw
+from kantoropt.model.functions import PythonFunction
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.report.data import file_lines
@@ -73,7 +75,14 @@ def summarise(
         "kT": physics.kT,
         "units": dict(problem._units),
         **({"files": lines} if (lines := file_lines(problem)) else {}),
+        **({"rests_on_samples": True} if _has_callable(problem) else {}),
     }
+
+
+def _has_callable(problem: Problem) -> bool:
+    """Such a function has no enclosure, so nothing tells what it does between its samples."""
+    laws = [leaf for law in problem._laws() for leaf in law._leaves()]
+    return any(isinstance(part, PythonFunction | ScipyLaw) for part in (*problem._functions(), *laws))
 
 
 def achieved(condition: Condition, residual: Array) -> Any:

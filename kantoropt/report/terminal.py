@@ -77,6 +77,10 @@ def describe(summary: dict[str, Any], is_weighted: bool = False, more: Sequence[
         ("estimated bracket", f"{interval(summary['lower'], summary['upper'])}, {_SCOPES[summary['scope']]}"),
         *more,
     ]
+    if summary.get("rests_on_samples"):
+        rows.append(
+            ("caveat", "the bracket rests on samples of a Python function, and may miss a thin feature")
+        )
     if summary.get("sampling_error") is not None:
         error = f"{number(summary['sampling_error'], 2)}{unit} (one standard error; not in the bracket)"
         caveat = ". It may be larger: the trace is short beside its correlation time"
