@@ -63,6 +63,9 @@ def test_a_wide_table_is_no_matrix(tmp_path):
     np.savetxt(tmp_path / "wide.dat", np.add.outer(np.arange(5.0), [0, 1, 2, 4]))
     with pytest.raises(ko.InputError, match="which column is the value"):
         ko.Table(tmp_path / "wide.dat")
+    pd.DataFrame(F).to_csv(tmp_path / "wide.csv", index=False)
+    with pytest.raises(ko.InputError, match="which column is the value"):
+        ko.Table(tmp_path / "wide.csv")
 
 
 XPM = """/* XPM */

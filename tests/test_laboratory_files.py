@@ -143,6 +143,8 @@ def test_lost_frames_are_left_out_and_counted(tmp_path_factory, lost, cell, mark
         (rows("{a}", 0, 4) + '""\n' + rows("{a}", 4), "1 of 9 rows"),
         ("8\n" + rows("{a}"), "line 1: 8 lies far"),
         (rows("{a}") + "-9999\n", "line 9: -9999 lies far"),
+        ("t x y\n" + rows("{k} {a} {b}") + "8 10", "line 10.*cut short"),
+        ("t x\n" + rows("{k} {a}", 0, 4) + "3.5 \n" + rows("{k} {a}", 4), "1 of 9 rows"),
         ("x,particle\n" + rows("{a},{k}"), "8 tracks"),
     ],
 )
@@ -263,6 +265,9 @@ KCAL = {"units": {"length": "angstrom", "energy": "kcal/mol"}, "temperature": 30
         ("x_um F/eV\n", {"units": {"length": "nm", "energy": "kT"}, "temperature": 300}, 1e3, 38.6817),
         ("x E/kT\n", {"kT": 2.5}, 1, 2.5),
         ("phi(deg) A(phi)\n", {"units": {"length": "rad"}}, np.pi / 180, 1),
+        ("x F\nm J\n", {"units": {"length": "nm", "energy": "pN nm"}, "kT": 1e24}, 1e9, 1e21),
+        ("x（nm） F（kJ/mol）\n", KCAL, 10, 1 / 4.184),
+        ("rad V\n", KCAL, 1, 1),
         ("m V(m)\n", KCAL, 1, 1),
     ],
 )
@@ -287,6 +292,11 @@ def test_units_that_cannot_be_converted_are_never_passed_over(saved):
         started(ko.Samples(saved("x (px)\n" + rows("{a}"))), units={"length": "nm"})
     with pytest.warns(ko.DataWarning, match="'V', which is no known length"):
         started(ko.Samples(saved("x (V)\n" + rows("{a}"))), units={"length": "nm"})
+    with pytest.warns(ko.DataWarning, match="no known length"):
+        assert (
+            started(ko.Samples(saved("z_cm\n" + rows("{a}"))), units={"length": "nm"})._initial._data[0]
+            == A[0]
+        )
     energies = ko.Boltzmann(saved(XVG + profile("{x} {v}")))
     with pytest.raises(ko.InputError, match="only if the temperature is given"):
         started(energies, units={"energy": "kT"})

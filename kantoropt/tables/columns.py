@@ -35,7 +35,7 @@ def _is_error(sheet: Sheet, column: int) -> bool:
 
 
 def error_column(sheet: Sheet, chosen: list[int]) -> int | None:
-    """The errors of the value: those named after it, or else the first that follow it directly."""
+    """The errors of the value: those named after it, those that follow it, or those that follow nothing."""
     value = chosen[-1]
     errors = [k for k in range(sheet.width) if k not in chosen and _is_error(sheet, k)]
     if not errors:
@@ -45,7 +45,8 @@ def error_column(sheet: Sheet, chosen: list[int]) -> int | None:
     plain = [re.sub(r"[ _.]", "", name) for name in names]
     own = [k for k in errors if owners[k] == plain[value]]
     is_unclaimed = value + 1 in errors and owners[value + 1] not in (plain[k] for k in range(value))
-    return own[0] if own else value + 1 if is_unclaimed else None
+    is_only = errors == [0] and not owners[0] and sheet.width == len(chosen) + 1
+    return own[0] if own else value + 1 if is_unclaimed else 0 if is_only else None
 
 
 def refuse(sheet: Sheet, cause: str) -> NoReturn:
@@ -154,7 +155,11 @@ def table_columns(sheet: Sheet, as_density: bool) -> Choice:
         refuse(sheet, "a table needs a column of coordinates and a column of values")
     is_reversed = usable[0] > usable[-1] and not has_x and not _is_evenly_spaced(sheet, usable[0])
     if is_reversed or (not values and (len(usable) > 3 or _is_called(sheet, usable[-1], "x"))):
-        refuse(sheet, "it does not say which column is the value")
+        as_matrix = ", nor do its first row and column hold a matrix's coordinates in order"
+        refuse(
+            sheet,
+            "it does not say which column is the value" + as_matrix * (sheet.width > 3 and not sheet.headers),
+        )
     if any(kinds[k] == "time" for k in usable):
         refuse(sheet, "one column is a time, so this may be a trace to give as samples")
     like = "an energy" if values == energies else "a density"

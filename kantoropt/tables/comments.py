@@ -6,7 +6,6 @@ import re
 from kantoropt.errors import InputError
 from kantoropt.tables.cells import is_number
 from kantoropt.tables.layout import Layout, names_in
-from kantoropt.tables.names import unit_in
 from kantoropt.tables.sheet import Extent, Sheet
 
 _LABEL = re.compile(r'@\s*(xaxis|yaxis|s\d+)\s+(?:label|legend)\s+"(.*)"')
@@ -72,7 +71,7 @@ def _grace(sheet: Sheet, comments: list[str]) -> None:
         legends[2] = titles[2] = "error"
     sheet.headers += [list(map(plain_label, legends)), list(map(plain_label, titles))]
     sheet.groups |= {name: [k] for k, name in enumerate(legends) if legends.count(name) == 1}
-    if sheet.width > 1 and "," in unit_in(up):  # `gmx energy` lists the units of all its columns
+    if "), (" in up:  # `gmx energy` lists the units of all its columns
         sheet.headers.pop()
     sheet.format = "GROMACS xvg"
 

@@ -113,7 +113,7 @@ def read_trace(source: Any, columns: Any) -> Trace:
     if is_file:
         sheet.warnings += [*_strays(sheet, points, rows), *_tracks(sheet)]
     periods = tuple(sheet.periods.get(k) for k in choice.columns)
-    return Trace(points, periods, Provenance.of(sheet, choice, is_file, len(rows), lost))
+    return Trace(points, periods, Provenance.of(sheet, choice, is_file, len(rows), lost + sheet.rows_cut))
 
 
 def _strays(sheet: Sheet, points: Array, rows: Array) -> list[str]:

@@ -81,6 +81,10 @@ def _with_preamble(layout: Layout, lines: list[str]) -> Layout:
         start += 1
     headers = [names for names in reversed(named[:start]) if names]
     layout = replace(layout, headers=headers, start=start, has_spare_name=has_spare_name)
+    if start < len(preamble) and any(
+        cell and _is_remark(cell) for k, cell in enumerate(preamble[start]) if k in layout.numeric
+    ):
+        return replace(layout, doubt="it has a word among its numbers. Start it with # if it is a setting.")
     is_counted = start < len(lines) and split(lines[start], delimiter) == list(map(str, range(width)))
     return (
         _with_numbered_header(layout, lines[start + 1 : start + 200])

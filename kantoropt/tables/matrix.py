@@ -61,6 +61,8 @@ def _is_matrix(border: Border) -> bool:
         return "\\" in corner  # the index and the header that pandas gives to a few columns with no names
     if is_missing(corner) or not is_number(corner):
         return len(across) > 2 or not corner or "\\" in corner
+    if corner == "0" and np.array_equal(across, np.arange(len(across)) + 1):  # that header with no index
+        return False
     # A number in the corner may also start an ordinary table.
     steps = np.abs(np.diff(across))
     is_filler = constant(corner) in (0, len(across), len(across) + 1)

@@ -1,8 +1,9 @@
 """What the name of a column says: the kind of thing that it holds, and its unit."""
 
 import re
+import unicodedata
 
-# Each unit as Pint calls it, and as people write it in a header.
+# Each unit as Pint calls it, and as people write it in a header, without spaces or capitals.
 LENGTHS = {
     "m": r"m|met(er|re)s?",
     "cm": r"cm",
@@ -16,7 +17,7 @@ LENGTHS = {
     "radian": r"rad(ians?)?",
     "pixel": r"px|pix(els?)?",
 }
-_PER_MOLE = r"( ?/ ?mole?|_(per_)?mol|[ .·*]?mol(\^?-1|\^\{-1\}|⁻¹))"
+_PER_MOLE = r"(/mole?|_?(per_?)?mol|[.·*]?mol(\^?-1|\^\{-1\}))"
 ENERGIES = {
     "kJ/mol": rf"kj{_PER_MOLE}?",  # no one particle has a kilojoule
     "kcal/mol": rf"kcal{_PER_MOLE}?",
@@ -28,11 +29,13 @@ ENERGIES = {
     "eV": r"ev",
     "meV": r"mev",
     "hartree": r"hartrees?",
-    "pN nm": r"pn[ .·*_-]?nm",
-    "pN um": r"pn[ .·*_-]?[uμ]m",
-    "kT": r"k_?(b|\{b\})? ?t|rt",
+    "pN nm": r"pn[.·*_-]?nm",
+    "pN um": r"pn[.·*_-]?[uμ]m",
+    "kT": r"k_?(b|\{b\})?t|rt",
 }
 _UNITS = {unit: re.compile(written) for unit, written in (LENGTHS | ENERGIES).items()}
+_OTHER_UNITS = re.compile(r"[fpnuµμm]?s|sec|min|m?V|pN|-?|1|a\.?u\.?|counts?|frames?")
+_ALSO_WORDS = re.compile(r"[a-z]|[cp]m|ang|rt", re.IGNORECASE)  # x_cm may be a centre of mass
 _BRACKETS = re.compile(r"(\s\(|\[|\()\s*([^()\[\]]*?)\s*[)\]]$")
 _JOINT = re.compile(r"\s*/\s*|\s+in\s+|,?[ _]+")
 _AFTER_NAME = re.compile(r"\s*(?:[(\[].*|/.*)")
@@ -48,24 +51,31 @@ _LONGEST = 200  # of a name that is searched
 
 
 def known_unit(text: str) -> str | None:
-    folded = " ".join(text.casefold().replace("\N{MINUS SIGN}", "-").split())
+    folded = "".join(unicodedata.normalize("NFKC", text).casefold().replace("\N{MINUS SIGN}", "-").split())
     return next((unit for unit, written in _UNITS.items() if written.fullmatch(folded)), None)
 
 
+def is_row_of_units(names: list[str]) -> bool:
+    return all(known_unit(name) or _OTHER_UNITS.fullmatch(name) for name in names)
+
+
 def _name_and_unit(name: str) -> tuple[str, str]:
-    name = name.strip()[:_LONGEST]
+    name = unicodedata.normalize("NFKC", name.strip()[:_LONGEST])
     if bracket := _BRACKETS.search(name):
         may_be_argument = bracket[1] == "("  # as in A(xi)
         return name[: bracket.start()], known_unit(bracket[2]) or ("" if may_be_argument else bracket[2])
     for start, end in [(0, 0), *(joint.span() for joint in _JOINT.finditer(name))]:
-        is_letter = len(name) - end < 2 and "/" not in name[start:end] and name[end:] not in ("Å", "°")
-        if not is_letter and (unit := known_unit(name[end:])):
-            return name[:start] or name, unit
+        if unit := known_unit(name[end:]):
+            is_word = _ALSO_WORDS.fullmatch(name[end:]) or name.casefold() == "rad"
+            if re.search("/|in", name[start:end]) or not is_word:
+                return name[:start] or name, unit
+            if start and name[end:].casefold() in ("m", "cm", "pm", "ang"):
+                return name, f"{name[end:]}?"
     return name, ""
 
 
 def unit_in(name: str) -> str:
-    """The unit in `x (nm)`, `x/nm`, `x_nm` or `nm`. One in brackets that is not known comes as written."""
+    """The unit in `x (nm)`, `x/nm`, `x_nm` or `nm`. One that is unknown or in doubt comes as written."""
     return _name_and_unit(name)[1]
 
 

@@ -30,6 +30,7 @@ class Sheet(ABC):
     dim: int | None = None  # the number of coordinates, if the header declares it
     lines_above = 0  # of titles and settings, which are passed over
     empty_rows = 0  # among the numbers, where they stand for lost frames
+    rows_cut = 0  # where a trace ends in the middle of a row
 
     def __init__(self, name: str, form: str) -> None:
         self.name, self.format = name, form

@@ -11,6 +11,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.tables import cells, comments
 from kantoropt.tables.layout import Layout, find_layout, names_in
 from kantoropt.tables.lines import Lines, sections, sort_lines
+from kantoropt.tables.names import is_row_of_units, known_unit
 from kantoropt.tables.sheet import Border, Sheet
 
 _VECTOR = re.compile(r"(?<!\S)\(\s*[^\s(),]+(?:\s*,\s*[^\s(),]+)*\s*\)(?!\S)")
@@ -31,13 +32,17 @@ class TextSheet(Sheet):
         super().__init__(name, "text")
         lines, sizes = _without_vectors(lines)
         self._layout = layout = find_layout(lines.rows, name, least_columns, delimiter)
-        self.width, self.blank = layout.width, layout.blank
+        self.width, self.blank, self._is_trace = layout.width, layout.blank, least_columns == 1
         self._above, self._parsed = lines.rows[: layout.start], dict[int, Array]()
         self._rows, self.lines = _rows_of_numbers(lines, layout, name)
         self.lines_above = max(0, layout.start - len(layout.headers) - layout.is_numbered)
         self.empty_rows = self._count_lost(lines.empty)
+        if self._is_trace:
+            self._set_aside_cut_row()
         if layout.doubt:
-            self.warnings.append(f"{name}, line {lines.numbers[max(layout.start - 1, 0)]}: {layout.doubt}")
+            self.warnings.append(
+                f"{name}, line {lines.numbers[layout.start - layout.is_numbered]}: {layout.doubt}"
+            )
         for line, remark in lines.comments.items():
             if remark.startswith("&") and self.lines[0] < line < self.lines[-1]:
                 raise InputError(
@@ -50,12 +55,24 @@ class TextSheet(Sheet):
             self._name_vectors([*leading, *self._above][-1:], sizes)
         else:
             comments.declare(self, leading, layout)
+        for names in layout.headers[:1] if len(self.headers) > 1 else ():
+            if is_row_of_units(names):
+                self.units = {k: known_unit(name) or name.strip("-1") for k, name in enumerate(names)}
 
     def _count_lost(self, empty: dict[int, str]) -> int:
         """Rows of empty cells. An empty line between blocks, or after every row, is no lost frame."""
         inside = [text for line, text in empty.items() if self.lines[0] < line < self.lines[-1]]
         count = sum(self.width == 1 or bool(text.strip()) for text in inside)
         return count if count < len(self._rows) - 1 else 0
+
+    def _set_aside_cut_row(self) -> None:
+        """The last row of a trace is cut short while its program is still writing."""
+        last = cells.split(self._rows[-1], self._layout.delimiter)
+        is_short = not self.blank.issuperset(range(len(last), self.width))
+        if is_short and len(self._rows) > 2 and cells.is_number(last[0]):
+            self.warnings.append(f"{self.place(-1)}: the last row is cut short, and is left out.")
+            self._rows, self.lines = self._rows[:-1], self.lines[:-1]
+            self.rows_cut = 1
 
     def _name_vectors(self, header: list[str], sizes: list[int]) -> None:
         self.format = "Colvars trace"
@@ -84,6 +101,13 @@ class TextSheet(Sheet):
         flat = []
         for number, line in enumerate(self._rows[start:], start):
             row = cells.split(line, self._layout.delimiter)
+            if (
+                self._is_trace
+                and len(row) == 1 < self.width
+                and line[-1].isspace()
+                and cells.is_number(row[0])
+            ):
+                row = [""] * self.width  # between spaces, this is what empty cells look like
             beyond = [cell for cell in row[self.width :] if cell]
             is_remark = self._layout.has_spare_name and not any(map(cells.is_number, beyond[:1]))
             if (beyond and not is_remark) or not self.blank.issuperset(range(len(row), self.width)):
@@ -173,6 +197,8 @@ class _Sections(Sheet):
         self._parts = parts
         self._lines = np.concatenate([part.lines for part in parts])
         self.empty_rows = sum(part.empty_rows for part in parts)
+        self.rows_cut = sum(part.rows_cut for part in parts)
+        self.warnings = [doubt for part in parts for doubt in part.warnings]
 
     def place(self, row: int) -> str:
         return f"{self.name}, line {self._lines[row]}"
