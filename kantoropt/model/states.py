@@ -12,10 +12,10 @@ from kantoropt.model import checks
 from kantoropt.model import quantities as q
 from kantoropt.model.costs import EntropyProduction
 from kantoropt.model.distributions import Boltzmann, Density, as_law
-from kantoropt.model.domain import Space
+from kantoropt.model.domain import Domain, Space
 from kantoropt.model.kinds import Given, Kind
 from kantoropt.model.listed import Listed
-from kantoropt.model.problem import Problem, check_axes, check_constraint
+from kantoropt.model.problem import Problem, axis_names, check_axes, check_constraint
 from kantoropt.model.units import Dimension
 from kantoropt.numerics.arrays import Array
 
@@ -106,8 +106,9 @@ class States(Kind):
         if given.initial is None:
             raise InputError("The problem needs its initial distribution, as in probabilities = [0.5, 0.5].")
         top = np.array(self._shape) - 1.0
-        problem._space = Space(problem._axis_names(self._axes), 0 * top, top, np.zeros(len(top), bool))
         problem._initial, problem._budget = as_law(given.initial, "initial"), (name, rate)
+        axes = axis_names(self._axes, problem._initial, Domain())
+        problem._space = Space(axes, 0 * top, top, np.zeros(len(top), bool))
         problem._cost = given.cost or EntropyProduction()
         problem._check_cost()
         if isinstance(problem._cost, EntropyProduction) and problem._cost._weights is not None:

@@ -54,6 +54,7 @@ def branch_and_bound(
     split: Callable[[Node[Region]], tuple[int, Sequence[Node[Region]]] | None],
     enough: Callable[[], float],
     most_splits: int,
+    patience: int = _PATIENCE,
 ) -> Iterator[Node[Region]]:
     """Split the lowest leaf until its bound reaches `enough()`, or the gap stops narrowing.
 
@@ -65,7 +66,7 @@ def branch_and_bound(
         yield (lowest := heap[0])
         if lowest.lower >= enough() or count == most_splits:
             return
-        if count >= _PATIENCE and count.bit_count() == 1:
+        if count >= patience and count.bit_count() == 1:
             gap = enough() - lowest.lower
             if gap > _NARROWING * checked_gap:
                 return

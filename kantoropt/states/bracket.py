@@ -37,12 +37,6 @@ class Bracket(NamedTuple):
     upper: float
 
 
-def halves(box: Array, form: int, cut: float) -> tuple[Array, Array]:
-    below, above = box.copy(), box.copy()
-    below[1, form] = above[0, form] = cut
-    return below, above
-
-
 def cost_of(task: Task, plan: Plan) -> tuple[float, float]:
     """The cost of a plan, and an upper bound on the optimum, which is infinite unless it meets the task."""
     lag, rounding = task.lag(plan.final)
@@ -92,7 +86,7 @@ def _least_on(task: Task, tree: Tree) -> float:
         if form == LEAF:
             least = min(least, lower)
         elif box[0, form] <= cut <= box[1, form]:
-            waiting += [(half, lower) for half in reversed(halves(box, form, cut))]
+            waiting += [(half, lower) for half in task.halves(box, form, cut, tree.reach)][::-1]
         else:
             raise ValueError("a branch is cut outside its box.")
     if waiting:

@@ -64,6 +64,10 @@ class Condition(ABC):
         """Where the forms can be, after a transport of at most this distance."""
         return np.zeros((2, 0))
 
+    def tightened(self, box: Array, distance: float) -> Array:
+        """A box that holds as much of this one as such a transport can reach."""
+        return box
+
     def looseness(self, p: Array, flow: Array, box: Array) -> Array:
         """How much of the relaxation's error at p is owed to the width of each form."""
         return np.zeros(0)

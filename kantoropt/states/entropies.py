@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
+from scipy.sparse import csgraph
 
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.states.conditions import ROUNDING, Condition, Residuals, limited
@@ -45,6 +46,29 @@ class Marginal:
         cells, touched = np.unique(np.stack([self.cells, pieces]), axis=1)
         most = np.bincount(cells, np.bincount(pieces, initial)[touched]) * (1 + ROUNDING)
         return np.stack([np.maximum(self.start - distance, 0), np.minimum(self.start + distance, most)])
+
+    def tightened(self, box: Array, distance: float) -> Array:
+        """What other cells must gain or lose is not left for this one, of the distance or of the mass."""
+        (lower, upper), start, groups = box, self.start, self._sealed_groups
+
+        def others(masses: Array) -> Array:
+            return np.bincount(groups, masses)[groups] - masses
+
+        gains, losses = np.maximum(lower - start, 0), np.maximum(start - upper, 0)
+        moved = np.maximum(np.bincount(groups, gains), np.bincount(groups, losses))
+        spare, rounding = distance - moved.sum() + moved[groups], ROUNDING * len(start)
+        least = start - np.minimum(spare - others(losses), others(upper - start)) - rounding
+        most = start + np.minimum(spare - others(gains), others(start - lower)) + rounding
+        lower = least.clip(lower, upper)
+        return np.stack([lower, most.clip(lower, upper)])
+
+    @cached_property
+    def _sealed_groups(self) -> Array:
+        """For each cell, a group of cells that no mass can enter or leave."""
+        links = sparse.coo_array((np.ones(len(self.cells)), (self.cells, self.graph.pieces)))
+        return csgraph.connected_components(sparse.block_array([[None, links], [links.T, None]]))[1][
+            : self.count
+        ]
 
     @cached_property
     def crossings(self) -> sparse.coo_array:
@@ -131,6 +155,9 @@ class Divergence(Condition):
     def whole_box(self, initial: Array, distance: float) -> Array:
         return self.joint.whole_box(initial, distance) if self.sign < 0 else np.zeros((2, 0))
 
+    def tightened(self, box: Array, distance: float) -> Array:
+        return self.joint.tightened(box, distance) if box.size else box
+
     def looseness(self, p: Array, flow: Array, box: Array) -> Array:
         return self.joint.looseness(p, flow, box)
 
@@ -185,6 +212,12 @@ class Information(Condition):
 
     def whole_box(self, initial: Array, distance: float) -> Array:
         return np.hstack([np.zeros((2, 0)), *(part.whole_box(initial, distance) for part in self.branched)])
+
+    def tightened(self, box: Array, distance: float) -> Array:
+        shares = zip(
+            self.branched, np.split(box, [self.x.count] * (len(self.branched) > 1), axis=1), strict=False
+        )
+        return np.hstack([box[:, :0], *(marginal.tightened(share, distance) for marginal, share in shares)])
 
     def looseness(self, p: Array, flow: Array, box: Array) -> Array:
         return self.branched[0].looseness(p, flow, box)

@@ -1,5 +1,6 @@
 """The states and the jumps between them, as a network that shortest paths and flows can run on."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -87,18 +88,26 @@ class Graph:
                     return False
         return bool(((start != end).sum(axis=0) == 1).all())
 
+    @cached_property
+    def _backwards(self) -> tuple[sparse.csr_array, Array]:
+        """The arcs reversed, and one to each state from a node outside. Also the order of their entries."""
+        ends = (
+            np.append(self.heads, np.full(self.count, self.nodes)),
+            np.append(self.tails, np.arange(self.count)),
+        )
+        matrix = sparse.csr_array((np.arange(1.0, len(ends[0]) + 1), ends), (self.nodes + 1, self.nodes + 1))
+        return matrix, matrix.data.astype(int) - 1
+
     def cheapest_ends(self, prices: Array, lengths: Array | None = None) -> tuple[Array, Array]:
         """For each state, a lower bound on min over j of (prices[j] + distance to j), true to rounding.
 
         Also, for each node, the next one on its way there, or itself. A price may be infinite.
         """
         lengths = self.lengths if lengths is None else lengths
-        open_, outside = np.flatnonzero(prices < np.inf), self.nodes
-        least = self.least_in_piece(prices)
+        least, outside, (backwards, order) = self.least_in_piece(prices), self.nodes, self._backwards
         least = np.where(least < np.inf, least, 0.0)
-        weights = np.concatenate([lengths, prices[open_] - least[open_]])
-        ends = np.append(self.heads, np.full(len(open_), outside)), np.append(self.tails, open_)
-        backwards = sparse.csr_array((weights, ends), (outside + 1, outside + 1))
+        backwards = copy.copy(backwards)
+        backwards.data = np.concatenate([lengths, prices - least])[order]
         totals, onward = csgraph.dijkstra(backwards, indices=outside, return_predecessors=True)
         onward = np.where((onward == outside) | (onward < 0), np.arange(outside + 1), onward)[:-1]
         # Only a state that might move suffers the rounding of a path, so a rare event keeps its digits.

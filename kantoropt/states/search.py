@@ -11,7 +11,7 @@ from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.branching import LEAF, Node, branch_and_bound
 from kantoropt.states import conic, paths
-from kantoropt.states.bracket import Evidence, Tree, beyond, cost_of, halves
+from kantoropt.states.bracket import Evidence, Tree, beyond, cost_of
 from kantoropt.states.conditions import Condition
 from kantoropt.states.conic import Zoom
 from kantoropt.states.plan import Plan, along_edges, resting, transport
@@ -151,6 +151,8 @@ class Search:
             if upper < self.upper:
                 self.plan, self.upper, self.slopes = plan, upper, self._slopes(answer.dual, parts, plan)
             least = min(least, upper)
+            if least < np.inf and not task.is_convex:
+                break
         return least
 
     def _plans(self, answer: Answer, program: Program) -> Iterator[Plan]:
@@ -230,7 +232,9 @@ class Search:
         self._bound(root := Node(0.0, Region(task.whole_box(reach))))
         self.root, self.reach = root, reach
         most = _MOST_SPLITS if count <= GLOBAL_STATES else max(_MOST_SPLITS * 4 // count, 40)
-        for splits, lowest in enumerate(branch_and_bound(self.root, self._split, self.enough, most)):
+        for splits, lowest in enumerate(
+            branch_and_bound(self.root, self._split, self.enough, most, patience=most)
+        ):
             self.lower, found = min(lowest.lower, beyond(task, self.reach)), lowest.region.answer
             if found and found.final is not None and self.lower < self.enough() and _is_due(splits):
                 self._descend(found.final)
@@ -278,14 +282,16 @@ class Search:
         if not widths[form] > 1e-14 * np.abs(box[:, form]).max():
             return None
         node.region.cut = float(np.clip(places[form], *(box[:, form] + np.array([0.1, -0.1]) * widths[form])))
-        children = [Node(node.lower, Region(half)) for half in halves(box, form, node.region.cut)]
+        children = [
+            Node(node.lower, Region(half)) for half in task.halves(box, form, node.region.cut, self.reach)
+        ]
         for child in children:
             self._bound(child)
         return form, children
 
 
 def _is_due(splits: int) -> bool:
-    return splits < 8 or splits % int(np.sqrt(4 * splits)) == 0
+    return splits < 8 or splits % 2 ** max(splits.bit_length() - 3, 2) == 0
 
 
 def _is_needed(node: Node[Region]) -> bool:

@@ -1,7 +1,7 @@
 """A problem on states as arrays: the graph, the initial distribution, the cost and the conditions."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -86,6 +86,14 @@ class Task:
         """The share of each searched condition."""
         ends = np.cumsum([0, *(0 if each.forms is None else each.forms.shape[0] for each in self.searched)])
         return [box[:, first:last] for first, last in zip(ends, ends[1:], strict=False)]
+
+    def halves(self, box: Array, form: int, cut: float, distance: float) -> Iterator[Array]:
+        """Two boxes that hold all of one that lies within a transport distance."""
+        for side in (1, 0):
+            half = box.copy()
+            half[side, form] = cut
+            shares = zip(self.searched, self.boxes(half), strict=True)
+            yield np.hstack([each.tightened(share, distance) for each, share in shares])
 
     def relaxed(self, box: Array) -> list[list[Part]]:
         return [each.relaxed(share) for each, share in zip(self.searched, self.boxes(box), strict=True)]
