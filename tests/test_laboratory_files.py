@@ -56,6 +56,7 @@ TRACES = {
     "remark midway": two_parts(
         "# step a b", "{k} {a} {b}", "# laser switched off for a moment", "{k} {a} {b}"
     ),
+    "settings below a comment": "# columns: t a\n# Source: trap 2\n# rate = 10\n" + rows("{k} {a}"),
     "vector before": "# step place a\n" + rows("{k} ( {b} , 1.0 , 2.0 ) {a}"),
     "vector added": two_parts("# step a", "{k} {a}", "# step place a", "{k} ( {b} , 1.0 ) {a}"),
     "spare name": "Logger\t\nSamples\t8\t\nX_Value\ta\tComment\n" + rows("{k}\t{a}"),
@@ -88,12 +89,19 @@ def test_settings_above_a_trace_are_no_samples(saved, mark, time):
         ("t,a\n" + rows("{k},{a}") + "Mean,100.1\n", ["a"], "line 10.*Mean"),
         ("frame,x,z,mass\n" + rows("{k},{a},{b},3"), None, "which columns"),
         ("x,signal\n" + rows("{k},{a}"), None, "runs one way"),
+        ("t a\n" + rows("{k} ({a})"), ["a"], "line 2.*not a number"),
+        (rows("{k};1 {a}").replace(".", ","), [2], "line 1.*not a number"),
         ("t,a\n" + rows("{k},"), ["a"], "every row"),
     ],
 )
 def test_a_doubtful_trace_is_refused(saved, text, columns, complaint):
     with pytest.raises(ko.InputError, match=complaint):
         ko.Samples(saved(text), columns=columns)
+
+
+def test_a_no_break_space_may_part_the_thousands(saved):
+    path = saved(rows("{k}\t1\xa0{a}").replace("\xa09", "\xa009").replace(".", ","))
+    assert ko.Samples(path, columns=[2])._data[:, 0] == pytest.approx(np.add(A, 1000))
 
 
 def test_a_vector_is_several_columns(saved):

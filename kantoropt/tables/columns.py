@@ -20,7 +20,7 @@ def kind_of(sheet: Sheet, column: int) -> str | None:
     """One of error, derivative, energy, density and time, if the header says."""
     for names in sheet.headers:
         axes = "|".join(map(re.escape, names[: sheet.dim or column]))
-        if column and re.fullmatch(rf"d.+_({axes})", names[column]):  # PLUMED's d<label>_<variable>
+        if sheet.format.startswith("PLUMED") and re.fullmatch(rf"d.+_({axes})", names[column]):
             return "derivative"
         if kind := kind_in(names[column]):
             return kind

@@ -10,6 +10,8 @@ from kantoropt.tables.sheet import Extent, Sheet
 
 _LABEL = re.compile(r'@\s*(xaxis|yaxis|s\d+)\s+(?:label|legend)\s+"(.*)"')
 _GREEK = {"x": "ξ", "D": "Δ", "f": "φ", "y": "ψ", "q": "θ", "m": "μ", "r": "ρ"}  # of Grace's Symbol font
+_COLUMNS = re.compile(r"^(columns|fields)\s*:\s*", re.IGNORECASE)
+_SETTING = re.compile(r"[\w ]{1,40}(: |=)")
 _FACTOR = re.compile(r"([*/]?)([-+]?)(pi|(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)")
 
 
@@ -22,8 +24,10 @@ def declare(sheet: Sheet, comments: list[str], layout: Layout) -> None:
         _grace(sheet, comments)
     elif axes := _colvars_axes(comments):
         _colvars(sheet, axes)
-    elif comments and not comments[-1].startswith("#!"):
-        names = names_in(comments[-1].lstrip("#%/ "), layout.delimiter, layout.width, layout.blank)
+    else:
+        lines = [_COLUMNS.sub("", line.lstrip("#%/ ")) for line in comments]
+        last = next((line for line in reversed(lines) if not _SETTING.match(line)), "!")
+        names = not last.startswith("!") and names_in(last, layout.delimiter, layout.width, layout.blank)
         sheet.headers += [names] if names else []
 
 

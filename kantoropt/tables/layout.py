@@ -189,6 +189,8 @@ def _delimiter(lines: list[str], head: list[str], name: str, least_columns: int)
         return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
 
     titles = [line for line in lines[:-1] if line in head and re.match(r"\W*[^\W\d]", line)][:3]
+    if lines and all(re.search(r"\d\s*;\s*\S", line) for line in lines if line not in titles):
+        return ";"  # even if spaces part the thousands
     present = [mark for mark in _DELIMITERS if any(mark in line for line in lines if line not in titles)]
     scores = {mark: digits(mark) for mark in (*present, None)}
     best = max(scores, key=scores.__getitem__)

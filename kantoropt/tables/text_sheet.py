@@ -14,7 +14,9 @@ from kantoropt.tables.lines import Lines, sections, sort_lines
 from kantoropt.tables.names import is_row_of_units, known_unit
 from kantoropt.tables.sheet import Border, Sheet
 
-_VECTOR = re.compile(r"(?<!\S)\(\s*[^\s(),]+(?:\s*,\s*[^\s(),]+)*\s*\)(?!\S)")
+# To an accountant (1.5) and (1,5) are negative, so a vector needs a comma with a space after it.
+_VECTOR = re.compile(r"(?<!\S)\(\s*[^\s(),]+(?:\s*,\s+[^\s(),]+)+\s*\)(?!\S)")
+_THOUSANDS = re.compile(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}(?!\d))")
 _NO_BRACKETS = str.maketrans("(),", "   ")
 _DELIMITERS = {None: "spaces", "\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars"}
 _PARSED_AT_ONCE = 4  # columns: choosing among so few reads most of them anyway
@@ -23,6 +25,8 @@ _ADVICE = "Correct the line, or start it with # to leave it out."
 
 def text_sheet(text: str, name: str, least_columns: int, delimiter: str | None = None) -> Sheet:
     """With no `delimiter`, it is found from the rows."""
+    if not text.isascii() and re.search(r"\d[\t;]|[\t;]-?\d", text[-1000:]):  # so no space parts the columns
+        text = _THOUSANDS.sub("", text)
     parts = [TextSheet(part, name, least_columns, delimiter) for part in sections(sort_lines(text))]
     return parts[0] if len(parts) == 1 else _Sections(parts)
 
