@@ -104,6 +104,12 @@ def test_a_no_break_space_may_part_the_thousands(saved):
     assert ko.Samples(path, columns=[2])._data[:, 0] == pytest.approx(np.add(A, 1000))
 
 
+def test_a_spare_name_between_spaces_is_a_guess(saved):
+    with pytest.warns(ko.DataWarning, match="'a' is column 2"):
+        problem = started(ko.Samples(saved("# t a force\n" + rows("{k} {a}")), columns=["a"]))
+    assert problem._initial._data[:, 0].tolist() == A
+
+
 def test_a_vector_is_several_columns(saved):
     path = saved("# step place\n" + rows("{k} ( {a} , {b} )"))
     assert ko.Samples(path, columns=["place"])._data.T.tolist() == [A, B]

@@ -86,6 +86,13 @@ def _find(sheet: Sheet, column: Any) -> int:
         found = [k for k in range(sheet.width) if any(bare(names[k]) == wanted for names in sheet.headers)]
         if len(found) == 1:
             return found[0]
+        if column.strip() in sheet.loose_names[:-1]:
+            position = sheet.loose_names.index(column.strip())
+            sheet.warnings.append(
+                f"{sheet.name}: its header has one name more than the rows have columns. The last is taken "
+                f"to be spare, so {column!r:.60} is column {position + 1}."
+            )
+            return position
     elif isinstance(column, int | np.integer) and not isinstance(column, bool) and 1 <= column <= sheet.width:
         return int(column) - 1
     refuse(sheet, f"there is no column {column!r:.60}")

@@ -36,6 +36,7 @@ class Sheet(ABC):
         self.name, self.format = name, form
         self.headers: list[list[str]] = []  # rows of names, the likeliest first
         self.groups: dict[str, list[int]] = {}  # further names, of one column or of a vector's several
+        self.loose_names: list[str] = []  # a line with one word too many, which may be a title
         self.paths: list[str] = []  # of the columns, in a file of many arrays
         self.warnings: list[str] = []
         # By column, as the header declares:

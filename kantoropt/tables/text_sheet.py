@@ -59,6 +59,9 @@ class TextSheet(Sheet):
             self._name_vectors([*leading, *self._above][-1:], sizes)
         else:
             comments.declare(self, leading, layout)
+        for words in (line.lstrip("#%/ ").split() for line in [*leading, *self._above][-1:]):
+            if len(words) == self.width + 1 and not self.headers and not any(map(cells.is_number, words)):
+                self.loose_names = words
         for names in layout.headers[:1] if len(self.headers) > 1 else ():
             if is_row_of_units(names):
                 self.units = {k: known_unit(name) or name.strip("-1") for k, name in enumerate(names)}
