@@ -54,6 +54,12 @@ class Search:
         gap = max(share * self.rtol * min(sizes), min(1e-13, self.rtol * max(sizes) / 4))
         return self.upper - gap if self.upper < np.inf else np.inf
 
+    @property
+    def is_infeasible(self) -> bool:
+        """A task that needs all the jumps allowed, to within rounding, would need an infinite force."""
+        edge = self.task.budget.cost(self.task.budget.reach * (1 - 1e-12))
+        return self.upper == np.inf and self.lower >= (edge if self.task.equilibrium is None else np.inf)
+
     def evidence(self) -> Evidence:
         nodes = list(self.root.walk())
         bounded = [node.region.is_own_bound and _is_needed(node) for node in nodes]
@@ -268,7 +274,7 @@ class Search:
         if answer and answer.final is not None and answer.flow is not None:
             final, each = answer.final, [c for c in task.conditions if c.forms is not None]
             boxes = [share for share in task.boxes(box) if share.size]
-            places = np.concatenate([condition.forms @ final for condition in each])  # type: ignore[operator]
+            places = np.hstack([condition.forms @ final for condition in each])  # type: ignore[operator]
             loose = [
                 np.maximum(c.looseness(final, answer.flow, share), 0)
                 for c, share in zip(each, boxes, strict=True)
@@ -281,7 +287,7 @@ class Search:
         form = int(np.argmax(scores if scores.any() else widths))
         if not widths[form] > 1e-14 * np.abs(box[:, form]).max():
             return None
-        node.region.cut = float(np.clip(places[form], *(box[:, form] + np.array([0.1, -0.1]) * widths[form])))
+        node.region.cut = float(places[form].clip(*box[:, form]) + box[:, form].mean()) / 2
         children = [
             Node(node.lower, Region(half)) for half in task.halves(box, form, node.region.cut, self.reach)
         ]

@@ -82,7 +82,7 @@ class StateSolution(Solution):
         rtol, deadline, task = options.rtol or 0.0, Deadline(options.time_limit), translate(problem)
         with np.errstate(all="ignore"):
             search, stopped = _searched(task, rtol, deadline)
-            if search.lower == np.inf and search.upper == np.inf:
+            if search.is_infeasible:
                 raise refusal(problem, task, lambda eased: _searched(eased, 1e-6, deadline)[0].lower)
             evidence = search.evidence()
             value = task.budget.cost(evidence.plan.distance) + task.lag(evidence.plan.final)[0]
@@ -92,9 +92,9 @@ class StateSolution(Solution):
             solution = cls(problem, summarise(problem, task, evidence, bracket, rtol), rtol, evidence)
         solution._task = task
         gave_up = (
-            "rounding allows no more"
+            "the solver reached the limit of its accuracy"
             if task.is_convex
-            else "the task is not convex, and its search reached its limit"
+            else "the search of this task, which is not convex, reached its limit"
         )
         return solution, stopped or gave_up
 

@@ -23,7 +23,7 @@ from kantoropt.states.conditions import ROUNDING, SIGNS, Condition, Linear, Targ
 from kantoropt.states.entropies import Divergence, Independence, Information, Marginal, divergence
 from kantoropt.states.graph import Graph
 from kantoropt.states.moments import Correlated, Spread
-from kantoropt.states.program import Entropic, Negentropy, Part, Program
+from kantoropt.states.program import Entropic, Negentropy, Part, Program, Rows
 
 _SAME_MASS = 1e-12  # of a piece, before and after
 
@@ -61,7 +61,7 @@ class Task:
         return tuple(each for each in self.conditions if isinstance(each, Target))[:1] or self.conditions
 
     def is_met(self, final: Array) -> bool:
-        return not final[~self.allowed].any() and all(
+        return not (self.is_hopeless or final[~self.allowed].any()) and all(
             each.residuals(final).are_met for each in self.conditions
         )
 
@@ -96,7 +96,10 @@ class Task:
             yield np.hstack([each.tightened(share, distance) for each, share in shares])
 
     def relaxed(self, box: Array) -> list[list[Part]]:
-        return [each.relaxed(share) for each, share in zip(self.searched, self.boxes(box), strict=True)]
+        return [
+            each.relaxed(share) + ([] if each.forms is None else [Rows(each.forms, *share)])
+            for each, share in zip(self.searched, self.boxes(box), strict=True)
+        ]
 
 
 def states_of(problem: Problem) -> States:
