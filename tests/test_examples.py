@@ -21,6 +21,7 @@ ROW = re.compile(r"^(.+?) +computed (\S+) +\D+ (\S+)$", re.MULTILINE)
 # For each lesson: the relative tolerance of its rows, and one row with a value that is known apart from it.
 KNOWN = {
     "bead": (1e-5, "dissipation in pN nm", 4.0729 * 25**2 / 2000, 0.06),
+    "bit": (1e-6, "free energy stored", np.log(2) - 0.0560015344, 1e-6),
     "comb": (3e-3, "period 1: cost", 1 / 52.8, 3e-3),
     "erasure_error": (1e-5, "mass gathered on the line", 0.4, 1e-5),
     "erasure_moment": (1e-5, "alpha, from the multiplier", 2, 1e-3),
@@ -29,10 +30,12 @@ KNOWN = {
     "free_energy": (1e-3, "entropy production", 0.24896331, 1e-5),
     "kantorovich": (3e-3, "from scratch on 81 points", 0.24896331, 3e-3),
     "landauer": (1e-3, "work in the time 1000", np.log(2), 3e-3),
+    "lattice": (1e-3, "shift, at the spacing 0.02", 1.69, 1e-6),
     "measurement": (1e-3, "entropy production", 0.75 / 1.1, 1e-3),
     "quadratic_work": (1e-5, "final std", (1 + np.sqrt(7)) / 6, 1e-5),
     "squeezing": (1e-5, "entropy production", 1.1 - 2 * np.sqrt(0.1), 1e-5),
     "transport": (1e-5, "entropy production", 81 / 16, 1e-5),
+    "two_bits": (1e-6, "work extracted in the time 100", np.log(2) - 0.1985152, 5e-3),
     "weighted_front": (1e-3, "w = 0.5: total entropy production", 0.5 / 1.1, 1e-3),
 }
 

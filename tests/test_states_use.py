@@ -79,9 +79,9 @@ def test_simulate_measures_the_cost_and_the_budget(solved, more):
     work = solved.work or solved._problem._kT * solved.entropy_production
     for name, promised in (("entropy_production", solved.entropy_production), ("work", work), (budget, rate)):
         error = getattr(replay, f"{name}_error") or 0
-        assert getattr(replay, name) == pytest.approx(
-            promised, abs=4 * error + 1e-5 * abs(promised)
-        ) and error < 0.05 * abs(promised)
+        assert getattr(replay, name) == pytest.approx(promised, abs=4 * error + 1e-9) and error < 0.05 * abs(
+            promised
+        )
     assert replay.probabilities == pytest.approx(solved.final.probabilities, abs=0.012 if more else 1e-9)
     assert budget in str(replay)
 

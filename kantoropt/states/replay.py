@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse import linalg
 
 from kantoropt.api.simulate import PARTICLES, STEPS, Replay, Simulation
@@ -85,10 +85,10 @@ def _end_energies(protocol: RateProtocol) -> tuple[Array, Array, float]:
 
 
 def by_master_equation(protocol: RateProtocol, steps: Iterator[_Step]) -> tuple[Array, Array]:
-    """The final distribution, and the heat, entropy production, jumps and mobility. By the midpoint rule."""
+    """The final distribution, and the entropy production, jumps and mobility. By the midpoint rule."""
     p, tails, heads = protocol._task.initial.copy(), protocol._tails, protocol._heads
     active, places = np.unique(np.append(tails, heads), return_inverse=True)
-    (first, second), totals = places.reshape(2, -1), np.zeros(4)
+    (first, second), totals = places.reshape(2, -1), np.zeros(3)
     diagonal, half = np.arange(len(active)), len(tails) // 2
     ends = np.concatenate([diagonal, first, second]), np.concatenate([diagonal, first, first])
     for step in steps if len(active) else ():
@@ -102,7 +102,7 @@ def by_master_equation(protocol: RateProtocol, steps: Iterator[_Step]) -> tuple[
         mobility = np.where(
             np.abs(forces) > 1e-4, currents / forces, (fluxes[:half] + fluxes[half:]) / 2
         ).sum()
-        totals += step.length * np.array([currents @ heats, currents @ forces, fluxes.sum(), mobility])
+        totals += step.length * np.array([currents @ forces, fluxes.sum(), mobility])
     return np.maximum(p, 0.0), totals
 
 
@@ -203,11 +203,10 @@ def simulate(protocol: RateProtocol, summary: dict[str, Any], replay: Replay) ->
         steps, (after, before, constant) = _steps(protocol, run.steps or STEPS, line), _end_energies(protocol)
         if run.particles is None:
             final, totals = by_master_equation(protocol, steps)
-            change = (
-                final[promised > 0] @ after[promised > 0]
-                - task.initial[task.initial > 0] @ before[task.initial > 0]
-            )
-            means = totals + [change + constant, 0, 0, 0]
+            kept, held = promised > 0, task.initial > 0
+            change = final[kept] @ after[kept] - task.initial[held] @ before[held] + constant
+            gained = special.entr(final).sum() - special.entr(task.initial).sum()
+            means = np.append(totals[0] + change - gained, totals)  # the first law gives the work
         else:
             first, last, totals = by_gillespie(protocol, steps, run.particles, run.seed or 0)
             final, positions = (
