@@ -5,7 +5,7 @@ on a cell is known to be. Overflow and 0 * inf are expected here: callers silenc
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,12 @@ class Interval:
 
     def __getitem__(self, index: Any) -> "Interval":
         return Interval(self.low[index], self.high[index])
+
+    def __iter__(self) -> "Iterator[Interval]":
+        return map(Interval, self.low, self.high)
+
+    def transposed(self) -> "Interval":
+        return Interval(self.low.T, self.high.T)
 
     def __neg__(self) -> "Interval":
         return Interval(-self.high, -self.low)
