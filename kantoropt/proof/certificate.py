@@ -22,6 +22,7 @@ class Effort:
     scale: float  # roughly how large the cost is
     loss: float  # how much of it one integral may lose
     prices: Array  # the cost of a unit error in each entry of a plan's outcome (see plans.py)
+    stray: float  # the cost of a unit of mass that goes to the refuge
     most_cells: int
 
 
@@ -35,6 +36,7 @@ class Dual:
     matrices: tuple[Array, ...]  # for each limit on a covariance
     centre: Array  # a guess at the final mean
     slope: Array  # the price of the mean's distance from that guess
+    loss: float  # in place of the effort's
 
 
 @dataclass(frozen=True)

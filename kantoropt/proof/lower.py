@@ -8,26 +8,13 @@ import numpy as np
 from kantoropt.formula.interval import Array, Interval
 from kantoropt.formula.planes import EVERYWHERE, NOWHERE, Planes
 from kantoropt.proof.cells import Cells, Placed, multilinear, refine, share_of, spanning
-from kantoropt.proof.certificate import Branch, Declined, Dual, Grid, grid_within, numbers
+from kantoropt.proof.certificate import Declined, Dual, Grid, grid_within, numbers
 from kantoropt.proof.integral import Function, integrate
 from kantoropt.proof.laws import is_positive_definite
 from kantoropt.proof.statement import Statement
 from kantoropt.proof.transform import transform
 
 _CHUNK = 2**18  # each call of the transform reads the whole grid, so it is given many cells
-
-
-def lower_bound(statement: Statement, dual: Dual | Branch, means: Interval | None = None) -> float:
-    """On the cost of every plan that meets the task. With `means`, of those whose final mean is in that box."""
-    means = means or possible_means(statement)
-    if isinstance(dual, Dual):
-        return float((_dual_value(statement, dual, means) + statement.offset).low)
-    below, above = means.high.copy(), means.low.copy()
-    below[dual.axis] = above[dual.axis] = np.clip(
-        numbers(dual.place), means.low[dual.axis], means.high[dual.axis]
-    )
-    halves = ((dual.below, Interval(means.low, below)), (dual.above, Interval(above, means.high)))
-    return min(lower_bound(statement, *half) for half in halves)
 
 
 def possible_means(statement: Statement) -> Interval:
@@ -47,8 +34,8 @@ def possible_means(statement: Statement) -> Interval:
     return Interval(np.where(stays, nearest.low, low), np.where(stays, nearest.high, high))
 
 
-def _dual_value(statement: Statement, dual: Dual, means: Interval) -> Interval:
-    """Only the low end has a meaning."""
+def lower_bound(statement: Statement, dual: Dual, means: Interval) -> float:
+    """On the cost of every plan that meets the task and whose final mean is in the box."""
     grid, rates = grid_within(dual.grid, statement.lower, statement.upper), statement.rates.low
     if any(
         line[0] > a or line[-1] < b for line, a, b in zip(grid, statement.lower, statement.upper, strict=True)
@@ -67,17 +54,14 @@ def _dual_value(statement: Statement, dual: Dual, means: Interval) -> Interval:
         shares, widths = [share_of(y, y.low, y.high) for y in ys], [Interval(y.high) - y.low for y in ys]
         return _sagging([Interval(corner) for corner in values], shares, widths, rates)
 
-    start = statement.integrate(statement.source, phi, [1.0], grid=grid)
-    value = start.mean(start.means[0])
+    start = statement.integrate(statement.source, phi, [1.0], grid=grid, loss=dual.loss)
+    value = start.mean(start.means[0]) + statement.offset
     if statement.target is None:
-        return value + _least_lagrangian(statement, dual, means, psi)
-    end = statement.integrate(statement.target, lambda ys, _: [psi(ys)], [1.0], chunk=_CHUNK)
-    value += end.mean(end.means[0])
-    return (
-        value + statement.free_energy(statement.target, statement.objective.function)
-        if statement.is_work
-        else value
-    )
+        return float((value + _least_lagrangian(statement, dual, means, psi)).low)
+    end = statement.integrate(statement.target, lambda ys, _: [psi(ys)], [1.0], loss=dual.loss, chunk=_CHUNK)
+    if statement.is_work:
+        value += statement.free_energy(statement.target, statement.objective.function)
+    return float((value + end.mean(end.means[0])).low)
 
 
 def _sagging(
@@ -90,47 +74,41 @@ def _sagging(
     return found
 
 
-def _least_lagrangian(statement: Statement, dual: Dual, means: Interval, psi: Function) -> Interval:
-    """The least, over all final distributions, of E psi + the objective + the priced constraints."""
+def lagrangian(statement: Statement, dual: Dual, means: Interval) -> tuple[Interval, Function, Interval]:
+    """kappa, u and the constant in  kappa H + E u(y) + constant: the objective plus the priced constraints."""
     rows, dim = (statement.objective, *statement.rows), statement.dim
     prices = np.append(1.0, numbers(dual.multipliers, len(statement.rows)))
     if any(row.sign * price < 0 for row, price in zip(rows, prices, strict=True)):
         raise Declined("a multiplier has the wrong sign")
-    kappa = (Interval(prices) * [row.kappa for row in rows]).sum()
-    if kappa.low < 0:
-        raise Declined("the multipliers reward clumping")
     centre, slope = numbers(dual.centre, dim), numbers(dual.slope, dim)
     bowl, constant = _priced_spreads(statement, dual.matrices, means - centre, slope)
 
-    def energy(ys: list[Planes]) -> Planes:
+    def u(ys: list[Planes]) -> Planes:
         functions, barred = statement.functions(ys)
-        total, offsets = psi(ys), [y - c for y, c in zip(ys, centre, strict=True)]
-        for function, row, price in zip(functions, rows, prices, strict=True):
-            total = total + (function - row.bound) * price if price else total
-        for i in np.flatnonzero(slope):
-            total += offsets[i] * slope[i]
+        terms = [(f - row.bound) * price for f, row, price in zip(functions, rows, prices, strict=True) if price]
+        terms += [(ys[i] - centre[i]) * slope[i] for i in np.flatnonzero(slope)]
         for i, j in np.argwhere(np.triu(bowl.magnitude)):
-            total += (
-                offsets[i].square() * bowl[i, i] if i == j else offsets[i] * offsets[j] * (bowl[i, j] * 2)
-            )
-        return total.undefined(barred)
+            a, b = ys[i] - centre[i], ys[j] - centre[j]
+            terms.append(a.square() * bowl[i, i] if i == j else a * b * (bowl[i, j] * 2))
+        return sum(terms[1:], terms[0]).undefined(barred)
 
+    return (Interval(prices) * [row.kappa for row in rows]).sum(), u, constant
+
+
+def _least_lagrangian(statement: Statement, dual: Dual, means: Interval, psi: Function) -> Interval:
+    """The least of E psi + the Lagrangian, over all final distributions. Only its low end has a meaning."""
+    kappa, u, constant = lagrangian(statement, dual, means)
+    if kappa.low < 0:
+        raise Declined("the multipliers reward clumping")
     # A shift of a plan, as in `possible_means`, may take it through the far walls, but not this far.
     lower, upper = (np.where(statement.may_shift, 4, 1) * wall for wall in (statement.lower, statement.upper))
-    grid, effort = spanning(statement.effort.grid, lower, upper), statement.effort
+    limits = spanning(statement.effort.grid, lower, upper), statement.effort.most_cells, dual.loss
     log_volume = (Interval(upper) - lower).log().sum()  # H is never below minus this
-    if kappa.high * abs(log_volume.high) <= effort.loss:
-        return constant - kappa * log_volume + _minimum(energy, grid, effort.loss, effort.most_cells)
-    scale = Interval(-kappa.low).reciprocal()
-    masses = integrate(
-        lambda ys: energy(ys) * scale,
-        grid,
-        effort.most_cells,
-        effort.loss,
-        price_of_total=float(kappa.low),
-        chunk=_CHUNK,
-    )
-    return constant - masses.log_total * kappa.low - (kappa - kappa.low) * log_volume
+    if kappa.low == 0 or kappa.high * (1 + abs(log_volume.high)) <= dual.loss:
+        return constant - kappa * log_volume + _minimum(lambda ys: u(ys) + psi(ys), *limits)
+    scale, least = Interval(-kappa.low).reciprocal(), float(kappa.low)
+    masses = integrate(lambda ys: (u(ys) + psi(ys)) * scale, *limits, price_of_total=least, chunk=_CHUNK)
+    return constant - masses.log_total * least - (kappa - least) * log_volume
 
 
 def _priced_spreads(
@@ -157,7 +135,7 @@ def _priced_spreads(
     return bowl, constant
 
 
-def _minimum(energy: Function, grid: Grid, loss: float, most_cells: int) -> float:
+def _minimum(energy: Function, grid: Grid, most_cells: int, loss: float) -> float:
     """Cells are split while they may reach well below the best corner so far."""
 
     def assess(ys: list[Planes]) -> Array:

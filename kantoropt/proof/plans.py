@@ -24,10 +24,13 @@ from kantoropt.proof.statement import Statement
 Pieces = Callable[[list[Planes], Planes], tuple[list[Planes], Any]]
 
 
+def outcome_of(statement: Statement, plan: Map | Kernel, refuge: Array, centre: Array) -> Interval:
+    return Outcomes(statement, refuge, centre).of(plan)
+
+
 class Outcomes:
     def __init__(self, statement: Statement, refuge: Array, centre: Array) -> None:
         self.statement, self.dim, self.centre = statement, statement.dim, numbers(centre, statement.dim)
-        self.needs_entropy = any(row.kappa for row in (statement.objective, *statement.rows))
         self.refuge = Cells(*numbers(refuge, 2, self.dim)[:, None])
         self._at_refuge, barred = self._flat(self.refuge)
         if statement.target is None and (barred.any() or (self.refuge.lower >= self.refuge.upper).any()):
@@ -100,7 +103,7 @@ class Outcomes:
         prices = [
             *effort.prices[: 2 + len(self._at_refuge.low) * (self.statement.target is None)],
             0,
-            10 * effort.scale,
+            effort.stray,
         ]
         masses = self.statement.integrate(self.statement.source, integrands, prices, prices[1], grid=grid)
         *outcome, follows, _ = (masses.mean(means) for means in masses.means)
@@ -115,7 +118,7 @@ class Outcomes:
 
     def _of_map(self, grid: Grid, moves: Array) -> Interval:
         axes, rates = range(self.dim), self.statement.rates
-        has_density = self.needs_entropy and self._is_one_to_one(grid, moves)
+        has_density = self.statement.needs_entropy and is_one_to_one(self.statement, grid, moves)
 
         def pieces(xs: list[Planes], log_density: Planes) -> tuple[list[Planes], Any]:
             placed = Placed(grid, xs)
@@ -132,29 +135,6 @@ class Outcomes:
         masses, outcome, follows = self._measure(grid, pieces)
         outcome[1] = outcome[1] - masses.log_total * follows if has_density else Interval(-np.inf, np.inf)
         return Interval.stack(outcome)
-
-    def _is_one_to_one(self, grid: Grid, moves: Array) -> bool:
-        """It is if rates * Jacobian has a positive definite symmetric part, which the corners of cells decide."""
-        statement, axes = self.statement, range(self.dim)
-        for k in statement.circles:
-            is_whole = grid[k][0] == statement.lower[k] and grid[k][-1] == statement.upper[k]
-            if not (is_whole and np.array_equal(moves.take(0, k + 1), moves.take(-1, k + 1))):
-                return False
-        widths = [
-            (Interval(line[1:]) - line[:-1])[(..., *[None] * (self.dim - 1 - k))]
-            for k, line in enumerate(grid)
-        ]
-        for corner in itertools.product((slice(None, -1), slice(1, None)), repeat=self.dim):
-
-            def entry(i: int, j: int, corner: tuple[slice, ...] = corner) -> Interval:
-                right, left = (
-                    moves[i][(*corner[:j], side, *corner[j + 1 :])] for side in (slice(1, None), slice(-1))
-                )
-                return ((Interval(right) - left) / widths[j] + (i == j)) * statement.rates.low[i]
-
-            if not is_positive_definite([[entry(i, j) + entry(j, i) for j in range(i + 1)] for i in axes]):
-                return False
-        return True
 
     def _kernel_pieces(
         self,
@@ -193,7 +173,7 @@ class Outcomes:
         means = Interval(np.where(barred, 0.0, means.low), np.where(barred, 0.0, means.high))
         pieces = self._kernel_pieces(grid, ends, shares, *_flat_moments(cells), list(means), barred)
         masses, outcome, _ = self._measure(grid, pieces)
-        if not (has_density and self.needs_entropy):
+        if not (has_density and self.statement.needs_entropy):
             return Interval.stack([outcome[0], Interval(-np.inf, np.inf), *outcome[2:]])
         follows, i = (
             masses.means[-2],
@@ -215,7 +195,7 @@ class Outcomes:
         """
         statement, cells = self.statement, Cells.of_grid(final)
         assert statement.target is not None
-        centres, rates = (cells.lower / 2 + cells.upper / 2).T, statement.rates
+        centres = (cells.lower / 2 + cells.upper / 2).T
 
         def integrands(ys: list[Planes], log_density: Planes) -> list[Planes | Interval]:
             found, barred = self._statistics(ys)
@@ -269,6 +249,30 @@ class Outcomes:
         return Interval.stack(
             [start.mean(start.means[0]) + left[0] + left[1], entropy - end.log_total, *means]
         )
+
+
+def is_one_to_one(statement: Statement, grid: Grid, moves: Array) -> bool:
+    """It is if rates * Jacobian has a positive definite symmetric part, which the corners of cells decide."""
+    axes = range(statement.dim)
+    for k in statement.circles:
+        is_whole = grid[k][0] == statement.lower[k] and grid[k][-1] == statement.upper[k]
+        if not (is_whole and np.array_equal(moves.take(0, k + 1), moves.take(-1, k + 1))):
+            return False
+    widths = [
+        (Interval(line[1:]) - line[:-1])[(..., *[None] * (statement.dim - 1 - k))]
+        for k, line in enumerate(grid)
+    ]
+    for corner in itertools.product((slice(None, -1), slice(1, None)), repeat=statement.dim):
+
+        def entry(i: int, j: int, corner: tuple[slice, ...] = corner) -> Interval:
+            right, left = (
+                moves[i][(*corner[:j], side, *corner[j + 1 :])] for side in (slice(1, None), slice(-1))
+            )
+            return ((Interval(right) - left) / widths[j] + (i == j)) * statement.rates.low[i]
+
+        if not is_positive_definite([[entry(i, j) + entry(j, i) for j in range(i + 1)] for i in axes]):
+            return False
+    return True
 
 
 def _flat_moments(cells: Cells) -> tuple[Interval, Interval]:

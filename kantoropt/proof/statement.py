@@ -73,6 +73,7 @@ class Statement:
         self.target: Function | None = None
         for number, stored in enumerate(document["constraint"]):
             self._add(number, stored)
+        self.needs_entropy = any(row.kappa for row in (self.objective, *self.rows))
         # Along these axes nothing but the transport and the mean itself minds a shift of the final distribution.
         self.may_shift = self.is_open & [name not in self._reader.mentioned for name in self.axes]
 
@@ -119,11 +120,11 @@ class Statement:
         return found, barred
 
     def integrate(
-        self, log_density: Function, *more: Any, grid: Grid | None = None, **options: Any
+        self, log_density: Function, *more: Any, grid: Grid = (), loss: float = 0.0, **options: Any
     ) -> Masses:
         """Between the walls. The arguments are those of `integral.integrate`."""
         whole = spanning(grid or self.effort.grid, self.lower, self.upper)
-        return integrate(log_density, whole, self.effort.most_cells, self.effort.loss, *more, **options)
+        return integrate(log_density, whole, self.effort.most_cells, loss or self.effort.loss, *more, **options)
 
     def _log_total(self, log_density: Function) -> Interval:
         return self.integrate(log_density, price_of_total=self.effort.scale + self.effort.prices[1]).log_total
