@@ -2,18 +2,19 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from kantoropt.api.options import Options
 from kantoropt.api.solution import Solution, solution_class
+from kantoropt.api.verify import Verified
 from kantoropt.errors import InputError
 from kantoropt.model.distributions import Law
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import Array
-from kantoropt.report.terminal import cost_unit, interval, number, table
+from kantoropt.report.terminal import cost_unit, interval, number, table, verified_rows
 
 Path = str | os.PathLike[str]
 
@@ -54,6 +55,7 @@ class Verdict:
     message: str
     solution: Solution
     _constraints: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    _verified: Verified | None = field(default=None, repr=False)
 
     def __str__(self) -> str:
         unit = cost_unit(self.solution._summary)
@@ -62,6 +64,7 @@ class Verdict:
             ("reason", self.message),
             ("candidate's cost", number(self.cost, 8) + unit),
             ("optimum", interval(self.solution.lower, self.solution.upper)),
+            *verified_rows(self.solution._summary),
             ("excess", number(self.excess, 3) + unit),
             ("tolerance", number(self.tolerance, 2) + unit),
         ]
@@ -85,6 +88,7 @@ def certify(
     rtol: float | None = None,
     columns: Sequence[str | int] | None = None,
     schedule: Path | Mapping[str, ArrayLike] | None = None,
+    verify: bool = False,
 ) -> Verdict:
     """Judge your own map, final distribution or schedule against the optimum. Give one of the three.
 
@@ -103,6 +107,8 @@ def certify(
     schedule : path or mapping, optional
         A table with a column for the time and one for each knob, or ``{"time": [...], "tilt": [...]}``.
         It is linear between its rows. For knobs.
+    verify : bool, optional
+        Rest the verdict on the verified lower bound. The default `rtol` is then that of `Solution.verify`.
 
     Returns
     -------
@@ -117,8 +123,9 @@ def certify(
     >>> ko.certify(problem, final=ko.Gaussian(1, std=1)).verdict
     'infeasible'
     """
-    rtol = Options(rtol).check(problem).rtol
+    checked = Options(rtol).check(problem).rtol
     kind = solution_class(problem._kind_name)
+    rtol = kind._proof_rtol(problem) if verify and rtol is None else checked
     offered = {"map": map, "final": final, "schedule": schedule}
     names = [name for name, candidate in offered.items() if candidate is not None]
     if len(names) != 1 or names[0] not in kind._candidates:
@@ -126,4 +133,16 @@ def certify(
         raise InputError(
             f"For this problem, certify needs {wanted}, and was given {' and '.join(names) or 'nothing'}."
         )
-    return kind._certify(problem, names[0], offered[names[0]], rtol, columns)
+    found = kind._certify(problem, names[0], offered[names[0]], rtol, columns)
+    return _resting_on(found, found.solution.verify(rtol)) if verify else found
+
+
+def _resting_on(found: Verdict, verified: Verified) -> Verdict:
+    """The candidate's own cost is still an estimate; what it is compared with is proved."""
+    found = replace(found, excess=found.cost - verified.lower, _verified=verified)
+    if found.verdict == "optimal" and not abs(found.excess) <= found.tolerance:
+        message = (
+            "It meets the task, but the verified lower bound is too far off to show that it is the best."
+        )
+        return replace(found, verdict="undecided", message=message)
+    return found

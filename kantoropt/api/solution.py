@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -12,11 +13,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kantoropt.api.verify import Proved, Verified, beside_the_estimate, out_of_reach
 from kantoropt.errors import InputError
 from kantoropt.files.archive import FULL_CONTROL, Arrays, Header, read_archive, write_archive
 from kantoropt.model.kinds import KINDS, module_of
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import Array
+from kantoropt.report.progress import ProgressLine
 from kantoropt.report.terminal import describe, interval
 
 if TYPE_CHECKING:
@@ -209,6 +212,39 @@ class Solution(ABC):
         True
         """
 
+    def verify(self, rtol: float | None = None) -> Verified:
+        """Prove a bracket on the optimum, in interval arithmetic that rests on none of the solver's figures.
+
+        A dual potential gives the lower end, and a mixture of plans that meets the task exactly gives the
+        upper. Afterwards the summary and the report show both brackets.
+
+        Parameters
+        ----------
+        rtol : float, optional
+            The width to aim at, as in `solve`. By default 1e-4 on one axis, 1e-2 on two, and 1e-6 with states.
+
+        Returns
+        -------
+        Verified
+            It has `lower`, `upper`, `ok` and `message`. What cannot be verified gives infinite ends at once.
+
+        Examples
+        --------
+        >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Variance() <= 0.25], duration=1, diffusion=1))
+        >>> proof = s.verify()
+        >>> proof.ok, proof.lower <= 0.25 <= proof.upper
+        (True, True)
+        """
+        from kantoropt.api.options import Options
+
+        rtol = Options(self._proof_rtol(self._problem) if rtol is None else rtol).check(self._problem).rtol
+        with ProgressLine() as line:
+            proved = self._prove(rtol, line.bar)
+        is_comparable = self.scope not in ("grid", "gaussian")
+        found = beside_the_estimate(proved, (self.lower, self.upper) if is_comparable else None, rtol)
+        self._summary = {**self._summary, "verified": found._as_json()}
+        return found
+
     def plot(self, ax: Axes | list[Axes] | None = None) -> Axes:
         """Draw the initial and final distributions, and beside them the map or the protocol.
 
@@ -280,6 +316,14 @@ class Solution(ABC):
     @abstractmethod
     def _page(self) -> Page: ...
 
+    @classmethod
+    def _proof_rtol(cls, problem: Problem) -> float:
+        return 1e-4 if problem._space.dim == 1 else 1e-2
+
+    def _prove(self, rtol: float, progress: Callable[[float, str], None]) -> Proved:
+        """`progress` takes the share that is done, and what is being done."""
+        return out_of_reach("The checker does not cover this kind of control.")
+
     def _scales(self) -> tuple[float, list[Array]]:
         """The size of the cost, and of each constraint's quantity, beside which a figure may be dust."""
         return abs(self.value), [np.ones(()) for _ in self._summary["constraints"]]
@@ -347,6 +391,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     readers = {kind or FULL_CONTROL: partial(_unpacked, kind) for kind in (None, *KINDS)}
     solution = read_archive(path, readers)
     claims = solution._summary
+    claims.pop("verified", None)  # a file's word is no proof
     whole = all(isinstance(claims.get(key, ""), float | int | None) for key in _NUMBERS)
     if not whole or not all(isinstance(claims.get(key), kind) for key, kind in _OTHERS.items()):
         raise InputError(f"{path} is damaged: some of its figures are missing.")

@@ -85,7 +85,7 @@ class Reader:
         if kind == "samples":
             return self._samples(given["density"])
         if kind != "mixture":
-            raise Declined("a SciPy distribution is known only by its values: write it as a formula")
+            raise Declined("does not cover SciPy's distributions: write the density as a formula")
         # Walls cut Gaussians after they are mixed, and anything else before.
         read = self.log_density if _is_gaussian(stored) else self.normalised
         parts = [

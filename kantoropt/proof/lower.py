@@ -85,7 +85,9 @@ def lagrangian(statement: Statement, dual: Dual, means: Interval) -> tuple[Inter
 
     def u(ys: list[Planes]) -> Planes:
         functions, barred = statement.functions(ys)
-        terms = [(f - row.bound) * price for f, row, price in zip(functions, rows, prices, strict=True) if price]
+        terms = [
+            (f - row.bound) * price for f, row, price in zip(functions, rows, prices, strict=True) if price
+        ]
         terms += [(ys[i] - centre[i]) * slope[i] for i in np.flatnonzero(slope)]
         for i, j in np.argwhere(np.triu(bowl.magnitude)):
             a, b = ys[i] - centre[i], ys[j] - centre[j]

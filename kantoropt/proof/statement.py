@@ -47,10 +47,10 @@ class Statement:
         self.axes, self.effort, cost = document["axes"], effort, document["cost"]
         self.dim, domain = len(self.axes), document["domain"]
         if self.dim > 2:
-            raise Declined("it covers one and two axes only")
+            raise Declined("covers one and two axes only")
         if cost.get("frozen") or document["final_family"]:
             raise Declined(
-                "it does not cover frozen axes" if cost.get("frozen") else "it does not cover final_family"
+                "does not cover frozen axes" if cost.get("frozen") else "does not cover final_family"
             )
         ends = np.array([domain[name] for name in self.axes], float).T  # a missing wall is NaN
         self.is_open, self.has_far_walls = np.isnan(ends).all(axis=0), bool(np.isnan(ends).any())
@@ -84,7 +84,7 @@ class Statement:
         row: Callable[..., Row] = functools.partial(Row, bound=bound, sign=sign, constraint=number)
         if quantity == "distribution" or (quantity == "kl" and bound == 0 and sign >= 0):
             if self.target:
-                raise Declined("the final distribution is fixed twice")
+                raise Declined("does not cover two fixed distributions")
             self.target = read.log_density(stored["reference"] if quantity == "kl" else bound)
         elif quantity == "mean":
             for k, entry in zip(axes, np.ravel(bound), strict=True):
@@ -107,9 +107,9 @@ class Statement:
         elif quantity == "entropy":
             self.rows.append(row(-1.0, _zero))
         else:
-            raise Declined(f"it does not cover {quantity.replace('_', ' ')}")
+            raise Declined(f"does not cover {quantity.replace('_', ' ')}")
         if self.circles.keys() & set(axes) and quantity in ("mean", "variance", "covariance"):
-            raise Declined("an angle has no mean")
+            raise Declined("does not cover the moments of an angle")
 
     def functions(self, ys: list[Planes]) -> tuple[list[Planes], Any]:
         """The objective's and each row's, and whether mass is barred from a cell: nowhere, perhaps or everywhere."""
@@ -124,7 +124,9 @@ class Statement:
     ) -> Masses:
         """Between the walls. The arguments are those of `integral.integrate`."""
         whole = spanning(grid or self.effort.grid, self.lower, self.upper)
-        return integrate(log_density, whole, self.effort.most_cells, loss or self.effort.loss, *more, **options)
+        return integrate(
+            log_density, whole, self.effort.most_cells, loss or self.effort.loss, *more, **options
+        )
 
     def _log_total(self, log_density: Function) -> Interval:
         return self.integrate(log_density, price_of_total=self.effort.scale + self.effort.prices[1]).log_total

@@ -5,6 +5,7 @@ import sys
 import time
 from types import TracebackType
 
+_BAR = 20  # characters
 _PATIENCE = 1.0  # seconds
 
 
@@ -21,6 +22,9 @@ class ProgressLine:
             line = f"{elapsed:.0f} s  {text}"[: shutil.get_terminal_size().columns - 1]
             print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
             self._shown = True
+
+    def bar(self, share: float, text: str) -> None:
+        self(f"[{'#' * round(_BAR * share):.<{_BAR}}] {text}")
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if self._shown:

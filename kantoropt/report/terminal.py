@@ -61,6 +61,15 @@ def cost_unit(summary: dict[str, Any]) -> str:
     return f" {summary['units']['energy']}" if "energy" in summary["units"] else ""
 
 
+def verified_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    if not (found := summary.get("verified")):
+        return []
+    return [
+        ("verified bracket", interval(found["lower"], found["upper"])),
+        ("verification", found["message"]),
+    ]
+
+
 def describe(summary: dict[str, Any], is_weighted: bool = False, more: Sequence[tuple[str, str]] = ()) -> str:
     """`more` rows follow the bracket."""
     is_work, unit = summary["work"] is not None, cost_unit(summary)
@@ -75,6 +84,7 @@ def describe(summary: dict[str, Any], is_weighted: bool = False, more: Sequence[
         ("status", summary["status"]),
         (f"{name} found" if summary["status"] == "best_found" else f"least {name}", value),
         ("estimated bracket", f"{interval(summary['lower'], summary['upper'])}, {_SCOPES[summary['scope']]}"),
+        *verified_rows(summary),
         *more,
     ]
     if summary.get("rests_on_samples"):

@@ -78,6 +78,9 @@ def figures(solution: Summarised) -> list[Figure]:
     thermal = _in_kt(summary, *ends)
     scope = (thermal and f"= {thermal}. ") + _SCOPES[summary["scope"]]
     found.append(Figure("Estimated bracket", _with(interval(*ends), unit), scope))
+    if proof := summary.get("verified"):
+        bracket = _with(interval(proof["lower"], proof["upper"]), unit)
+        found.append(Figure("Verified bracket", bracket, proof["message"]))
     if (error := summary.get("sampling_error")) is not None:
         remark = "One standard error, from a block bootstrap of the samples. It is not part of the bracket."
         if summary.get("trace_is_short"):

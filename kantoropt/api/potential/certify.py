@@ -58,16 +58,9 @@ def judge(problem: Problem, name: str, given: Any, rtol: float, columns: Any) ->
 def _judged_at(solution: PotentialSolution, rtol: float) -> PotentialSolution:
     """The solution was sought more tightly than asked. Its status is that for the tolerance asked."""
     task, summary = solution._task, copy.copy(solution._summary)
-    if solution.upper - solution.lower <= rtol * _scale(solution):
+    if solution.upper - solution.lower <= rtol * solution._scale:
         summary["status"] = "optimal"
     return PotentialSolution(replace(solution._stored, rtol=rtol, claims=summary), task)
-
-
-def _scale(solution: PotentialSolution) -> float:
-    task = solution._task
-    if task.tether:
-        return float(task.physics.kT * solution._summary["entropy_production"])
-    return solution.value - task.offset.value
 
 
 def _priced(task: Task, prices: list[Array]) -> Field:
@@ -144,7 +137,7 @@ def _verdict(
 ) -> Verdict:
     task = solution._task
     lower, upper = ((x - task.offset.value) / task.unit for x in (solution.lower, solution.upper))
-    scale = _scale(solution) / task.unit
+    scale = solution._scale / task.unit
     entries, misses, refund = [], [], 0.0
     for condition, outcome, price, doubt in zip(
         task.conditions, evaluation.outcomes, prices, doubts[1:], strict=True

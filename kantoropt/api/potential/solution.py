@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kantoropt.api.solution import Solution
+from kantoropt.api.verify import Proved
 from kantoropt.bounds.bracket import Evidence
 from kantoropt.canonical.points import as_points, as_shaped
 from kantoropt.canonical.task import Task
@@ -113,6 +115,21 @@ class PotentialSolution(Solution):
         from kantoropt.report.potential_page import potential_page
 
         return potential_page(self)
+
+    def _prove(
+        self, rtol: float, progress: Callable[[float, str], None], ends: tuple[str, ...] = ("lower", "upper")
+    ) -> Proved:
+        from kantoropt.api.potential.verify import prove
+
+        return prove(self, rtol, progress, ends)
+
+    @property
+    def _scale(self) -> float:
+        """The part of the cost with which a width is compared."""
+        task = self._task
+        if task.tether:
+            return float(task.physics.kT * self.entropy_production)
+        return self.value - task.offset.value
 
     def _scales(self) -> tuple[float, list[Array]]:
         return self._task.unit, [condition.unit for condition in self._task.conditions]

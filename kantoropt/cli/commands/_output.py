@@ -3,8 +3,10 @@
 import argparse
 import json
 import os
+import sys
 from typing import Any
 
+from kantoropt.api.verify import Verified
 from kantoropt.errors import InputError
 from kantoropt.files.atomic import check_destination
 
@@ -13,6 +15,18 @@ EXIT_OK, EXIT_REJECTED, EXIT_BAD_INPUT, EXIT_NO_OPTIMUM, EXIT_INACCURATE = range
 
 def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, and nothing else")
+
+
+def add_verify_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--verify", action="store_true", help="also prove a bracket, in interval arithmetic")
+
+
+def exit_code(own: int, verified: Verified | None) -> int:
+    """A rejection outweighs anything else, and a proof that falls short outweighs success."""
+    if verified is None or verified.ok:
+        return own
+    print(f"{'error' if verified._rejects else 'warning'}: {verified.message}", file=sys.stderr)
+    return EXIT_REJECTED if verified._rejects else own or EXIT_INACCURATE
 
 
 def print_json(document: dict[str, Any]) -> None:

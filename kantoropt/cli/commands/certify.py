@@ -4,7 +4,15 @@ import argparse
 from typing import Any
 
 from kantoropt.api.certify import certify
-from kantoropt.cli.commands._output import EXIT_INACCURATE, EXIT_OK, EXIT_REJECTED, add_json_flag, print_json
+from kantoropt.cli.commands._output import (
+    EXIT_INACCURATE,
+    EXIT_OK,
+    EXIT_REJECTED,
+    add_json_flag,
+    add_verify_flag,
+    exit_code,
+    print_json,
+)
 from kantoropt.files.problem_file import load
 from kantoropt.report.summary import plain
 
@@ -18,6 +26,7 @@ def add_to(subparsers: Any) -> None:
     candidate.add_argument("--schedule", metavar="TABLE", help="columns for the time and for each knob")
     parser.add_argument("--columns", metavar="A,B", help="the table's columns, by name or by position from 1")
     parser.add_argument("--rtol", type=float, metavar="R", help="relative excess that counts as none")
+    add_verify_flag(parser)
     add_json_flag(parser)
     parser.set_defaults(run=run)
 
@@ -26,7 +35,9 @@ def run(options: argparse.Namespace) -> int:
     names = [name.strip() for name in options.columns.split(",")] if options.columns else None
     columns = names and [int(name) if name.isdecimal() else name for name in names]
     candidate = {name: getattr(options, name) for name in ("map", "final", "schedule")}
-    found = certify(load(options.file), **candidate, rtol=options.rtol, columns=columns)
+    found = certify(
+        load(options.file), **candidate, rtol=options.rtol, columns=columns, verify=options.verify
+    )
     if options.json:
         figures = {key: plain(getattr(found, key)) for key in ("cost", "excess", "tolerance")}
         details = {
@@ -34,7 +45,9 @@ def run(options: argparse.Namespace) -> int:
             "constraints": found._constraints,
             "solution": found.solution._summary,
         }
-        print_json({"verdict": found.verdict, **figures, **details})
+        proof = {} if found._verified is None else {"verified": found._verified._as_json()}
+        print_json({"verdict": found.verdict, **figures, **details, **proof})
     else:
         print(found)
-    return {"optimal": EXIT_OK, "undecided": EXIT_INACCURATE}.get(found.verdict, EXIT_REJECTED)
+    own = {"optimal": EXIT_OK, "undecided": EXIT_INACCURATE}.get(found.verdict, EXIT_REJECTED)
+    return exit_code(own, found._verified)

@@ -7,7 +7,15 @@ from typing import Any
 
 from kantoropt.api.options import METHODS, Options
 from kantoropt.api.solve import solve_quietly
-from kantoropt.cli.commands._output import EXIT_INACCURATE, EXIT_OK, add_json_flag, check_outputs, print_json
+from kantoropt.cli.commands._output import (
+    EXIT_INACCURATE,
+    EXIT_OK,
+    add_json_flag,
+    add_verify_flag,
+    check_outputs,
+    exit_code,
+    print_json,
+)
 from kantoropt.files.problem_file import input_files, load
 
 
@@ -20,6 +28,7 @@ def add_to(subparsers: Any) -> None:
     parser.add_argument("--method", default="auto", metavar="M", help=", ".join(METHODS))
     parser.add_argument("--grid", type=int, metavar="K", help="points per axis (default: refine as needed)")
     parser.add_argument("--time-limit", type=float, metavar="S", help="give the best bracket after S seconds")
+    add_verify_flag(parser)
     add_json_flag(parser)
     parser.add_argument("--out", metavar="RESULT", help="save the whole result")
     parser.add_argument("--report", metavar="PAGE.html", help="write a self-contained page")
@@ -34,6 +43,7 @@ def run(options: argparse.Namespace) -> int:
     )
     if options.out is not None:
         solution.save(options.out)
+    verified = solution.verify() if options.verify else None
     if options.report is not None:
         from kantoropt.report.page import write_page
 
@@ -43,6 +53,6 @@ def run(options: argparse.Namespace) -> int:
     else:
         print(solution)
     if solution.status != "inaccurate":
-        return EXIT_OK
+        return exit_code(EXIT_OK, verified)
     print(f"warning: {solution._shortfall(stopped)}", file=sys.stderr)
-    return EXIT_INACCURATE
+    return exit_code(EXIT_INACCURATE, verified)

@@ -51,10 +51,14 @@ def with_potential(statement: Statement, bulk: Bulk, answer: Answer, prices: Dua
     else:
         potential = _integrated(grid, -2 * (answer.moves(points) * rates).T.reshape(-1, *shape), bulk.centre)
     whole = spanning(grid, statement.lower, statement.upper)
-    nearest = [np.searchsorted(line, nodes).clip(max=len(line) - 1) for line, nodes in zip(grid, whole, strict=True)]
+    nearest = [
+        np.searchsorted(line, nodes).clip(max=len(line) - 1) for line, nodes in zip(grid, whole, strict=True)
+    ]
     potential = potential[np.ix_(*nearest)]
     fall = STEEP * (((nodes_of(whole) - bulk.centre) ** 2 @ rates).reshape(potential.shape) + answer.scale)
-    return dataclasses.replace(prices, grid=whole, potential=potential - _slack(statement, whole, fall, prices.loss))
+    return dataclasses.replace(
+        prices, grid=whole, potential=potential - _slack(statement, whole, fall, prices.loss)
+    )
 
 
 def _integrated(grid: Grid, slopes: Array, centre: Array) -> Array:
@@ -64,7 +68,11 @@ def _integrated(grid: Grid, slopes: Array, centre: Array) -> Array:
     for axis, line in enumerate(grid):
         slope = np.moveaxis(slopes[axis], axis, -1)
         steps, k = (slope[..., 1:] + slope[..., :-1]) / 2 * np.diff(line), origin[axis]
-        parts = -np.cumsum(steps[..., :k][..., ::-1], -1)[..., ::-1], 0 * slope[..., :1], np.cumsum(steps[..., k:], -1)
+        parts = (
+            -np.cumsum(steps[..., :k][..., ::-1], -1)[..., ::-1],
+            0 * slope[..., :1],
+            np.cumsum(steps[..., k:], -1),
+        )
         along.append(np.moveaxis(np.concatenate(parts, -1), -1, axis))
     if len(grid) == 1:
         return along[0]

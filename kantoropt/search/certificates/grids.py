@@ -20,7 +20,9 @@ class Bulk:
     def __init__(self, statement: Statement, log_density: Function, loss: float) -> None:
         self.dim, self.rates = statement.dim, statement.rates.high
         accuracy = 1e-5 if self.dim == 1 else 3e-2
-        tempered = statement.integrate(lambda xs: log_density(xs) * (1 / 3), loss=accuracy, price_of_total=1.0)
+        tempered = statement.integrate(
+            lambda xs: log_density(xs) * (1 / 3), loss=accuracy, price_of_total=1.0
+        )
         if not np.isfinite(tempered.log_total.high):
             raise Declined("a density has a pole, whose mass its range on a cell cannot bound")
         lower, upper = tempered.cells
@@ -35,8 +37,12 @@ class Bulk:
             harm, ends = self._masses * STEEP * rate * (far**2 + self.widths[k] ** 2), []
             for side in (lower[:, k], -upper[:, k]):
                 order = np.argsort(side)
-                ends.append(side[order][min(np.searchsorted(np.cumsum(harm[order]), loss / 30), len(order) // 2)])
-            first, last = (statement.lower[k], statement.upper[k]) if k in statement.circles else (ends[0], -ends[1])
+                ends.append(
+                    side[order][min(np.searchsorted(np.cumsum(harm[order]), loss / 30), len(order) // 2)]
+                )
+            first, last = (
+                (statement.lower[k], statement.upper[k]) if k in statement.circles else (ends[0], -ends[1])
+            )
             sides = np.clip([lower[:, k], upper[:, k]], first, last)
             edges, place = np.unique(sides, return_inverse=True)
             density = np.exp(tempered.logs.high - tempered.logs.high.max()) / (upper - lower)[:, k]
@@ -49,21 +55,29 @@ class Bulk:
         lines = []
         for count, (shares, edges) in zip(np.broadcast_to(counts, self.dim), self._marginals, strict=True):
             inner = np.interp(np.linspace(0, 1, int(count) + 1)[1:-1], shares, edges)
-            lines.append(np.unique([edges[0], *inner, edges[-1]]) if count < 1e3 else np.union1d(inner, edges[[0, -1]]))
+            lines.append(
+                np.unique([edges[0], *inner, edges[-1]]) if count < 1e3 else np.union1d(inner, edges[[0, -1]])
+            )
         return tuple(lines)
 
     def counts(self, loss: float) -> Array:
         """For a grid on which the mean of rate * h^2, summed over the axes, is `loss`."""
         trial = self.grid(64)
         cells = [np.searchsorted(line[1:-1], x) for line, x in zip(trial, self._centres.T, strict=True)]
-        squares = np.array([self._masses @ np.diff(line)[k] ** 2 for line, k in zip(trial, cells, strict=True)])
+        squares = np.array(
+            [self._masses @ np.diff(line)[k] ** 2 for line, k in zip(trial, cells, strict=True)]
+        )
         return np.clip(64 * np.sqrt(self.dim * self.rates * squares / loss), 48, MOST_NODES[self.dim])
 
 
-def following_the_map(line: Array, statement: Statement, answer: Answer, is_lossy: float) -> tuple[Array, Array]:
+def following_the_map(
+    line: Array, statement: Statement, answer: Answer, is_lossy: float
+) -> tuple[Array, Array]:
     """On one axis: more nodes where the map bends or jumps, and the moves at all nodes."""
     moves, fresh = answer.moves(line[:, None])[:, 0], np.ones(len(line) - 1, bool)
-    logs = enclosed(lambda xs: filled(statement.source(xs)), line[:-1, None], line[1:, None])[1] + np.log(np.diff(line))
+    logs = enclosed(lambda xs: filled(statement.source(xs)), line[:-1, None], line[1:, None])[1] + np.log(
+        np.diff(line)
+    )
     masses = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     for _ in range(40):
         k = np.flatnonzero(fresh)

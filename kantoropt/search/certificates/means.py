@@ -31,16 +31,24 @@ def covering(
         return best
     finest, solves = np.sqrt(best.loss / np.where(is_free, bends, 1.0)), iter(range(_MOST_SOLVES))
     best = dataclasses.replace(best, centre=best.centre.clip(root.low, root.high))
-    goal = checker.lower(best, Interval(np.where(is_free, best.centre, root.low), np.where(is_free, best.centre, root.high)))
+    goal = checker.lower(
+        best, Interval(np.where(is_free, best.centre, root.low), np.where(is_free, best.centre, root.high))
+    )
     goal -= 2 * is_free.sum() * best.loss
 
     def dual_at(centre: Array, pinned: Array, keeps_spreads: bool) -> Dual | None:
         if next(solves, None) is None:
             return None
         step()
-        task, dropped = copy.deepcopy(document), [] if keeps_spreads else [s.constraint for s in statement.spreads]
+        task, dropped = (
+            copy.deepcopy(document),
+            [] if keeps_spreads else [s.constraint for s in statement.spreads],
+        )
         task["constraint"] = [stored for k, stored in enumerate(task["constraint"]) if k not in dropped]
-        task["constraint"] += [{"quantity": "mean", "axis": statement.axes[k], "equals": centre[k]} for k in np.flatnonzero(pinned)]
+        task["constraint"] += [
+            {"quantity": "mean", "axis": statement.axes[k], "equals": centre[k]}
+            for k in np.flatnonzero(pinned)
+        ]
         if (found := solve(task)) is None or found.value < goal:
             return None
         prices, slope = list(found.prices), np.zeros(statement.dim)
@@ -53,7 +61,10 @@ def covering(
 
     def cover(box: Interval, dual: Dual) -> Dual | Branch:
         nearest = best.centre.clip(box.low, box.high)
-        distance, sizes = np.abs((nearest - best.centre) / finest)[is_free].max(), is_free * (box.high - box.low) / finest
+        distance, sizes = (
+            np.abs((nearest - best.centre) / finest)[is_free].max(),
+            is_free * (box.high - box.low) / finest,
+        )
         is_small = sizes.max() <= max(2.001, 1.001 * distance)
         if distance == 0 and is_small:
             return best
@@ -68,7 +79,11 @@ def covering(
             return dual
         axis = int(np.argmax(sizes))
         reach = max(distance, 1.0) * finest[axis]
-        places = [p for p in (nearest[axis] - reach, nearest[axis] + reach) if box.low[axis] + reach / 9 < p < box.high[axis] - reach / 9]
+        places = [
+            p
+            for p in (nearest[axis] - reach, nearest[axis] + reach)
+            if box.low[axis] + reach / 9 < p < box.high[axis] - reach / 9
+        ]
         place = places[0] if places and not is_small else box.middle[axis]
         return Branch(axis, place, *(cover(half, dual) for half in halves(box, axis, place)))
 

@@ -20,16 +20,22 @@ def weights_for(ledger: Ledger) -> tuple[Array, Array] | None:
     count = len(ledger.cost.low)
     is_plan = np.arange(count) < count - 1
     equal = Interval.stack(ledger.equalities) if ledger.equalities else Interval(np.zeros((0, count)))
-    reach = (equal.high - equal.low).max(axis=1, initial=0.0) * 1.1 + 1e-6 * np.abs(equal.middle[:, :-1]).max(axis=1)
+    reach = (equal.high - equal.low).max(axis=1, initial=0.0) * 1.1 + 1e-6 * np.abs(equal.middle[:, :-1]).max(
+        axis=1
+    )
     entries = [entry for matrix in ledger.inequalities for entry in itertools.chain(*matrix)]
-    if not all(np.isfinite(part).all() for part in (reach, ledger.cost.high, *(entry.low for entry in entries))):
+    if not all(
+        np.isfinite(part).all() for part in (reach, ledger.cost.high, *(entry.low for entry in entries))
+    ):
         return None
     rows = equal.middle / np.maximum(reach, 1e-300)[:, None]
     steering = np.linalg.pinv(rows)
     cuts = [(matrix, direction) for matrix in ledger.inequalities for direction in np.eye(len(matrix))]
     cost = ledger.cost.high - is_plan * ledger.cost.high[:-1].min()
     # A unit of clumping is far more than a plan's residuals, so it is counted in smaller ones.
-    sizes = [np.abs(entry.low[:-1]).max() / abs(entry.low[-1]) for entry in (*entries, *equal) if entry.low[-1]]
+    sizes = [
+        np.abs(entry.low[:-1]).max() / abs(entry.low[-1]) for entry in (*entries, *equal) if entry.low[-1]
+    ]
     units = np.where(is_plan, 1.0, max(sizes, default=1.0))
     for _ in range(12):
         limits = np.array([_along(matrix, direction) for matrix, direction in cuts]).reshape(-1, count)
@@ -52,7 +58,11 @@ def weights_for(ledger: Ledger) -> tuple[Array, Array] | None:
 
 def _along(matrix: list[list[Interval]], direction: Array) -> Array:
     """For each plan, a little less than the least of v.M.v. M is given by its lower triangle."""
-    terms = [entry * (direction[i] * direction[j] * (1 + (i != j))) for i, line in enumerate(matrix) for j, entry in enumerate(line)]
+    terms = [
+        entry * (direction[i] * direction[j] * (1 + (i != j)))
+        for i, line in enumerate(matrix)
+        for j, entry in enumerate(line)
+    ]
     found = sum(terms[1:], terms[0])
     return found.low - (len(matrix) > 1) * 0.2 * (found.high - found.low)
 
@@ -63,7 +73,9 @@ def _weakest_direction(matrix: list[list[Interval]], weights: Array) -> Array:
     return np.linalg.eigh(mixed)[1][:, 0]
 
 
-def shifted_tasks(statement: Statement, document: Document, ledger: Ledger, boldness: float) -> Iterator[Document]:
+def shifted_tasks(
+    statement: Statement, document: Document, ledger: Ledger, boldness: float
+) -> Iterator[Document]:
     """Tasks whose residuals surround zero in each equality, and have slack in each inequality.
 
     The shifts are well beyond what the first plan of the ledger missed, or may have.
@@ -71,13 +83,18 @@ def shifted_tasks(statement: Statement, document: Document, ledger: Ledger, bold
     equalities, inequalities = iter(ledger.equalities), iter(ledger.inequalities)
     tighter, around = [], []  # each is a constraint's number, a place in its bound, and a shift
     limits = [(r.constraint, r.sign, [(r.mean_axis,)], r.kappa) for r in statement.rows]
-    limits += [(s.constraint, s.sign, list(zip(*np.tril_indices(len(s.axes)), strict=True)), 0) for s in statement.spreads]
+    limits += [
+        (s.constraint, s.sign, list(zip(*np.tril_indices(len(s.axes)), strict=True)), 0)
+        for s in statement.spreads
+    ]
     for number, sign, places, kappa in limits:
         if sign:
             matrix = next(inequalities)
             direction = _weakest_direction(matrix, np.eye(len(matrix[0][0].low))[0])
             width = max(float((entry.high - entry.low)[0]) for entry in itertools.chain(*matrix))
-            shift = boldness * (4 * width + 1e-9 * abs(_bound(document, number)).max()) - (1 + boldness) * min(_along(matrix, direction)[0], 0)
+            shift = boldness * (4 * width + 1e-9 * abs(_bound(document, number)).max()) - (
+                1 + boldness
+            ) * min(_along(matrix, direction)[0], 0)
             if sign * kappa >= 0:  # or else clumping meets it
                 tighter += [(number, place, -sign * shift) for place in places if len(set(place)) == 1]
             continue
@@ -91,7 +108,9 @@ def shifted_tasks(statement: Statement, document: Document, ledger: Ledger, bold
                 around.append((number, place, shift))
     for vertex in range(-1, len(around) if tighter else -1):
         shifted = copy.deepcopy(document)
-        for number, place, shift in tighter + [(n, p, s * (1 + len(around))) for n, p, s in around[vertex : vertex + 1]]:
+        for number, place, shift in tighter + [
+            (n, p, s * (1 + len(around))) for n, p, s in around[vertex : vertex + 1]
+        ]:
             stored, bound = shifted["constraint"][number], _bound(shifted, number)
             for entry in {place, place[::-1]} if bound.size > 1 else [...]:
                 bound[entry] += shift

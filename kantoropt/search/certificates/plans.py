@@ -34,7 +34,9 @@ def plan_of(statement: Statement, bulk: Bulk, answer: Answer, u: Function) -> Ma
     # A map may jump along any curve, so each cell goes to one point.
     centres = np.mean(Cells.of_grid(grid), axis=0)
     ends = np.arange(len(centres))[:, None]
-    return Kernel(grid, ends, np.ones(ends.shape), _settled(statement, bulk, centres + answer.moves(centres), u))
+    return Kernel(
+        grid, ends, np.ones(ends.shape), _settled(statement, bulk, centres + answer.moves(centres), u)
+    )
 
 
 def at_rest(statement: Statement) -> Map:
@@ -70,7 +72,9 @@ def _settled(statement: Statement, bulk: Bulk, ends: Array, u: Function) -> Arra
 
     def harm_near(places: Array) -> tuple[Array, Array]:
         low, high, holes = enclosed(u, places - hair / 8, places + hair / 8)
-        return low, np.where((holes == NOWHERE) & _is_inside(statement, places - hair / 8, places + hair / 8), high, np.inf)
+        return low, np.where(
+            (holes == NOWHERE) & _is_inside(statement, places - hair / 8, places + hair / 8), high, np.inf
+        )
 
     low, high = harm_near(ends)
     if (on_edge := ~(high - low < statement.effort.loss)).any():
@@ -87,8 +91,13 @@ def _one_to_one(statement: Statement, bulk: Bulk, grid: Grid, moves: Array) -> M
     if statement.dim == 1 and not statement.circles:
         moves = np.maximum.accumulate(grid[0] + moves, axis=1) - grid[0]
     for trim, identity in itertools.product((0, 1, 2, 4, 8), (1e-8, 1e-5, 1e-3)):
-        kept = [slice(None) if k in statement.circles else slice(trim, -trim or None) for k in range(statement.dim)]
-        plan = Map(tuple(line[part] for line, part in zip(grid, kept, strict=True)), moves[:, *kept] * (1 - identity))
+        kept = [
+            slice(None) if k in statement.circles else slice(trim, -trim or None)
+            for k in range(statement.dim)
+        ]
+        plan = Map(
+            tuple(line[part] for line, part in zip(grid, kept, strict=True)), moves[:, *kept] * (1 - identity)
+        )
         if is_one_to_one(statement, plan.grid, plan.moves):
             break
     return plan

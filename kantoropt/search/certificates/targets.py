@@ -20,14 +20,20 @@ def kernel_to_target(statement: Statement, bulk: Bulk, answer: Answer) -> Kernel
 
 def _on_a_line(statement: Statement, bulk: Bulk, answer: Answer) -> Kernel:
     """Each cell goes to its own image."""
-    (line,), first, last = bulk.grid(bulk.counts(statement.effort.loss)), statement.lower[0], statement.upper[0]
+    (line,), first, last = (
+        bulk.grid(bulk.counts(statement.effort.loss)),
+        statement.lower[0],
+        statement.upper[0],
+    )
     images = line + answer.moves(line[:, None])[:, 0]
     if statement.circles:  # a cell's image must not lie across the seam
         seams = np.array([first, last])[(images[0] < [first, last]) & ([first, last] < images[-1])]
         line, images = np.sort([np.append(line, np.interp(seams, images, line)), np.append(images, seams)])
     middles = images[1:] / 2 + images[:-1] / 2
     if statement.circles:
-        images, middles = (first + (part - first) % (last - first) for part in (np.append(images, first), middles))
+        images, middles = (
+            first + (part - first) % (last - first) for part in (np.append(images, first), middles)
+        )
         images = np.append(images, last)
     final = np.unique(images.clip(first, last))
     ends = np.searchsorted(final[1:-1], middles)[np.diff(line) > 0, None]
@@ -52,12 +58,19 @@ def _in_a_plane(statement: Statement, bulk: Bulk, answer: Answer) -> Kernel:
         cells = np.round(place).astype(int) + steps[:, k].astype(int)
         shares = shares * np.exp(-((cells - place) ** 2) / 1.3)
         ends = ends * count + (cells % count if is_circle else cells.clip(0, count - 1))
-    given, wanted = _cell_masses(statement, statement.source, grid), _cell_masses(statement, statement.target, final)
-    matrix = csr_array((shares.ravel(), ends.ravel(), np.arange(len(ends) + 1) * len(steps)), (len(given), len(wanted)))
+    given, wanted = (
+        _cell_masses(statement, statement.source, grid),
+        _cell_masses(statement, statement.target, final),
+    )
+    matrix = csr_array(
+        (shares.ravel(), ends.ravel(), np.arange(len(ends) + 1) * len(steps)), (len(given), len(wanted))
+    )
     scaling = np.ones(len(wanted))
     for _ in range(_SWEEPS):
         arrived = scaling * (matrix.T @ (given / (matrix @ scaling)))
-        scaling = np.clip(scaling * ((wanted + 1e-300) / (arrived + 1e-300)).clip(0.1, 10) ** 1.5, 1e-100, 1e100)
+        scaling = np.clip(
+            scaling * ((wanted + 1e-300) / (arrived + 1e-300)).clip(0.1, 10) ** 1.5, 1e-100, 1e100
+        )
     return Kernel(grid, ends, shares * scaling[ends], final)
 
 

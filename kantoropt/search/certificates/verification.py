@@ -25,16 +25,27 @@ _MOST_CELLS = 3_000_000
 _WIDTHS_TO_THE_WALL = 1e12
 
 
+def refuse_what_is_not_covered(document: Document, arrays: Mapping[str, Array]) -> None:
+    Checker(document, arrays, Effort((), 0.0, 0.0, np.zeros(2), 0.0, 0))
+
+
 @dataclass
 class Verification:
     """`lower` and `upper` only ever take values that the checker returned."""
 
     document: Document
     arrays: Mapping[str, Array]
-    progress: Callable[[str], None]
+    progress: Callable[[float, str], None]
     lower: float = -np.inf
     upper: float = np.inf
     reasons: dict[str, str] = field(default_factory=dict)  # why an end is missing
+
+    steps: int = 0
+
+    def _step(self, end: str) -> None:
+        """How many steps are needed is not known, so each fills a share of what is left."""
+        self.steps += 1
+        self.progress(1 - 0.8**self.steps, f"proving the {end} bound")
 
     def attempt(self, answer: Answer, solve: Solver, width: float, ends: tuple[str, ...]) -> None:
         """Aim at a bracket of this width. The six or so integrals behind it each get a share."""
@@ -45,7 +56,7 @@ class Verification:
                 self.reasons = dict.fromkeys(ends, str(refusal))
                 return
             for end in ends:
-                self.progress(end)
+                self._step(end)
                 try:
                     (self._lower if end == "lower" else self._upper)(checker, bulk, answer, solve)
                 except Declined as refusal:
@@ -60,8 +71,16 @@ class Verification:
         starts = nodes_of(bulk.grid(16))
         ends = starts + answer.moves(starts)
         count = 256 if scout.dim == 1 else 32
-        spans = zip(*np.clip([np.minimum(starts, ends).min(0), np.maximum(starts, ends).max(0)], scout.lower, scout.upper), strict=True)
-        grid = tuple(np.union1d(np.linspace(*span, count), line) for span, line in zip(spans, bulk.grid(count // 2), strict=True))
+        spans = zip(
+            *np.clip(
+                [np.minimum(starts, ends).min(0), np.maximum(starts, ends).max(0)], scout.lower, scout.upper
+            ),
+            strict=True,
+        )
+        grid = tuple(
+            np.union1d(np.linspace(*span, count), line)
+            for span, line in zip(spans, bulk.grid(count // 2), strict=True)
+        )
         stray = 10 * (answer.scale + answer.unit)
         effort = Effort(grid, answer.scale, loss, _prices_of_errors(scout, answer, loss), stray, _MOST_CELLS)
         return Checker(self.document, self.arrays, effort), bulk
@@ -71,7 +90,7 @@ class Verification:
             self.lower = max(self.lower, 0.0)
             if answer.scale <= NO_COST * answer.unit:
                 return
-        dual = covering(checker, bulk, answer, self.document, solve, lambda: self.progress("lower"))
+        dual = covering(checker, bulk, answer, self.document, solve, lambda: self._step("lower"))
         self.lower = max(self.lower, checker.lower(dual))
 
     def _upper(self, checker: Checker, bulk: Bulk, answer: Answer, solve: Solver) -> None:
@@ -84,12 +103,14 @@ class Verification:
 
         def add(found: Answer) -> None:
             is_idle = statement.target is None and not found.moves(nodes_of(bulk.grid(64))).any()
-            plans.append(at_rest(statement) if is_idle and not found.scale else plan_of(statement, bulk, found, u))
+            plans.append(
+                at_rest(statement) if is_idle and not found.scale else plan_of(statement, bulk, found, u)
+            )
             outcomes.append(checker.outcome(plans[-1], refuge, centre))
             if not np.isfinite(ledger(statement, outcomes[-1:]).cost.high).all():
                 del plans[-1], outcomes[-1]
                 raise Declined("the engine's plan could not be shown to have a finite cost")
-            self.progress("upper")
+            self._step("upper")
 
         add(answer)
         for boldness in (1.0, 8.0, 100.0, None):
@@ -100,7 +121,11 @@ class Verification:
                     return
                 except Declined:
                     pass
-            for task in shifted_tasks(statement, self.document, books, boldness) if boldness and not statement.target else ():
+            for task in (
+                shifted_tasks(statement, self.document, books, boldness)
+                if boldness and not statement.target
+                else ()
+            ):
                 if shifted := solve(task):
                     add(shifted)
         raise Declined("no mixture of the engine's plans could be shown to meet the task exactly")
@@ -118,7 +143,11 @@ def _prices_of_errors(statement: Statement, answer: Answer, loss: float) -> Arra
     for spread, matrix in zip(statement.spreads, dual.matrices, strict=True):
         block = np.ix_(spread.axes, spread.axes)
         moments[block] += np.maximum(np.abs(matrix), floor / np.outer(widths, widths)[block])
-    extra = [floor / widths / 10, (moments * (2 - np.eye(dim)))[np.triu_indices(dim)]] if statement.spreads else []
+    extra = (
+        [floor / widths / 10, (moments * (2 - np.eye(dim)))[np.triu_indices(dim)]]
+        if statement.spreads
+        else []
+    )
     # Under a fixed target, the first entry is the price of mass that is left over.
     first = 1.0 if statement.target is None else 8 * (answer.unit + answer.scale)
     return np.concatenate([[first, entropy, 1.0], prices, *extra])
