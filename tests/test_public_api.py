@@ -39,7 +39,7 @@ SIGNATURES = {
     "load": "path",
     "load_solution": "path",
     "solve": "problem rtol method grid * time_limit",
-    "certify": "problem * map final rtol columns schedule",
+    "certify": "problem * map final rtol columns schedule verify",
     "simulate": "solution * particles seed steps method",
     "sweep": "problems executor * rtol method grid time_limit",
     "pareto_front": "problem points * between rtol",
@@ -55,11 +55,12 @@ OTHER_NAMES = {
 }
 ATTRIBUTES = {
     "Solution": "value lower upper status scope entropy_production partial_entropy_production work "
-    "constraints sampling_error table_error map final protocol coupling save check plot report",
+    "constraints sampling_error table_error map final protocol coupling save check verify plot report",
     "ConstraintResult": "constraint achieved multiplier",
     "Final": "pdf sample mean cov point_masses singular_mass",
     "Protocol": "density velocity potential force jumps dissipation free_energy_change caveat export",
     "Check": "ok lower upper message",
+    "Verified": "ok lower upper message",
     "Verdict": "verdict cost excess tolerance message solution",
     "Simulation": "work entropy_production constraints work_error entropy_production_error constraint_errors "
     "mean cov works positions strayed naive method",
@@ -70,9 +71,9 @@ ATTRIBUTES = {
     "Problem": "",
 }
 FLAGS = {
-    "solve": "--rtol --method --grid --time-limit --json --out --report",
-    "certify": "--map --final --schedule --columns --rtol --json",
-    "check": "--json",
+    "solve": "--rtol --method --grid --time-limit --verify --json --out --report",
+    "certify": "--map --final --schedule --columns --rtol --verify --json",
+    "check": "--verify --json",
     "inspect": "--columns --as --plot --json",
     "export": "--out --times --points --cap --timestep --arg",
     "simulate": "--method --particles --seed --steps --json",
@@ -98,7 +99,16 @@ def test_signature(name):
 def test_the_attributes_of_results():
     task = problem(ko.Gaussian(0, std=1), ko.Mean() == 1)
     s = ko.solve(task)
-    results = [task, s, s.constraints[0], s.final, s.protocol, s.check(), ko.simulate(s, steps=20)]
+    results = [
+        task,
+        s,
+        s.constraints[0],
+        s.final,
+        s.protocol,
+        s.check(),
+        s.verify(),
+        ko.simulate(s, steps=20),
+    ]
     results += [
         ko.certify(task, map=lambda x: x),
         ko.sweep([problem(ko.Gaussian(0, std=1), ko.Variance() <= -1)])[0],

@@ -221,7 +221,7 @@ class Solution(ABC):
         Parameters
         ----------
         rtol : float, optional
-            The width to aim at, as in `solve`. By default 1e-4 on one axis, 1e-2 on two, and 1e-6 with states.
+            The width to aim at, as in `solve`. By default 1e-4 on one axis, 1e-2 on two, 1e-6 with states.
 
         Returns
         -------

@@ -19,24 +19,29 @@ _CHUNK = 65536  # pieces at a time, to bound the memory
 
 
 class RangeMaximum:
-    """Upper bounds on values (..., k) over boxes of indices, from copies that are ever coarser by two."""
+    """Upper bounds on values (..., k) over boxes of indices, from copies that are coarser by powers of two."""
 
     def __init__(self, values: Array) -> None:
-        self.levels = [values]
-        while max(values.shape[:-1]) > 2:
-            for axis in range(values.ndim - 1):
-                values = np.maximum.reduceat(values, np.arange(0, values.shape[axis], 2), axis)
-            self.levels.append(values)
+        self._copies = {(0,) * (values.ndim - 1): values}
 
     def __call__(self, first: Any, last: Any) -> Array:
-        """Indices have shape (d, n), and the result (k, n)."""
-        depth = np.frexp(np.maximum((last - first).max(axis=0) - 1, 0))[1].clip(max=len(self.levels) - 1)
-        found = np.empty((len(depth), self.levels[0].shape[-1]))
-        for level in np.flatnonzero(np.bincount(depth)):
-            at = depth == level
-            corners = itertools.product(*zip(first[:, at] >> level, last[:, at] >> level, strict=True))
-            found[at] = functools.reduce(np.maximum, (self.levels[level][corner] for corner in corners))
-        return found.T
+        """Indices have shape (d, n), and the result (k, n). A box meets at most 2^d entries of its copy."""
+        depths = np.frexp(np.maximum(last - first - 1, 0))[1]
+        kinds, parts = np.ravel_multi_index(depths, (32,) * len(depths)), []
+        order = np.argsort(kinds, kind="stable")
+        for at in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
+            depth = depths[:, at[:1]]
+            copy = self._copy(tuple(depth[:, 0]))
+            corners = itertools.product(*zip(first[:, at] >> depth, last[:, at] >> depth, strict=True))
+            parts.append(functools.reduce(np.maximum, (copy[corner] for corner in corners)))
+        return np.concatenate(parts)[np.argsort(order)].T
+
+    def _copy(self, depth: tuple[int, ...]) -> Array:
+        if depth not in self._copies:
+            axis = int(np.argmax(depth))
+            finer = self._copy(tuple(level - (k == axis) for k, level in enumerate(depth)))
+            self._copies[depth] = np.maximum.reduceat(finer, np.arange(0, finer.shape[axis], 2), axis)
+        return self._copies[depth]
 
 
 class Cubic:

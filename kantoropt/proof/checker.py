@@ -43,7 +43,7 @@ class Checker:
         """Some plans meet the task, and the least that they cost is no more than this."""
         outcomes = [self.outcome(plan, mixture.refuge, mixture.centre) for plan in mixture.plans]
         with _declining():
-            return upper_bound(self.statement, outcomes, mixture.weights, mixture.steering)
+            return upper_bound(self.statement, outcomes, mixture)
 
     def means(self) -> Interval:
         return self._once(possible_means)

@@ -45,7 +45,7 @@ class Masses:
         return ((values - typical) * self.shares).sum() + typical
 
     def within_cells(self, grid: Grid, values: Interval | float = 1.0) -> Interval:
-        """The mean of the values counting only one cell of a coarser grid, for each; and last, for the rest."""
+        """What each cell of a coarser grid adds to the mean of the values; and last, what the rest adds."""
         return sums_by(
             cell_numbers(grid, list(self.cells.lower.T)), self.shares * values, cell_count(grid) + 1
         )

@@ -27,7 +27,7 @@ def possible_means(statement: Statement) -> Interval:
     stays = statement.may_shift & (low < high)
     if not (statement.spreads and stays.any()):
         return Interval(low, high)
-    # A shift changes the transport by rate * (mean - initial mean)^2 and nothing else, so the nearest is best.
+    # A shift changes only the transport's term rate * (mean - initial mean)^2, so the nearest is best.
     prices = np.sqrt(statement.effort.loss * statement.rates.high) * 4
     masses = statement.integrate(statement.source, lambda xs, _: xs, prices)
     nearest = Interval.stack([masses.mean(masses.means[k]) for k in range(statement.dim)]).within(low, high)
@@ -75,7 +75,7 @@ def _sagging(
 
 
 def lagrangian(statement: Statement, dual: Dual, means: Interval) -> tuple[Interval, Function, Interval]:
-    """kappa, u and the constant in  kappa H + E u(y) + constant: the objective plus the priced constraints."""
+    """kappa, u and the constant in  kappa H + E u(y) + constant: the objective and priced constraints."""
     rows, dim = (statement.objective, *statement.rows), statement.dim
     prices = np.append(1.0, numbers(dual.multipliers, len(statement.rows)))
     if any(row.sign * price < 0 for row, price in zip(rows, prices, strict=True)):

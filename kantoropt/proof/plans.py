@@ -73,7 +73,7 @@ class Outcomes:
         return found, barred
 
     def _flat(self, cells: Cells) -> tuple[Interval, Any]:
-        """The means (k, n) of the functions under a flat density in each cell, and whether it may be barred."""
+        """The means (k, n) of the functions under a flat density in each cell, and if it may be barred."""
         parts = []
         for start in range(0, len(cells.lower), CHUNK):
             ys = Planes.of_boxes(*cells.take(slice(start, start + CHUNK)))
@@ -95,7 +95,11 @@ class Outcomes:
             entries, barred = pieces(xs, log_density)
             follows = barred == NOWHERE
             if not follows.all():
-                instead = [self._transport(xs, middle, variance), entropy, *self._at_refuge]
+                instead: list[Planes | Interval] = [
+                    self._transport(xs, middle, variance),
+                    entropy,
+                    *self._at_refuge,
+                ]
                 entries = [where(follows, a, Planes.of(b)) for a, b in zip(entries, instead, strict=False)]
             # The last is there only to draw the splitting to cells that may be barred.
             return [*entries, Interval(follows), Interval(0.0, barred == PERHAPS)]
@@ -188,7 +192,7 @@ class Outcomes:
         return Interval.stack(outcome)
 
     def _to_target(self, grid: Grid, ends: Any, shares: Interval, final: Grid) -> Interval:
-        """In each cell the final density is the target's own. A cell takes no more mass than the target has there.
+        """A cell takes no more mass than the target has there, and spreads it as the target does.
 
         What is left of the source is sent at random to what is left of the target, and
         |x - y|^2 <= 2 |x - c|^2 + 2 |y - c|^2.

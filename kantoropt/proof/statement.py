@@ -74,7 +74,7 @@ class Statement:
         for number, stored in enumerate(document["constraint"]):
             self._add(number, stored)
         self.needs_entropy = any(row.kappa for row in (self.objective, *self.rows))
-        # Along these axes nothing but the transport and the mean itself minds a shift of the final distribution.
+        # Along these axes, only the transport and the mean itself mind a shift of the final distribution.
         self.may_shift = self.is_open & [name not in self._reader.mentioned for name in self.axes]
 
     def _add(self, number: int, stored: dict[str, Any]) -> None:
@@ -112,9 +112,9 @@ class Statement:
             raise Declined("does not cover the moments of an angle")
 
     def functions(self, ys: list[Planes]) -> tuple[list[Planes], Any]:
-        """The objective's and each row's, and whether mass is barred from a cell: nowhere, perhaps or everywhere."""
+        """The objective's and each row's, and where in each cell mass is barred, as `Planes.holes` has it."""
         found = [row.function(ys) for row in (self.objective, *self.rows)]
-        barred = functools.reduce(np.maximum, (part.holes for part in found), NOWHERE)
+        barred: Any = functools.reduce(np.maximum, (part.holes for part in found), NOWHERE)
         for barrier in (barrier(ys) for barrier in self.barriers):
             barred = np.maximum(barred, np.where(barrier.low > 0, EVERYWHERE, barrier.high > 0))
         return found, barred
@@ -142,7 +142,7 @@ class Statement:
 
     @functools.cached_property
     def offset(self) -> Interval:
-        """What the cost gains besides the transport and the objective: for work, minus the initial free energy."""
+        """The constant in the cost: for work, minus the initial free energy."""
         own = self._document["initial"].get("potential")
         given = self._document["cost"].get("initial_potential", own)
         if not self.is_work or given is None:

@@ -1,4 +1,4 @@
-"""The discrete Legendre transform, rounded down: the least, over the nodes x of a grid, of cost(x, y) - phi(x)."""
+"""The discrete Legendre transform, rounded down: the least of cost(x, y) - phi(x) over a grid's nodes x."""
 
 from typing import Any
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kantoropt.formula.interval import Array, Interval
-from kantoropt.proof.certificate import Declined, numbers
+from kantoropt.proof.certificate import Declined, Mixture, numbers
 from kantoropt.proof.laws import is_positive_definite
 from kantoropt.proof.statement import Row, Statement
 
@@ -23,8 +23,8 @@ class Ledger(NamedTuple):
     inequalities: list[list[list[Interval]]]  # each matrix must be positive definite
 
 
-def ledger(statement: Statement, outcomes: Sequence[Interval]) -> Ledger:
-    """H is convex, so a mixture's is at most the mean of the plans'. Clumping raises it to any higher value."""
+def ledger(statement: Statement, outcomes: Sequence[Interval], centre: Array) -> Ledger:
+    """H is convex, so a mixture's is at most the plans' mean. Clumping raises it to any higher value."""
     transport, entropy, *means = Interval.stack(list(outcomes)).transposed()
     may_clump = statement.target is None
     entropy = Interval(entropy.high) if may_clump else entropy
@@ -43,6 +43,9 @@ def ledger(statement: Statement, outcomes: Sequence[Interval]) -> Ledger:
     ]
     moments = means[1 + len(statement.rows) :]
     offsets = [Interval(offset.low.min(), offset.high.max()) for offset in moments[: statement.dim]]
+    for row in statement.rows:  # where the equalities hold, so does a mean that one of them fixes
+        if offsets and row.mean_axis is not None and not row.sign:
+            offsets[row.mean_axis] = Interval(row.bound) - centre[row.mean_axis]
     pairs = itertools.combinations_with_replacement(range(statement.dim), 2)
     covariances = {
         (j, i): product - (offsets[i].square() if i == j else offsets[i] * offsets[j])
@@ -62,10 +65,10 @@ def ledger(statement: Statement, outcomes: Sequence[Interval]) -> Ledger:
     return found
 
 
-def upper_bound(statement: Statement, outcomes: Sequence[Interval], weights: Array, steering: Array) -> float:
-    cost, equalities, inequalities = ledger(statement, outcomes)
-    weights = numbers(weights, len(outcomes) + 1)
-    steering = numbers(steering, len(weights), len(equalities))
+def upper_bound(statement: Statement, outcomes: Sequence[Interval], mixture: Mixture) -> float:
+    cost, equalities, inequalities = ledger(statement, outcomes, numbers(mixture.centre, statement.dim))
+    weights = numbers(mixture.weights, len(outcomes) + 1)
+    steering = numbers(mixture.steering, len(weights), len(equalities))
     whole = Interval(-1.0, 1.0)
 
     def mixed(entries: Interval, t: Interval = whole) -> Interval:

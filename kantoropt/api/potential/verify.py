@@ -67,7 +67,7 @@ def prove(
         lower, upper = (getattr(found, end) if end in ends else answer.value for end in ("lower", "upper"))
         if is_narrow := upper - lower <= allowed:
             break
-        # A stored answer may be rough, or wrong. If a fresh one is no better, more effort will not close a wide gap.
+        # A stored answer may be rough or wrong. With no better one, more effort will not close a wide gap.
         fresh = solve(document) if attempt == 0 < attempts - 1 else None
         if fresh and abs(fresh.value - answer.value) > allowed / 10:
             answer = fresh

@@ -1,1 +1,1 @@
-"""Turn any engine's answer into certificates for `proof`. Nothing here is trusted: a slip only widens a bracket."""
+"""Certificates for `proof`, from any engine's answer. None is trusted: a slip only widens a bracket."""

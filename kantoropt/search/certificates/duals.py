@@ -9,12 +9,12 @@ from kantoropt.formula.planes import EVERYWHERE
 from kantoropt.numerics.arrays import Array
 from kantoropt.proof.cells import Cells, nodes_of, spanning
 from kantoropt.proof.certificate import Dual, Grid
-from kantoropt.proof.integral import Function, filled
+from kantoropt.proof.integral import Function
 from kantoropt.proof.lower import lagrangian
 from kantoropt.proof.statement import Statement
 from kantoropt.proof.transform import transform
 from kantoropt.search.certificates.answer import Answer
-from kantoropt.search.certificates.grids import STEEP, Bulk, enclosed
+from kantoropt.search.certificates.grids import STEEP, Bulk, enclosed, following_the_map, log_densities
 
 
 def prices_of(statement: Statement, answer: Answer, loss: float) -> Dual:
@@ -41,7 +41,9 @@ def prices_of(statement: Statement, answer: Answer, loss: float) -> Dual:
 
 
 def with_potential(statement: Statement, bulk: Bulk, answer: Answer, prices: Dual) -> Dual:
-    grid, rates = bulk.grid(bulk.counts(3 * prices.loss)), statement.rates.low
+    grid, rates = bulk.grid(bulk.counts(3 * prices.loss, answer)), statement.rates.low
+    if statement.dim == 1:
+        grid = following_the_map(grid[0], statement, answer, prices.loss / 1000)[:1]
     points, shape = nodes_of(grid), tuple(map(len, grid))
     kappa, u, _ = lagrangian(statement, prices, Interval(prices.centre))
     if statement.target is None and kappa.high < prices.loss:
@@ -80,7 +82,7 @@ def _integrated(grid: Grid, slopes: Array, centre: Array) -> Array:
 
 
 def _least_cost(statement: Statement, u: Function, grid: Grid, moves: Array) -> Array:
-    """With no entropy, the potential is the least of cost + u. It is sought at the engine's ends and on a grid."""
+    """With no entropy, the potential is the least of cost + u. It is sought at the map's ends and on a grid."""
     points, rates = nodes_of(grid), statement.rates.low
 
     def least_near(places: Array, reach: Array | float) -> Array:
@@ -98,9 +100,9 @@ def _least_cost(statement: Statement, u: Function, grid: Grid, moves: Array) -> 
 
 
 def _slack(statement: Statement, grid: Grid, most: Array, loss: float) -> Array:
-    """How far to lower the potential. Where there is little mass that costs little, and it hides the map's faults."""
+    """How far to lower the potential. Where mass is scarce that is cheap, and it hides a map's faults."""
     cells, shape = Cells.of_grid(grid), [len(line) - 1 for line in grid]
-    logs = enclosed(lambda xs: filled(statement.source(xs)), *cells)[1]
+    logs = log_densities(statement, grid)
     logs = np.maximum(logs - logs.max(), -1000)
     volumes = np.log(cells.upper - cells.lower).sum(axis=1)
     counts = logs > -1000

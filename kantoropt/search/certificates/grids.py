@@ -4,13 +4,13 @@ import numpy as np
 
 from kantoropt.formula.planes import Planes
 from kantoropt.numerics.arrays import Array
-from kantoropt.proof.cells import CHUNK
+from kantoropt.proof.cells import CHUNK, Cells, nodes_of
 from kantoropt.proof.certificate import Declined, Grid
 from kantoropt.proof.integral import Function, filled
 from kantoropt.proof.statement import Statement
 from kantoropt.search.certificates.answer import Answer
 
-MOST_NODES = {1: 1_000_000, 2: 1400}  # along each axis
+_NODES = {1: (512, 1_000_000), 2: (96, 1400)}  # the fewest and the most along each axis
 STEEP = 1e3  # beyond the bulk, a potential falls this many times as fast as the cost rises
 
 
@@ -38,7 +38,7 @@ class Bulk:
             for side in (lower[:, k], -upper[:, k]):
                 order = np.argsort(side)
                 ends.append(
-                    side[order][min(np.searchsorted(np.cumsum(harm[order]), loss / 30), len(order) // 2)]
+                    side[order][min(int(np.searchsorted(np.cumsum(harm[order]), loss / 30)), len(order) // 2)]
                 )
             first, last = (
                 (statement.lower[k], statement.upper[k]) if k in statement.circles else (ends[0], -ends[1])
@@ -51,33 +51,31 @@ class Bulk:
             shares = shares / shares.sum() + 0.03 * np.diff(edges) / (last - first)
             self._marginals.append((np.append(0, np.cumsum(shares)) / shares.sum(), edges))
 
-    def grid(self, counts: "Array | int") -> Grid:
-        lines = []
-        for count, (shares, edges) in zip(np.broadcast_to(counts, self.dim), self._marginals, strict=True):
-            inner = np.interp(np.linspace(0, 1, int(count) + 1)[1:-1], shares, edges)
-            lines.append(
-                np.unique([edges[0], *inner, edges[-1]]) if count < 1e3 else np.union1d(inner, edges[[0, -1]])
-            )
-        return tuple(lines)
+    def grid(self, counts: Array | int) -> Grid:
+        pairs = zip(np.broadcast_to(counts, self.dim), self._marginals, strict=True)
+        return tuple(
+            np.union1d(np.interp(np.linspace(0, 1, int(count) + 1)[1:-1], shares, edges), edges[[0, -1]])
+            for count, (shares, edges) in pairs
+        )
 
-    def counts(self, loss: float) -> Array:
-        """For a grid on which the mean of rate * h^2, summed over the axes, is `loss`."""
+    def counts(self, loss: float, answer: Answer | None = None) -> Array:
+        """For a grid on which the mean of rate * h^2 is `loss`. A map that stretches a cell adds to its h."""
         trial = self.grid(64)
         cells = [np.searchsorted(line[1:-1], x) for line, x in zip(trial, self._centres.T, strict=True)]
-        squares = np.array(
-            [self._masses @ np.diff(line)[k] ** 2 for line, k in zip(trial, cells, strict=True)]
-        )
-        return np.clip(64 * np.sqrt(self.dim * self.rates * squares / loss), 48, MOST_NODES[self.dim])
+        squares = [np.diff(line)[k] ** 2 for line, k in zip(trial, cells, strict=True)]
+        if answer:
+            moves = answer.moves(nodes_of(trial)).T.reshape(self.dim, *map(len, trial))
+            for k, line in enumerate(trial):
+                stretch = np.diff(moves[k], axis=k)[tuple(cells)] / np.diff(line)[cells[k]]
+                squares[k] *= 1 + stretch.clip(0, 1e3) / 2
+        wanted = 64 * np.sqrt(self.dim * self.rates * (np.array(squares) @ self._masses) / loss)
+        return np.clip(wanted, *_NODES[self.dim])
 
 
-def following_the_map(
-    line: Array, statement: Statement, answer: Answer, is_lossy: float
-) -> tuple[Array, Array]:
-    """On one axis: more nodes where the map bends or jumps, and the moves at all nodes."""
+def following_the_map(line: Array, statement: Statement, answer: Answer, loss: float) -> tuple[Array, Array]:
+    """On one axis: more nodes until no cell, by a bend or a jump of the map, loses more. And the moves there."""
     moves, fresh = answer.moves(line[:, None])[:, 0], np.ones(len(line) - 1, bool)
-    logs = enclosed(lambda xs: filled(statement.source(xs)), line[:-1, None], line[1:, None])[1] + np.log(
-        np.diff(line)
-    )
+    logs = log_densities(statement, (line,)) + np.log(np.diff(line))
     masses = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     for _ in range(40):
         k = np.flatnonzero(fresh)
@@ -85,16 +83,21 @@ def following_the_map(
         found, width = answer.moves(middle[:, None])[:, 0], line[k + 1] - line[k]
         bend = np.abs(found - moves[k] / 2 - moves[k + 1] / 2)
         relative = bend / (np.abs(width + moves[k + 1] - moves[k]) + bend + 1e-3 * width)
-        losses = masses[k] * relative**2 * (answer.scale + statement.effort.prices[1]) * 4
-        losses += masses[k] * statement.rates.high[0] * (bend**2 + np.abs(bend * found) * relative)
-        is_split = (losses > is_lossy) & (line[k] < middle) & (middle < line[k + 1])
-        if not is_split.any() or len(line) > MOST_NODES[1]:
+        losses = relative**2 * (answer.scale + statement.effort.prices[1]) * 4
+        losses += statement.rates.high[0] * (bend**2 + np.abs(bend * found) * relative)
+        is_split = (masses[k] * losses > loss) & (line[k] < middle) & (middle < line[k + 1])
+        if not is_split.any() or len(line) > _NODES[1][1]:
             break
         k, fresh = k[is_split], np.zeros(len(fresh), bool)
         fresh[k], masses[k] = True, masses[k] / 2
         line, moves = np.insert(line, k + 1, middle[is_split]), np.insert(moves, k + 1, found[is_split])
         fresh, masses = np.insert(fresh, k + 1, True), np.insert(masses, k + 1, masses[k])
     return line, moves
+
+
+def log_densities(statement: Statement, grid: Grid) -> Array:
+    """The most of the source's, in each cell."""
+    return enclosed(lambda xs: filled(statement.source(xs)), *Cells.of_grid(grid))[1]
 
 
 def enclosed(function: Function, lower: Array, upper: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import operator
 from collections.abc import Callable
 
 import numpy as np
@@ -75,7 +76,7 @@ def covering(
             if found and checker.lower(found, box) >= goal:
                 return found
             dual = found or dual
-        if sizes.max() <= 1 or not solves.__length_hint__():
+        if sizes.max() <= 1 or not operator.length_hint(solves):
             return dual
         axis = int(np.argmax(sizes))
         reach = max(distance, 1.0) * finest[axis]

@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,9 @@ def shifted_tasks(
     """
     equalities, inequalities = iter(ledger.equalities), iter(ledger.inequalities)
     tighter, around = [], []  # each is a constraint's number, a place in its bound, and a shift
-    limits = [(r.constraint, r.sign, [(r.mean_axis,)], r.kappa) for r in statement.rows]
+    limits: list[tuple[int, int, list[Any], float]] = [
+        (r.constraint, r.sign, [(r.mean_axis,)], r.kappa) for r in statement.rows
+    ]
     limits += [
         (s.constraint, s.sign, list(zip(*np.tril_indices(len(s.axes)), strict=True)), 0)
         for s in statement.spreads

@@ -41,7 +41,7 @@ def _on_a_line(statement: Statement, bulk: Bulk, answer: Answer) -> Kernel:
 
 
 def _in_a_plane(statement: Statement, bulk: Bulk, answer: Answer) -> Kernel:
-    """Each cell is spread round its image, and Sinkhorn's scaling then fills each final cell to its measure."""
+    """Each cell is spread round its image, and Sinkhorn's scaling then gives each final cell its due."""
     from scipy.sparse import csr_array
 
     assert statement.target is not None
@@ -49,7 +49,7 @@ def _in_a_plane(statement: Statement, bulk: Bulk, answer: Answer) -> Kernel:
     grid = bulk.grid(np.minimum(bulk.counts(3 * loss), 400))
     final = Bulk(statement, statement.target, loss).grid(np.array([0.8 * len(line) for line in grid]))
     centres = np.mean(Cells.of_grid(grid), axis=0)
-    images, steps = centres + answer.moves(centres), nodes_of([np.arange(-_WINDOW, _WINDOW + 1)] * 2)
+    images, steps = centres + answer.moves(centres), nodes_of([np.arange(-_WINDOW, _WINDOW + 1.0)] * 2)
     ends, shares = np.zeros((len(centres), 1), int), np.ones((len(centres), 1))
     for k, line in enumerate(final):
         count, is_circle = len(line) - 1, k in statement.circles

@@ -1,4 +1,4 @@
-"""From an answer to a verified bracket: choose the effort, make the certificates, and keep the best bounds."""
+"""From an answer to a verified bracket: choose the effort, make certificates, and keep the best bounds."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -78,8 +78,8 @@ class Verification:
             strict=True,
         )
         grid = tuple(
-            np.union1d(np.linspace(*span, count), line)
-            for span, line in zip(spans, bulk.grid(count // 2), strict=True)
+            np.union1d(np.linspace(first, last, count), line)
+            for (first, last), line in zip(spans, bulk.grid(count // 2), strict=True)
         )
         stray = 10 * (answer.scale + answer.unit)
         effort = Effort(grid, answer.scale, loss, _prices_of_errors(scout, answer, loss), stray, _MOST_CELLS)
@@ -107,14 +107,14 @@ class Verification:
                 at_rest(statement) if is_idle and not found.scale else plan_of(statement, bulk, found, u)
             )
             outcomes.append(checker.outcome(plans[-1], refuge, centre))
-            if not np.isfinite(ledger(statement, outcomes[-1:]).cost.high).all():
+            if not np.isfinite(ledger(statement, outcomes[-1:], centre).cost.high).all():
                 del plans[-1], outcomes[-1]
                 raise Declined("the engine's plan could not be shown to have a finite cost")
             self._step("upper")
 
         add(answer)
         for boldness in (1.0, 8.0, 100.0, None):
-            books = ledger(statement, outcomes)
+            books = ledger(statement, outcomes, centre)
             if (found := weights_for(books)) is not None:
                 try:
                     self.upper = min(self.upper, checker.upper(Mixture(tuple(plans), refuge, centre, *found)))
