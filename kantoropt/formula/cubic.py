@@ -19,7 +19,7 @@ _CHUNK = 65536  # pieces at a time, to bound the memory
 
 
 class RangeMaximum:
-    """Upper bounds on values (..., k) over boxes of indices, from copies that are coarser by powers of two."""
+    """Upper bounds on values (..., k) over boxes of indices, from copies coarser by powers of two."""
 
     def __init__(self, values: Array) -> None:
         self._copies = {(0,) * (values.ndim - 1): values}

@@ -73,7 +73,7 @@ class Bulk:
 
 
 def following_the_map(line: Array, statement: Statement, answer: Answer, loss: float) -> tuple[Array, Array]:
-    """On one axis: more nodes until no cell, by a bend or a jump of the map, loses more. And the moves there."""
+    """On one axis: nodes enough that no cell loses more by a bend or a jump of the map, and their moves."""
     moves, fresh = answer.moves(line[:, None])[:, 0], np.ones(len(line) - 1, bool)
     logs = log_densities(statement, (line,)) + np.log(np.diff(line))
     masses = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
