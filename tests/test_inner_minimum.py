@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 import kantoropt as ko
-from kantoropt.bounds.space.inner_minimum import inner_minimum
+from kantoropt.bounds.minimum.inner import InnerMinimum
+from kantoropt.bounds.minimum.landscape import Landscape
+from kantoropt.bounds.minimum.sites import search
 from kantoropt.bounds.space.lattice import measure_lattice
+from kantoropt.bounds.space.pointwise_image import probes_of
 from kantoropt.bounds.space.ray import least_value
 from kantoropt.canonical.field import Functional
 from kantoropt.canonical.relax import Choice, relax
@@ -30,6 +33,7 @@ def program_of(constraints, domain=None, dim=2):
         ([P("abs(x - 1) < 0.3 and abs(y) < 0.5") >= 0.5, E("sin(x*y)") <= 0], [2, 0.3], None, 2),
         ([E("abs(x) + abs(y - x)") <= 0.5], [2], None, 2),
         ([E("cos(3*x)*sin(2*y + x)") <= -0.5], [2], None, 2),
+        ([E("exp(-((0.8*x + 0.6*y - 1)^2 + (0.8*y - 0.6*x)^2/9)/1e-8)") >= 0.5], [2], None, 2),
         ([P("x + y > 1") >= 0.5, E("x^4") <= 1], [3, 0.1], WALLS, 2),
         ([P("x + y > 1") >= 0.5, E("cos(x)") <= 0], [3, 1], RING, 2),
         ([P("(x - 1)^2 + y^2 + z^2 < 0.25 and z > 0") >= 0.5], [2], None, 3),
@@ -39,20 +43,21 @@ def test_no_place_beats_the_minimum(constraints, multipliers, domain, dim):
     program = program_of(constraints, domain, dim)
     box, field = program.task.box, program.lagrangian(np.array(multipliers, float)).field
     lattice = measure_lattice(program.task.source, 2000)
-    found = inner_minimum(field, box, lattice.points)
+    land = Landscape(field, box)
+    found = InnerMinimum(land, search(land, *probes_of(program.task.source)).sites).at(lattice.points)
     assert found.values == pytest.approx(((found.places - lattice.points) ** 2).sum(1) + field(found.places))
-    assert lattice.weights @ found.doubt < 1e-6
+    assert lattice.weights @ found.errors < 1e-6
     rivals = np.concatenate([np.random.default_rng(0).uniform(-4, 4, (8000, dim)), found.places])
     rivals = rivals[box.contains(rivals)]
     heights = field(rivals)
-    for point, value in list(zip(lattice.points, found.values - found.doubt, strict=True))[::10]:
+    for point, value in list(zip(lattice.points, found.values - found.errors, strict=True))[::10]:
         assert value <= ((box.shortest(rivals - point) ** 2).sum(1) + heights).min() + 1e-8
 
 
 def test_a_field_that_falls_too_fast_has_no_minimum():
     program = program_of([E("x^4") >= 10])
     field = program.lagrangian(np.array([1e-6])).field
-    assert (inner_minimum(field, program.task.box, np.eye(2)).values == -np.inf).all()
+    assert not search(Landscape(field, program.task.box), *probes_of(program.task.source)).is_bounded
 
 
 @pytest.mark.parametrize(
@@ -61,6 +66,7 @@ def test_a_field_that_falls_too_fast_has_no_minimum():
         ("(x^2 - 4)^2 + (y - 0.3*x)^2 + 1", 0, None, 1),
         ("x + y", 0, WALLS, -3),
         ("abs(x - y) + (x - 30)^2 + 2", 0, None, 2),
+        ("-exp(-(0.8*x + 0.6*y - 3e3)^2 - 1e4*(0.8*y - 0.6*x)^2)", 0, None, -1),
         ("exp(-x^2 - y^2)", 0, None, 0),
         ("x^3 + y^2", 0, None, -np.inf),
         ("x^2 + y^2", 2, None, -2 * np.log(2 * np.pi)),

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import kantoropt as ko
-from kantoropt.bounds.space.lattice_focus import focused_lattice
-from kantoropt.bounds.space.pointwise import PointwiseDual, PointwisePlan
+from kantoropt.bounds.space.pointwise import PointwiseDual, PointwisePlan, Potential
 from kantoropt.bounds.upper import evaluate_plan
+from kantoropt.canonical.field import Field
 from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 
@@ -98,12 +98,18 @@ def test_turning_a_torus_leaves_the_value(angle):
 
 
 @pytest.mark.parametrize("multiplier", [-3.0, 0.0, 0.3, 1.64, 50.0])
-def test_any_multiplier_and_grid_give_true_bounds(multiplier):
+def test_any_multiplier_and_table_give_true_bounds(multiplier):
     task = translate(problem([P("x + y > 0") <= 0.1]))
     program, prices = relax(task, Choice()), np.array([multiplier])
-    assert PointwiseDual(prices, np.array(20_000), np.array(2)).lower(program) <= past_a_plane(0.1)
-    plan = PointwisePlan.of(program, prices, 20_000, 2)
-    for wrong in (plan, replace(plan, vector=plan.vector + 0.5), replace(plan, matrix=-2 * np.eye(2))):
+    assert PointwiseDual(prices, np.array(0.01), np.array(2)).lower(program) <= past_a_plane(0.1)
+    potential = Potential.of(program, prices)
+    plan = PointwisePlan.of(potential, potential.search(task).sites, 0.01)
+    for wrong in (
+        plan,
+        replace(plan, vector=plan.vector + 0.5),
+        replace(plan, matrix=-2 * np.eye(2)),
+        replace(plan, ends=plan.ends + 3),
+    ):
         assert evaluate_plan(task, wrong, [np.array(1.64)]).upper >= past_a_plane(0.1)
 
 
@@ -125,28 +131,16 @@ def test_refusals():
 
 
 def test_moving_a_little_of_the_probability_across_a_diagonal():
-    assert_brackets(ko.solve(problem([P("x + y > 0") <= 0.48]), rtol=0.05), past_a_plane(0.48))
+    assert_brackets(ko.solve(problem([P("x + y > 0") <= 0.48]), rtol=RTOL), past_a_plane(0.48))
 
 
 @pytest.mark.parametrize("start", [ROUND, ko.Density("exp(-(x^2 + y^2)/2) * (1 + 0*tanh(x))")])
-def test_a_focused_lattice_measures_a_disc_within_its_error(start):
-    centre, radius = (0.3, -1.0), 1.2
-    task = translate(problem([P("x > 0") <= 0.1], start))
-
-    def inside(points):
-        return np.sum((task.frame.to_domain(points) - centre) ** 2, axis=1, keepdims=True) < radius**2
-
-    lattice = focused_lattice(task.source, 1 << 18, inside)
-    found = lattice.mean(1.0 * inside(lattice.points)[:, 0])
-    assert abs(found.value - stats.ncx2.cdf(radius**2, 2, np.dot(centre, centre))) <= found.error < 3e-4
-
-
-@pytest.mark.parametrize("start", [ko.Gaussian([0, 0], std=1), ko.Density("exp(-(x^2 + y^2)/2) + 0*cos(x)")])
-@pytest.mark.parametrize(("edge", "width"), [(0.3, 0.03), (2.8, 0.2)])
-def test_a_focused_lattice_measures_smooth_functions_within_its_error(start, edge, width):
-    source = translate(ko.Problem(start, [], duration=1, diffusion=1)).source
-    lattice = focused_lattice(source, 1 << 18, lambda at: (at @ [0.8, 0.6])[:, None] > [edge, edge + width])
-    along = lattice.points @ [0.8, 0.6]
-    for values, truth in ((along**4, 3), (np.exp(along), np.exp(0.5)), (np.cos(3 * along), np.exp(-4.5))):
-        found = lattice.mean(values)
-        assert found.low <= truth <= found.high
+def test_a_plan_that_moves_nothing_measures_any_function_within_its_error(start):
+    task = translate(problem([P("(x - 0.3)^2 + (y + 1)^2 < 1.44") <= 0.1], start))
+    program = relax(task, Choice())
+    potential = Potential.of(program, np.zeros(1))
+    plan = PointwisePlan.of(potential, potential.search(task).sites, 1e-3)
+    waves = Field(lambda at: np.cos(3 * task.frame.to_user(at) @ [0.8, 0.6]))
+    disc, wave = plan.integrate(task, [program.rows[0].field, waves]).expectations
+    assert abs(disc.value - stats.ncx2.cdf(1.44, 2, 1.09)) <= disc.error < 3e-4
+    assert abs(wave.value - np.exp(-4.5)) <= wave.error < 3e-3

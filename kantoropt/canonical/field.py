@@ -28,7 +28,6 @@ class Field:
     is_opaque: bool = False  # it holds a Python callable, whose jumps no switch describes
     is_smooth: bool = False  # it is finite, and has no jump, kink or thin feature but at its marks
     parts: tuple[tuple[float, Field], ...] = ()  # set if it is a weighted sum
-    crests: tuple[PointFunction, ...] = ()  # of a leaf: functions on whose zeros it may have thin features
     planes: Enclosing | None = None  # its expression, applied to enclosures. See `enclose`.
 
     def __call__(self, points: Array) -> Array:

@@ -8,7 +8,6 @@ from typing import cast
 
 import numpy as np
 
-from kantoropt.canonical.crests import fenced
 from kantoropt.canonical.field import (
     Enclosing,
     Field,
@@ -16,7 +15,6 @@ from kantoropt.canonical.field import (
     combine,
     in_frame,
     join_marks,
-    mark_points,
     quadratic_field,
     quadratic_planes,
 )
@@ -57,21 +55,13 @@ def function_field(function: Function, frame: Frame, is_region: bool = False) ->
     opaque = isinstance(local, PythonFunction)
     if opaque and is_region and space.dim == 1:
         marks = (region_marks(Field(values), frame.box.lower[0], frame.box.upper[0]),)
-    switches, crests = (
-        in_frame(frame, local._switches(space.axes)),
-        in_frame(frame, local._crests(space.axes)),
-    )
+    switches = in_frame(frame, local._switches(space.axes))
     planes = None if opaque else _in_frame(local._enclose, frame)
-    field = Field(
-        values, None, switches, marks, is_region, opaque, crests=() if is_region else crests, planes=planes
-    )
-    return _with_features(field, frame)
+    return _with_features(Field(values, None, switches, marks, is_region, opaque, planes=planes), frame)
 
 
 def _with_features(field: Field, frame: Frame) -> Field:
-    if frame.space.dim > 1:
-        return fenced(field, frame.box)
-    if not field.can_enclose:
+    if frame.space.dim > 1 or not field.can_enclose:
         return field
     found = features_between(field, frame.box.lower[0], frame.box.upper[0])
     return replace(field, marks=join_marks([field.marks, (found,)]))
@@ -101,12 +91,14 @@ def _soft_minimum(energies: list[Planes]) -> Planes:
     return -functools.reduce(elementary.logaddexp, logs)
 
 
-def measure_of(law: Law, frame: Frame, kT: float, key: str, plus: Field | None = None) -> Measure:
+def measure_of(
+    law: Law, frame: Frame, kT: float, key: str, plus: Field | None = None, rough: bool = False
+) -> Measure:
     """The law's distribution, or with `plus`, that whose energy is higher by this field."""
     energy, components = _energy(law, frame, kT, key, plus)
     measure = (LineMeasure if frame.space.dim == 1 else SpaceMeasure)(energy, frame.box, key)
-    if isinstance(measure, SpaceMeasure) and isinstance(law, SimpleLaw) and law._functions():
-        measure.anchors = mark_points(frame, [law._landmarks(k) for k in range(measure.dim)], 20)
+    if isinstance(measure, SpaceMeasure):
+        measure.is_rough = rough
     if components and frame.space.is_open:
         mean = np.sum([weight * centre for weight, centre, _ in components], axis=0)
         cov = np.sum([w * (c + np.outer(m - mean, m - mean)) for w, m, c in components], axis=0)
@@ -204,7 +196,6 @@ def energy_of(law: SimpleLaw, frame: Frame, kT: float) -> Field:
     energy_field = Field(
         values,
         switches=in_frame(frame, (level for each in functions for level in each._switches(space.axes))),
-        crests=in_frame(frame, (level for each in functions for level in each._crests(space.axes))),
         marks=canonical_marks(frame, [law._landmarks(k) for k in range(space.dim)]),
         is_opaque=any(isinstance(function, PythonFunction) for function in functions),
         planes=_energy_planes(law, frame, kT),
@@ -240,7 +231,6 @@ def _mixed(law: Mixture, parts: list[tuple[Field, Estimate]]) -> Field:
     return Field(
         lambda points: -log_sum_exp(logs[:, None] - np.stack([field(points) for field in fields]), axis=0),
         switches=tuple(switch for field in fields for switch in field.switches),
-        crests=tuple(crest for field in fields for crest in field.crests),
         marks=join_marks([field.marks for field in fields]),
         is_opaque=any(field.is_opaque for field in fields),
         planes=planes if all(field.can_enclose for field in fields) else None,

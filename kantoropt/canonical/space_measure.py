@@ -7,67 +7,151 @@ from functools import cached_property
 import numpy as np
 
 from kantoropt.canonical.field import Field
-from kantoropt.canonical.measure import Components, Measure
-from kantoropt.canonical.space_cells import Integrand, cell_nodes
-from kantoropt.canonical.space_cubature import Cubature, Region, first_cells, fit_region, integrate_cells
-from kantoropt.canonical.space_spots import does_not_confine, find_spots, walled
+from kantoropt.canonical.line_scan import FARTHEST
+from kantoropt.canonical.measure import Measure
+from kantoropt.canonical.space_chart import Chart, find_mass
 from kantoropt.errors import InputError
-from kantoropt.numerics.arrays import Array, log_sum_exp
+from kantoropt.numerics.arrays import Array, PointFunction, log_sum_exp
+from kantoropt.numerics.boxes import Boxes, sampled, stencil
+from kantoropt.numerics.cubature import NEGLIGIBLE, Cubature, Located, integrate
+from kantoropt.numerics.cubature_rules import Integrand, led_by, sides_of
 from kantoropt.numerics.estimate import Estimate, total
 from kantoropt.numerics.quadratic import Quadratic
 
 MOST_GRID_AXES = 3
-_NEGLIGIBLE = 32.0
+_RTOL, _ROUGH_RTOL = 1e-8, 1e-4  # until it has the second, a cubature may take several times its budget
+_ORDER = 9
+_MOST_POINTS = {2: 600_000, 3: 2_000_000}
+_SHARE = 1e-3  # of the mass, to which enclosures alone must settle each box on two axes
+_SUPPORT = 32.0  # minus the logarithm of the share of the mass that `support` may leave out
 _LARGEST_ERROR = 0.02
 _RANDOM_POINTS = 200_000
 
 
-class SpaceMeasure(Measure):
-    anchors: Array | None = (
-        None  # places that may hold a narrow well, which marks cannot name in a turned frame
+def does_not_confine(key: str) -> InputError:
+    return InputError(
+        f"{key} does not confine the particle: its distribution has no finite norm and variance. "
+        "Make it rise far out, or set walls in the domain."
     )
 
+
+class SpaceMeasure(Measure):
+    is_rough = False  # it serves only to choose a frame
+
     @cached_property
-    def _spots(self) -> Components:
+    def _found(self) -> tuple[Chart, Located]:
         if self.dim > MOST_GRID_AXES:
             raise InputError(f"{self.key}: above three axes, only a Gaussian or a mixture has a density.")
-        return self.components or find_spots(self.energy, self.box, self.key, self.anchors)
+        chart, located = find_mass(self.energy, self.box, self.exact_moments)
+        if located.log_total == -np.inf:
+            raise InputError(
+                f"{self.key} is zero, negative or undefined wherever it was tried. "
+                "If it is not, set walls round it."
+            )
+        reach = np.abs(located.boxes.middle).max(axis=1)
+        spreads = located.log_guess + np.log1p(reach**2)
+        is_last = (reach > FARTHEST / 100) | (
+            np.abs(chart.points(located.boxes.middle)).max(axis=1) > FARTHEST / 100
+        )
+        # An energy that falls until it overflows has no mass in the last boxes, but a huge amount before.
+        if (spreads[is_last] > log_sum_exp(spreads) - 12).any() or located.log_total > 1e30:
+            raise does_not_confine(self.key)
+        return chart, located
+
+    @property
+    def chart(self) -> Chart:
+        """The coordinates in which cells are boxes."""
+        return self._found[0]
 
     @cached_property
-    def region(self) -> Region:
-        """The coordinates in which the cells of `survey` are boxes."""
-        return fit_region(self._spots, self.box, self.energy.marks)
+    def _finely_located(self) -> Located:
+        if self.energy.quadratic or self.is_rough or self.dim > 2:
+            return self._found[1]
+        return self.chart.locate(self.energy, self._found[1].boxes, _SHARE)
+
+    def cells_for(self, size: PointFunction, fine: bool = True) -> Boxes:
+        """The boxes that can add to the mass, or to the mean of a function of this size, beyond rounding."""
+        located = self._finely_located if fine else self._found[1]
+        shares = located.log_most - located.log_total
+        boxes, shares = located.boxes[shares > -700], shares[shares > -700]
+        with np.errstate(all="ignore"):
+            sizes = sampled(lambda t: size(self.chart.points(t)), boxes, stencil(self.dim, 2))
+            weighted = shares + np.log(np.nan_to_num(sizes, posinf=0).max(axis=1))
+        usual = weighted[shares > -NEGLIGIBLE / 2].max()
+        return boxes[(shares > -NEGLIGIBLE) | ((weighted > usual - NEGLIGIBLE) & (usual > -np.inf))]
 
     @cached_property
-    def _first_cells(self) -> tuple[Array, Array]:
-        return first_cells(self.region, self._spots, self.box)
+    def coarse_cells(self) -> Boxes:
+        """Few cells, in which a rule of five nodes an axis sees all of the density."""
+        boxes = self.cells_for(lambda points: 1 + (points**2).sum(axis=1), fine=False)
+        mass = self.integrand(lambda points, _: np.zeros((0, len(points))))
+        return integrate(mass, boxes, 1e-2, 5, 1e5).cells.boxes
+
+    def integrand(self, features: Callable[[Array, Array], Array], fields: Sequence[Field] = ()) -> Integrand:
+        """In the chart. `features` takes points z and their energies. The first of them are these fields."""
+        chart = self.chart
+        edges = [switch for part in (self.energy, *fields) for switch in part.switches]
+        edges += [leaf for part in fields for _, leaf in part.leaves() if leaf.is_step and leaf.is_opaque]
+        edges = list(dict.fromkeys(edges))
+
+        def evaluate(t: Array) -> tuple[Array, Array]:
+            points = chart.points(t)
+            energies = chart.energies(self.energy, points)
+            return energies, features(points, energies)
+
+        def sides(t: Array) -> Array:
+            points = chart.points(t)
+            code = sides_of(edges, points)
+            return 2 * code + (chart.energies(self.energy, points) < np.inf) if self.has_edge else code
+
+        energy = None if self.energy.quadratic else chart.enclosure(self.energy)
+        unseen = led_by(energy, *map(chart.enclosure, fields))
+        return Integrand(
+            evaluate, unseen, sides if edges or self.has_edge else None, chart.knots(self.energy)
+        )
+
+    @cached_property
+    def has_edge(self) -> bool:
+        """Whether the density drops to zero, away from the walls of the chart, where it has mass."""
+        located = self._finely_located
+        boxes = located.boxes[located.log_guess > located.log_total - _SUPPORT]
+        with np.errstate(all="ignore"):
+            energies = sampled(
+                lambda t: self.chart.energies(self.energy, self.chart.points(t)), boxes, stencil(self.dim)
+            )
+        return bool(np.isinf(energies).any())
+
+    def _integrate(self, integrand: Integrand, size: PointFunction) -> Cubature:
+        most, rtol = _MOST_POINTS[self.dim], _ROUGH_RTOL if self.is_rough else _RTOL
+        order = _ORDER - 2 * self.is_rough
+        found = integrate(integrand, self.cells_for(size), rtol, order, most)
+        if any(
+            each.error > _ROUGH_RTOL * size for each, size in zip(found.estimates, found.sizes, strict=True)
+        ):
+            return integrate(integrand, found.cells.boxes, _ROUGH_RTOL, order, 4 * most)
+        return found
 
     @cached_property
     def survey(self) -> Cubature:
-        """The integrals of 1, the energy, the chart's straight coordinates, and their products in pairs."""
-        chart, cells = self.region.chart, self._first_cells
-        inverse, pairs = np.linalg.inv(chart.basis), self._pairs
-        level = self._level
+        """The means of the energy, of the chart's coordinates, and of their products in pairs."""
+        chart, pairs = self.chart, self._pairs
 
         def features(points: Array, energies: Array) -> Array:
-            rows = np.empty((2 + self.dim + len(pairs), len(points)))
-            rows[0], rows[1] = 1, energies - level
-            straight = np.matmul(inverse, (points - chart.origin).T, out=rows[2 : 2 + self.dim])
-            for row, (i, j) in zip(rows[2 + self.dim :], pairs, strict=True):
-                np.multiply(straight[i], straight[j], out=row)
-            return rows
+            t = np.ascontiguousarray(chart.inverse(points).T)
+            return np.array([energies - self._level, *t, *(t[i] * t[j] for i, j in pairs)])
 
-        found = integrate_cells(self._integrand(features, []), self.region, *cells)
-        if not 0 < found.values[0] < np.inf or not found.errors[0] < _LARGEST_ERROR * found.values[0]:
-            if np.abs(found.cells.upper).max() + np.abs(found.cells.lower).max() > 100:
-                raise does_not_confine(self.key)
-            raise InputError(
-                f"{self.key} cannot be normalised: it has a pole, or is too thin or rough to integrate."
-            )
-        squares = [2 + self.dim + pairs.index((k, k)) for k in range(self.dim)]
-        if not (found.errors[squares] < _LARGEST_ERROR * found.values[squares]).all():
+        found = self._integrate(
+            self.integrand(features), lambda points: 1 + (chart.inverse(points) ** 2).sum(axis=1)
+        )
+        squares = [found.means[1 + self.dim + pairs.index((k, k))] for k in range(self.dim)]
+        is_normalised = found.log_mass.error < _LARGEST_ERROR and self._found[1].is_complete
+        if is_normalised and all(each.error < _LARGEST_ERROR * each.value for each in squares):
+            return found
+        if is_normalised or np.abs(found.cells.boxes.middle).max() > 100:
             raise does_not_confine(self.key)
-        return found
+        raise InputError(
+            f"{self.key} cannot be normalised: it has a pole, or is too thin or rough to integrate."
+        )
 
     @property
     def _pairs(self) -> list[tuple[int, ...]]:
@@ -76,36 +160,24 @@ class SpaceMeasure(Measure):
     @cached_property
     def _level(self) -> float:
         """An energy below those in the bulk, which keeps a constant in the energy out of the errors."""
-        points = cell_nodes(self.region.chart, *self._first_cells, np.array([0.1, 0.5, 0.9]))[0]
-        centres = np.array([centre for _, centre, _ in self._spots])
-        least = walled(self.energy, self.box)(np.concatenate([points.reshape(-1, self.dim), centres])).min()
-        return float(np.nan_to_num(least, posinf=0)) - 1
-
-    def _integrand(self, features: Callable[[Array, Array], Array], fields: Sequence[Field]) -> Integrand:
-        switches = [switch for part in (self.energy, *fields) for switch in part.switches]
-        switches += [leaf for part in fields for _, leaf in part.leaves() if leaf.is_step and leaf.is_opaque]
-        crosses_walls = not (self.box.is_open or self.region.is_aligned.all())
-        may_end = crosses_walls or self.energy.is_opaque or not self.energy.switches
-        energy, unique = walled(self.energy, self.box), tuple(dict.fromkeys(switches))
-        return Integrand(
-            self.region.chart, energy, features, unique, may_end and not self.components, self._level + 1
-        )
+        located = self._finely_located
+        return float((located.boxes.log_volume - located.log_guess).min()) - 1
 
     @cached_property
     def support(self) -> tuple[Array, Array]:
         if self.components:
             reach = [(mean, 8 * np.sqrt(np.diag(cov))) for _, mean, cov in self.components]
             return np.min([m - r for m, r in reach], axis=0), np.max([m + r for m, r in reach], axis=0)
-        cells, chart, box = self.survey.cells, self.region.chart, self.box
-        matters = self.survey.masses > np.exp(-_NEGLIGIBLE)
-        cells, masses = cells[matters], self.survey.masses[matters]
-        points = cell_nodes(chart, cells.lower, cells.upper, np.linspace(0, 1, 7))[0]
-        volumes = (chart.straight(cells.upper) - chart.straight(cells.lower)).prod(axis=1) * chart.volume
-        energies = walled(self.energy, box)(points.reshape(-1, self.dim)).reshape(points.shape[:2])
-        alive = energies + self.log_norm.value - np.log(volumes)[:, None] < _NEGLIGIBLE
-        alive[(np.isinf(energies).any(axis=1) | ~alive.any(axis=1)) & (masses > 1e-12)] = (
-            True  # these nodes miss it
+        chart, box, masses = self.chart, self.box, self.survey.masses
+        cells, masses = (
+            self.survey.cells.boxes[masses > np.exp(-_SUPPORT)],
+            masses[masses > np.exp(-_SUPPORT)],
         )
+        points = chart.points(cells.at(stencil(self.dim, 7)))
+        with np.errstate(all="ignore"):
+            energies = chart.energies(self.energy, points.reshape(-1, self.dim)).reshape(points.shape[:2])
+        alive = energies + self.log_norm.value - (cells.log_volume + chart.log_volume)[:, None] < _SUPPORT
+        alive[~alive.any(axis=1) & (masses > 1e-12)] = True  # these nodes miss it
         alive = alive.reshape(-1, *[7] * self.dim)
         for axis in range(1, self.dim + 1):
             along = np.moveaxis(alive, axis, 0)
@@ -126,16 +198,13 @@ class SpaceMeasure(Measure):
                 for w, m, c in self.components
             ]
             return Estimate(float(-self.energy(mean[None])[0] - log_sum_exp(np.array(logs))), 1e-15)
-        found = self.survey
-        return Estimate(found.values[0], found.errors[0]).log() + (
-            np.log(self.region.chart.volume) - found.floor
-        )
+        return self.survey.log_mass + self.chart.log_volume
 
     @cached_property
     def negentropy(self) -> Estimate:
         if self.is_gaussian or self.dim > MOST_GRID_AXES:
             return super().negentropy
-        return (_means(self.survey)[0] + self._level + self.log_norm) * -1.0
+        return (self.survey.means[0] + self._level + self.log_norm) * -1.0
 
     def integrate(self, fields: Sequence[Field]) -> list[Estimate]:
         if self.dim > MOST_GRID_AXES and self.components:
@@ -149,21 +218,19 @@ class SpaceMeasure(Measure):
         ]
 
     def _integrate_afresh(self, fields: Sequence[Field]) -> list[Estimate]:
-        def features(points: Array, _: Array) -> Array:
-            return np.stack([np.ones(len(points)), *(field(points) for field in fields)])
+        def features(points: Array, _: Array | None = None) -> Array:
+            return np.array([field(points) for field in fields])
 
-        cells = self.survey.cells
-        return _means(
-            integrate_cells(self._integrand(features, fields), self.region, cells.lower, cells.upper)
-        )
+        integrand = self.integrand(features, fields)
+        return self._integrate(integrand, lambda points: np.abs(features(points)).max(axis=0)).means
 
     def _from_moments(self, quadratic: Quadratic) -> Estimate:
-        origin, basis = self.region.chart.origin, self.region.chart.basis
+        origin, basis = self.chart.origin, self.chart.basis
         matrix = basis.T @ quadratic.matrix @ basis
         vector = (2 * quadratic.matrix @ origin + quadratic.vector) @ basis
         factors = [*vector, *(matrix[i, j] * (1 if i == j else 2) for i, j in self._pairs)]
         terms = [
-            moment * float(factor) for moment, factor in zip(_means(self.survey)[1:], factors, strict=True)
+            moment * float(factor) for moment, factor in zip(self.survey.means[1:], factors, strict=True)
         ]
         return total(terms) + float(quadratic(origin[None])[0])
 
@@ -174,26 +241,16 @@ class SpaceMeasure(Measure):
             noise = generator.standard_normal((count, self.dim))
             return means[part] + np.einsum("nij,nj->ni", np.linalg.cholesky(covs)[part], noise)
         # Rejection sampling, under a ceiling that is level over each cell.
-        cells, chart, energy = self.survey.cells, self.region.chart, walled(self.energy, self.box)
-        cells = cells[self.survey.masses > 0]
-        lower, upper, floors = chart.straight(cells.lower), chart.straight(cells.upper), cells.floors - 0.3
-        ceilings = np.exp(self.survey.floor - floors) * (upper - lower).prod(axis=1)
-        rate = self.survey.values[0] / ceilings.sum()
+        cells, chart = self.survey.cells[self.survey.masses > 0], self.chart
+        floors = cells.floors - 0.3
+        ceilings = np.exp(cells.boxes.log_volume - floors - self.survey.log_mass.value)
         found, missing = [np.zeros((0, self.dim))], count
         while missing > 0:
-            draws = int(min(1.1 * missing / rate + 100, 500_000))
+            draws = int(min(1.1 * missing * ceilings.sum() + 100, 500_000))
             cell = generator.choice(len(floors), draws, p=ceilings / ceilings.sum())
-            straight = lower[cell] + (upper - lower)[cell] * generator.random((draws, self.dim))
-            points = chart.origin + straight @ chart.basis.T
-            found.append(points[generator.exponential(size=draws) > energy(points) - floors[cell]])
+            points = chart.points(generator.uniform(cells.lower[cell], cells.upper[cell]))
+            with np.errstate(all="ignore"):
+                excess = chart.energies(self.energy, points) - floors[cell]
+            found.append(points[generator.exponential(size=draws) > excess])
             missing -= len(found[-1])
         return np.concatenate(found)[:count]
-
-
-def _means(found: Cubature) -> list[Estimate]:
-    """Each integral but the first, divided by the first."""
-    means = found.values[1:] / found.values[0]
-    errors = (
-        found.errors[1:] + np.abs(np.nan_to_num(means, posinf=0, neginf=0)) * found.errors[0]
-    ) / found.values[0]
-    return [Estimate(float(mean), float(error)) for mean, error in zip(means, errors, strict=True)]

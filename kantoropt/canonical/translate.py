@@ -60,7 +60,7 @@ def _own_frame(problem: Problem, rates: Array, frozen: Array) -> Frame:
     space = problem._space
     frame = Frame(space, np.zeros(space.dim), np.eye(space.dim))
     for _ in range(2):  # far from the origin, the first pass keeps few digits
-        source = measure_of(problem._initial, frame, problem._kT, "initial")
+        source = measure_of(problem._initial, frame, problem._kT, "initial", rough=True)
         mean, cov = frame.to_user(source.mean[None])[0], frame.basis @ source.cov @ frame.basis.T
         if not (np.sqrt(np.abs(np.diag(cov))) > 1e-11 * np.abs(mean)).all():
             raise InputError("initial: its width is below 1e-11 of its distance from 0. Move the origin.")

@@ -80,11 +80,6 @@ class Formula(Function):
         levels = dict.fromkeys(level for node in walk(self.tree) for level in _levels(node))
         return [functools.partial(_at, value, level, axes) for level in levels if axes_in(level)]
 
-    def _crests(self, axes: Axes) -> list[PointFunction]:
-        bent = [node for node in walk(self.tree) if node.operation == "^" or node.operation in UNARY]
-        levels = dict.fromkeys(node.parts[0] for node in bent if axes_in(node.parts[0]))
-        return [functools.partial(_at, value, level, axes) for level in levels]
-
     def _quadratic(self, axes: Axes, centre: Array, basis: Array, log: bool = False) -> Quadratic | None:
         lines = {name: Quadratic.linear(basis[k], centre[k]) for k, name in enumerate(axes)}
         with np.errstate(all="ignore"):

@@ -44,10 +44,6 @@ class Function(ABC):
         """Functions on whose zeros this one may jump or kink."""
         return []
 
-    def _crests(self, axes: Axes) -> list[PointFunction]:
-        """Functions on whose zeros this one may have a smooth ridge, trench or step, however thin."""
-        return []
-
     def _quadratic(self, axes: Axes, centre: Array, basis: Array, log: bool = False) -> Quadratic | None:
         """This function, or its logarithm, at centre + basis z, if that is a quadratic in z."""
         return None

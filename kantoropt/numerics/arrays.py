@@ -1,7 +1,7 @@
 """Array types and small array helpers."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,18 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 PointFunction = Callable[[Array], Array]
 EPSILON = float(np.finfo(float).eps)
+
+
+class Rows:
+    """For a dataclass whose fields all have one row for each item: choosing items, and joining groups."""
+
+    def __getitem__(self, chosen: Array | slice) -> Self:
+        return type(self)(*(part[chosen] for part in vars(self).values()))
+
+    @classmethod
+    def joined(cls, groups: Sequence[Self]) -> Self:
+        columns = zip(*(vars(group).values() for group in groups), strict=True)
+        return cls(*(type(c[0]).joined(c) if isinstance(c[0], Rows) else np.concatenate(c) for c in columns))
 
 
 def log_sum_exp(values: Array, axis: int | None = None) -> Array:

@@ -9,14 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
+from kantoropt.numerics.arrays import Array, PointFunction, Rows, tensor_points
 
 # When a box is halved, the radius of a smooth function's enclosure falls to 1/4, and at a kink to 1/2.
-_PERSISTS = 0.7
+PERSISTS = 0.7
+_FEW = 32  # boxes
+
+Knots = Sequence[Array]  # for each axis, the sorted places where a function is pieced together
 
 
 @dataclass(frozen=True, eq=False)
-class Boxes:
+class Boxes(Rows):
     lower: Array  # (n, d)
     upper: Array
 
@@ -25,15 +28,8 @@ class Boxes:
         """The cells of a tensor grid."""
         return cls(tensor_points([line[:-1] for line in edges]), tensor_points([line[1:] for line in edges]))
 
-    @classmethod
-    def joined(cls, groups: Sequence[Boxes]) -> Boxes:
-        return cls(np.concatenate([g.lower for g in groups]), np.concatenate([g.upper for g in groups]))
-
     def __len__(self) -> int:
         return len(self.lower)
-
-    def __getitem__(self, chosen: Array | slice) -> Boxes:
-        return Boxes(self.lower[chosen], self.upper[chosen])
 
     @property
     def dim(self) -> int:
@@ -68,10 +64,13 @@ class Boxes:
     def inset(self, share: float) -> Boxes:
         return Boxes(self.lower + share * self.half, self.upper - share * self.half)
 
-    def split(self, along: Array | bool = True, jitter: float = 0.0) -> tuple[Boxes, Array]:
+    def split(
+        self, along: Array | bool = True, jitter: float = 0.0, knots: Knots = ()
+    ) -> tuple[Boxes, Array]:
         """The parts of each box, cut in two along the chosen axes (n, d), and the box that each is from.
 
-        `jitter` moves the cuts off the middle, by up to that share of the half width.
+        `jitter` moves the cuts off the middle, by up to that share of the half width. A knot that is
+        near the middle takes the cut.
         """
         boxes, parents = self, np.arange(len(self))
         along = np.broadcast_to(along, self.lower.shape)
@@ -81,6 +80,11 @@ class Boxes:
             if jitter:  # it depends on the box alone, so that similar integrands get the same cells
                 noise = np.sin(1e4 * (np.arcsinh(boxes.middle[at]) @ np.sqrt(np.arange(self.dim) + 2.0) + k))
                 cuts = cuts + jitter * noise * boxes.half[at, k]
+            if knots and len(line := knots[k]):
+                nearest = line[np.searchsorted((line[1:] + line[:-1]) / 2, cuts)]
+                cuts = np.where(
+                    np.abs(nearest - boxes.middle[at, k]) < 0.8 * boxes.half[at, k], nearest, cuts
+                )
             boxes, parents = Boxes.joined([boxes, boxes[at]]), np.append(parents, parents[at])
             boxes.upper[at, k] = boxes.lower[len(boxes) - len(at) :, k] = cuts
         return boxes, parents
@@ -133,9 +137,10 @@ def guessed_enclosure(function: PointFunction, boxes: Boxes) -> Enclosure:
     return Enclosure(values.min(axis=1) - margin / 2, values.max(axis=1) + margin / 2, centre, slopes, spread)
 
 
-def _amplitude(found: Enclosure) -> Array:
+def amplitude_of(found: Enclosure) -> Array:
     """How far the function may be from a plane. It is 0 on a box that is wholly forbidden."""
-    return np.where(found.low < np.inf, np.fmin(found.radius, (found.high - found.low) / 2), 0.0)
+    amplitude = np.where(found.high < np.inf, np.fmin(found.radius, (found.high - found.low) / 2), np.inf)
+    return np.where(found.low < np.inf, amplitude, 0.0)
 
 
 def unseen(enclose: Enclose, boxes: Boxes, offsets: Array, samples: Array) -> tuple[Array, Enclosure]:
@@ -146,32 +151,53 @@ def unseen(enclose: Enclose, boxes: Boxes, offsets: Array, samples: Array) -> tu
     """
     boxes = boxes.inset(2e-9)
     found = enclose(boxes)
-    amplitude = _amplitude(found)
+    amplitude = amplitude_of(found)
     rest = samples - np.where(np.isfinite(found.radius)[:, None], found.slopes, 0) @ offsets.T
     seen = np.nan_to_num(np.ptp(rest, axis=1), nan=np.inf, posinf=np.inf)
     seen[np.isinf(samples).all(axis=1)] = 0
     rounding = 1e-10 * np.nan_to_num(np.abs(samples).min(axis=1), posinf=0) + 1e-200
     at = np.flatnonzero(amplitude > 1.5 * seen + rounding)
     suspects, heights = boxes[at], np.zeros(len(boxes))
-    for _ in range(3):
+    for _ in range(2):
         if not len(at):
             break
         parts, parents = suspects.split()
         order = np.argsort(parents, kind="stable")
-        inner = _amplitude(enclose(parts))[order].reshape(len(at), -1)
-        stays = inner.max(axis=1) >= _PERSISTS * amplitude[at]
+        inner = amplitude_of(enclose(parts))[order].reshape(len(at), -1)
+        stays = inner.max(axis=1) >= PERSISTS * amplitude[at]
         suspects = parts[order.reshape(inner.shape)[np.arange(len(at)), inner.argmax(axis=1)][stays]]
         at = at[stays]
     heights[at] = 2 * amplitude[at]
     return heights, found
 
 
-def telling_axes(enclose: Enclose, boxes: Boxes) -> Array:
-    """The axes (n, d) along which to cut each box: those without which its enclosure is much tighter."""
-    flattened = [boxes]
-    for flat in np.eye(boxes.dim, dtype=bool):
-        flattened.append(Boxes(*(np.where(flat, boxes.middle, side) for side in (boxes.lower, boxes.upper))))
-    whole, *without = _amplitude(enclose(Boxes.joined(flattened))).reshape(boxes.dim + 1, -1)
-    along = np.transpose(without) < 0.75 * whole[:, None]
-    longest = boxes.half > 0.3 * boxes.half.max(axis=1, keepdims=True)
-    return np.where(along.any(axis=1, keepdims=True), along, longest) & boxes.divisible
+def bends_of(samples: Array, dim: int) -> Array:
+    """From values (n, 3^d) on the stencil, how much the slope along each axis (n, d) varies in the box."""
+    values, found = np.clip(samples, -1e300, 1e300).reshape(-1, *[3] * dim), []
+    for axis in range(dim):
+        found.append(np.ptp(np.diff(values, axis=axis + 1).reshape(len(values), -1), axis=1))
+    return np.transpose(found)
+
+
+def refined(boxes: Boxes, bends: Array, amplitudes: Array, enclose: Enclose, knots: Knots = ()) -> Boxes:
+    """The parts of boxes, cut along the axes on which the function is least like a plane.
+
+    A call of `enclose` costs as much as some hundreds of boxes in it, so a few boxes are cut twice at once.
+    """
+    along = bends >= 0.3 * bends.max(axis=1, keepdims=True)
+    blind = np.flatnonzero(~(4 * bends.max(axis=1) >= amplitudes))
+    along[blind] = boxes.half[blind] > 0.3 * boxes.half[blind].max(axis=1, keepdims=True)
+    if len(blind) > _FEW:  # a trench, perhaps: ask the enclosure which axes it would be tighter without
+        some = boxes[blind]
+        flat = [
+            Boxes(*(np.where(k, some.middle, side) for side in (some.lower, some.upper)))
+            for k in np.eye(boxes.dim, dtype=bool)
+        ]
+        tighter = (
+            0.75 * amplitudes[blind, None]
+            > amplitude_of(enclose(Boxes.joined(flat))).reshape(boxes.dim, -1).T
+        )
+        along[blind] = np.where(tighter.any(axis=1, keepdims=True), tighter, along[blind])
+    along = np.where((along & boxes.divisible).any(axis=1, keepdims=True), along, True) & boxes.divisible
+    parts, parents = boxes.split(along, knots=knots)
+    return parts.split(along[parents], knots=knots)[0] if len(parts) <= 2 * _FEW else parts

@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 
 from kantoropt.numerics.arrays import Array, PointFunction, log_sum_exp
-from kantoropt.numerics.boxes import Boxes, Enclose, sampled, stencil, telling_axes
+from kantoropt.numerics.boxes import Boxes, Enclose, Knots, amplitude_of, bends_of, refined, sampled, stencil
 from kantoropt.numerics.cubature_rules import Cells, Integrand, measure, points_in_a_cell, tensor_rules
 from kantoropt.numerics.estimate import Estimate
 
-NEGLIGIBLE = 38.0  # minus the logarithm of a share of the mass that rounding loses
+NEGLIGIBLE = 34.0  # minus the logarithm of a share of the mass that rounding loses
 _MOST_ROUNDS = 250  # enough to halve a box from 1e30 to 1e-30
 _GROUPS = 32
 _JITTER = 0.2  # cuts off the middle keep the errors along a straight edge from lining up
@@ -49,10 +49,19 @@ class Located:
         return float(log_sum_exp(self.log_guess))
 
 
-def locate(energy: PointFunction, enclose: Enclose, boxes: Boxes, share: float, most_cuts: int) -> Located:
+def locate(
+    energy: PointFunction,
+    enclose: Enclose,
+    boxes: Boxes,
+    share: float,
+    most_cuts: int,
+    beside: float = -np.inf,
+    knots: Knots = (),
+) -> Located:
     """Branch and bound, until the integral over each box is known to a share of the whole.
 
-    In each round at most `most_cuts` boxes are cut, those nearest to the mass first.
+    In each round at most `most_cuts` boxes are cut, those nearest to the mass first. `beside` is the
+    logarithm of a further mass that counts in the whole.
     """
     offsets = stencil(boxes.dim)
 
@@ -64,17 +73,18 @@ def locate(energy: PointFunction, enclose: Enclose, boxes: Boxes, share: float, 
         most = np.fmin(-found.low, np.nan_to_num(tilts - found.centre + found.radius, nan=np.inf))
         least = np.fmax(-found.high, tilts - found.centre - found.radius)
         guess = np.fmin(log_sum_exp(-heights, axis=1) - np.log(len(offsets)), most)
-        return np.column_stack([most, least, guess, -heights.min(axis=1)]) + new.log_volume[:, None]
+        logs = np.column_stack([most, least, guess, -heights.min(axis=1)]) + new.log_volume[:, None]
+        return np.column_stack([logs, amplitude_of(found), bends_of(heights, new.dim)])
 
     logs, cuts_left = survey(boxes), 12 * most_cuts
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
-        most, least, guess, seen = logs.T
-        total, centre = float(log_sum_exp(guess)), boxes.middle[guess.argmax()]
+        most, least, guess, seen = logs.T[:4]
+        total, centre = float(np.logaddexp(log_sum_exp(guess), beside)), boxes.middle[guess.argmax()]
         distances = np.abs(np.clip(centre, boxes.lower, boxes.upper) - centre).max(axis=1)
         if total > -np.inf:
             most = np.where(distances > HORIZON * max(np.abs(centre).max(), 1), np.minimum(seen, most), most)
         open_share = most - total + np.log(-np.expm1(np.minimum(least - most, 0)))
-        hides = (most - seen > 2) & (most > total - NEGLIGIBLE)
+        hides = (most - seen > 2 + np.maximum(total - most, 0) / 2) & (most > total - NEGLIGIBLE)
         wanted = (hides | (open_share > np.log(share))) & boxes.divisible.any(axis=1)
         chosen = np.flatnonzero(wanted)
         if not (len(chosen) and rounds_left and cuts_left > 0 and total < np.inf):
@@ -83,7 +93,7 @@ def locate(energy: PointFunction, enclose: Enclose, boxes: Boxes, share: float, 
         ranks = [np.argsort(np.argsort(key[chosen], kind="stable")) for key in (-guess, distances)]
         chosen = chosen[np.argsort(np.minimum(*ranks), kind="stable")[:most_cuts]]
         cuts_left -= len(chosen) if len(chosen) > most_cuts / 4 else 0  # a narrow descent is cheap
-        new, _ = boxes[chosen].split(telling_axes(enclose, boxes[chosen]))
+        new = refined(boxes[chosen], logs[chosen, 5:], logs[chosen, 4], enclose, knots)
         kept = np.delete(np.arange(len(boxes)), chosen)
         boxes, logs = Boxes.joined([boxes[kept], new]), np.concatenate([logs[kept], survey(new)])
     given_up = wanted & hides
@@ -201,15 +211,18 @@ def integrate(
     [2.0, 1.0]
     """
     with np.errstate(all="ignore"):
-        cells, _ = measure(integrand, boxes, np.arange(len(boxes)), order)
-        left, each = most_points, points_in_a_cell(order, boxes.dim) * 2**boxes.dim
+        cells, work = measure(integrand, boxes, np.arange(len(boxes)), order)
+        left, each = (
+            max(most_points - work, most_points / 4),
+            points_in_a_cell(order, boxes.dim) * 2**boxes.dim,
+        )
         for _ in range(_MOST_ROUNDS):
             found = Cubature(cells, order)
             allowed = (tolerances(found) if callable(tolerances) else tolerances * found.sizes) + 1e-300
             worst, along = _worst(found, allowed, int(max(left / 3, most_points / 16) / each) + 1)
             if left <= 0 or not len(worst):
                 break
-            parts, parents = cells[worst].boxes.split(along, _JITTER)
+            parts, parents = cells[worst].boxes.split(along, _JITTER, integrand.knots)
             new, work = measure(integrand, parts, cells.owners[worst][parents], order)
             cells, left = (
                 Cells.joined([cells[np.delete(np.arange(len(cells.floors)), worst)], new]),

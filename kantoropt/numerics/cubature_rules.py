@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
-from kantoropt.numerics.boxes import Boxes, Enclose, unseen
+from kantoropt.numerics.arrays import Array, PointFunction, Rows, tensor_points
+from kantoropt.numerics.boxes import Boxes, Enclose, Knots, unseen
 
-_CHUNK = 1 << 15  # points, so that arrays stay in the cache
+_CHUNK = 1 << 16  # points at a time
 _BISECTIONS = 30  # place a jump to 1e-9 of a cell
 _MOST_JUMPS = 3  # between two neighbouring nodes
 
@@ -26,6 +26,15 @@ class Integrand:
     # From cells, their offsets and the values there, to the height (1 + m, cells) of what these miss.
     unseen: Callable[[Boxes, Array, Array, Array], Array] | None = None
     sides: PointFunction | None = None  # an integer that changes across every jump and kink that is known
+    knots: Knots = ()
+
+
+def sides_of(edges: Sequence[PointFunction], points: Array) -> Array:
+    """An integer for each point, which changes wherever one of these functions turns positive."""
+    code = np.zeros(len(points), np.int64)
+    for edge in edges:
+        code = 3 * code + (edge(points) > 0)
+    return code
 
 
 def led_by(
@@ -49,7 +58,7 @@ def led_by(
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Cells(Rows):
     """Integrals of exp(floor - energy) * feature, with a floor of each cell's own, so that none overflows."""
 
     lower: Array
@@ -65,13 +74,6 @@ class Cells:
     @property
     def boxes(self) -> Boxes:
         return Boxes(self.lower, self.upper)
-
-    def __getitem__(self, chosen: Array) -> Cells:
-        return Cells(*(getattr(self, part.name)[chosen] for part in fields(self)))
-
-    @staticmethod
-    def joined(groups: list[Cells]) -> Cells:
-        return Cells(*(np.concatenate([getattr(g, part.name) for g in groups]) for part in fields(Cells)))
 
 
 @cache
@@ -143,7 +145,7 @@ def _measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> t
             for index in range(2 if len(cut) else 0):
                 sums[index][:, cut] = _cut_sums(integrand, boxes[cut], floors[cut], axis, order, index)
             moments[:, cut] = 0
-            work += 5 * len(cut) * first
+            work += len(cut) * (3 * first + 2 * _BISECTIONS * first // order)
 
     hidden = np.zeros(sizes.shape)
     if integrand.unseen is not None:

@@ -86,6 +86,12 @@ class Grid:
     def contains(self, points: Array) -> Array:
         return np.asarray((((points >= self.lower) & (points <= self.upper)) | self.closed).all(axis=1))
 
+    def fills(self, lower: Array, upper: Array) -> bool:
+        """Whether it reaches these walls, or goes all the way round, on every axis."""
+        return bool(
+            np.where(self.period > 0, self.closed, (self.lower <= lower) & (self.upper >= upper)).all()
+        )
+
     def near(self, points: Array) -> Array:
         """Points (n, d), moved by whole turns to lie nearest the box."""
         return self.middle + shortest(points - self.middle, self.period) if self.period.any() else points

@@ -9,9 +9,10 @@ from functools import lru_cache
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_moments import ORDERS, cell_moments, survey, unseen_mass
-from kantoropt.bounds.entropic.cell_rules import blocks, deviations, extended_edges, log_volumes
+from kantoropt.bounds.entropic.cell_rules import blocks, extended_edges, log_volumes
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.cubature import deviations
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.even_grid import Grid
 

@@ -14,12 +14,13 @@ from functools import lru_cache, partial
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_moments import ORDERS, Moments, Portions, cell_moments, portions
-from kantoropt.bounds.entropic.cell_rules import checked_grid, curved_leaves, deviations, rough_cells
+from kantoropt.bounds.entropic.cell_rules import checked_grid, curved_leaves, rough_cells
 from kantoropt.bounds.entropic.gradient_map import barriers, continued, no_integrals, pushed, stated_fields
 from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
 from kantoropt.canonical.field import Field, combine
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.cubature import deviations
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.even_grid import Grid, shortest
 from kantoropt.numerics.grid_transform import Kernel
@@ -63,6 +64,11 @@ class CellPlan(Plan):
         negentropy = flow.mean(logs + target.fine.negentropy, logs + target.check.negentropy)
         means = [flow.mean(*(m.mean(f, target.centres) for m in (target.fine, target.check))) for f in fields]
         return PlanIntegrals(transport, moves, negentropy, means, not task.frozen.any())
+
+    def least_log_masses(self, task: Task) -> Array:
+        """ln of the integral of the shape over each target cell, by the rule that finds less."""
+        shaped = _shaped(self, task)
+        return np.minimum(shaped.fine.log_mass, shaped.check.log_mass)
 
     def map(self, task: Task, points: Array) -> Array:
         spline = _barycentres(self, task)

@@ -4,20 +4,22 @@ A smooth cell has Gauss rules of three and two points an axis. A cell that a jum
 randomly shifted lattices, so that the errors along an edge do not line up.
 """
 
+import weakref
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
 import numpy as np
 
-from kantoropt.canonical.crests import beside_thin_features
+from kantoropt.canonical.enclosure import enclosure_of
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
+from kantoropt.numerics.boxes import PERSISTS, Boxes, amplitude_of
 from kantoropt.numerics.even_grid import Grid
 from kantoropt.numerics.tensor_spline import FEWEST_NODES
 from kantoropt.numerics.threads import slices
 
-_GROUPS = 32
+_FIRST_BLOCKS = 1200
 _CHUNK = 50_000
 _ROUGH_POINTS = 1_500_000
 # Sizes and generators of rank-one lattices: Fibonacci's in the plane, and Korobov's in space.
@@ -25,6 +27,8 @@ _LATTICES = {
     2: ((13, 8), (34, 21), (89, 55), (233, 144)),
     3: ((19, 7), (53, 6), (101, 40)),
 }
+
+_surveyed: weakref.WeakKeyDictionary[Field, list[tuple[Array, Array, bool]]] = weakref.WeakKeyDictionary()
 
 Block = tuple[Array, Array, Array]  # the index of each cell, its points (cells, k, d), and their shares (k)
 
@@ -100,8 +104,64 @@ def rough_cells(
             rough |= _varies(np.isfinite(values)) | (leaf.is_step and _varies(values))
             if leaf.is_opaque and not leaf.is_step:
                 rough |= _hidden_jumps(values)
-            rough |= over_corners(np.logical_or, beside_thin_features(leaf, points.reshape(*shape, -1)))
+            rough |= thin_cells(points.reshape(*shape, -1), leaf)
     return rough
+
+
+def thin_cells(corners: Array, leaf: Field) -> Array:
+    """The cells that hold a feature thinner than they are. `corners` has the shape (*edges, d).
+
+    Blocks of cells are halved for as long as the leaf's enclosure fails to shrink with them.
+    """
+    shape, dim = np.array(corners.shape[:-1]) - 1, corners.shape[-1]
+    thin, enclose = np.zeros(shape, bool), enclosure_of(leaf)
+    if enclose is None or leaf.is_step:
+        return thin
+    if _is_smooth(leaf, corners):
+        return thin
+    offsets = tensor_points([np.arange(2)] * dim)
+
+    def hulls(first: Array, side: int) -> Boxes:
+        points = corners[tuple(np.minimum(first[:, None] + side * offsets, shape).T)]
+        return Boxes(points.min(axis=0), points.max(axis=0))
+
+    side = 1 << max(int(np.ceil(np.log2((thin.size / _FIRST_BLOCKS) ** (1 / dim)))), 0)
+    first = tensor_points([np.arange(0, count, side) for count in shape])
+    amplitudes = amplitude_of(enclose(hulls(first, side)))
+    first, amplitudes = (each[amplitudes > _faint(amplitudes)] for each in (first, amplitudes))
+    while side > 1 and len(first):
+        side //= 2
+        first, above = (first[:, None] + side * offsets).reshape(-1, dim), np.repeat(amplitudes, len(offsets))
+        first, above = (each[(first < shape).all(axis=1)] for each in (first, above))
+        amplitudes = amplitude_of(enclose(hulls(first, side)))
+        first, amplitudes = (each[amplitudes >= PERSISTS * above] for each in (first, amplitudes))
+    if len(first):
+        parts, parents = hulls(first, 1).split()
+        thin[tuple(first[parents[amplitude_of(enclose(parts)) >= PERSISTS * amplitudes[parents]]].T)] = True
+    return thin
+
+
+def _faint(amplitudes: Array) -> float:
+    """The height of a feature that does not matter, beside the function's variation elsewhere."""
+    finite = amplitudes[np.isfinite(amplitudes)]
+    return float(1e-2 * np.median(finite) + 1e-6 * np.minimum(finite, 1).max()) if len(finite) else 0.0
+
+
+def _is_smooth(leaf: Field, corners: Array) -> bool:
+    """Whether the leaf has no thin feature anywhere near. The answer serves the many grids of one solve."""
+    points, known = corners.reshape(-1, corners.shape[-1]), _surveyed.setdefault(leaf, [])
+    lower, upper = points.min(axis=0), points.max(axis=0)
+    for low, high, is_smooth in known:
+        if ((low <= lower) & (high >= upper) & (high - low < 4 * (upper - lower))).all():
+            return is_smooth
+    enclose, pad = enclosure_of(leaf), 0.3 * (upper - lower)
+    assert enclose is not None
+    blocks = Boxes.between(list(np.linspace(lower - pad, upper + pad, 25 if len(pad) == 2 else 9).T))
+    parts, parents = blocks.split()
+    whole, inner = np.split(amplitude_of(enclose(Boxes.joined([blocks, parts]))), [len(blocks)])
+    is_smooth = not ((inner >= PERSISTS * whole[parents]) & (inner > _faint(whole))).any()
+    known.append((lower - pad, upper + pad, is_smooth))
+    return is_smooth
 
 
 def _varies(values: Array) -> Array:
@@ -145,13 +205,3 @@ def blocks(
 
 def log_volumes(edges: Sequence[Array]) -> Array:
     return reduce(np.add.outer, [np.log(np.diff(line)) for line in edges])
-
-
-def deviations(cells: Array, differences: Array) -> Array:
-    """Twice the differences between the two rules, summed over groups of cells chosen by a hash.
-
-    Errors of one sign add up in full. Random ones give about nine standard deviations.
-    """
-    mixed = cells.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
-    return 2 * np.bincount((mixed >> np.uint64(40)).astype(np.intp) % _GROUPS, differences, _GROUPS)

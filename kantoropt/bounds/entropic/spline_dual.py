@@ -16,29 +16,23 @@ from functools import lru_cache
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_cloud import Cloud, bulk, cloud_of, quadrature_grid
-from kantoropt.bounds.entropic.cell_moments import ORDERS
-from kantoropt.bounds.entropic.cell_rules import (
-    blocks,
-    checked_grid,
-    deviations,
-    extended_edges,
-    log_volumes,
-    rough_cells,
-)
-from kantoropt.bounds.entropic.cell_wells import graded, narrow_wells
-from kantoropt.bounds.entropic.spline_minimum import InnerMinimum, least_outside, outer_lines
+from kantoropt.bounds.entropic.cell_rules import checked_grid, extended_edges
+from kantoropt.bounds.entropic.partition import log_partition
+from kantoropt.bounds.entropic.spline_minimum import InnerMinimum
 from kantoropt.bounds.evidence import Dual
-from kantoropt.canonical.field import Field, Functional, split_steps
+from kantoropt.bounds.minimum.landscape import Landscape
+from kantoropt.bounds.minimum.outside import DECAY, Outside
+from kantoropt.canonical.field import Functional
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
-from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points
+from kantoropt.numerics.arrays import Array, tensor_points
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.tensor_spline import Spline
 
 SOURCE_TAIL = 1e-7
-_DECAY = 0.05  # the length over which q falls, as a share of the box
-_RESOLVED = 6.0  # the change of an exponent across a cell that a Gauss rule still follows
+_PROBES = {2: 17, 3: 7}  # on each axis, for the search outside the box
+_NODES = {2: 49, 3: 17}  # and for the table of its result
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,50 +90,29 @@ def _lower(dual: SplineDual, question: _Question) -> float:
 def _free(
     program: Program, lagrangian: Functional, spline: Spline, source: Cloud, xs: list[Array], outer: float
 ) -> Estimate:
-    grid, kappa, field = spline.grid, lagrangian.kappa, lagrangian.field
-    wells = narrow_wells(field, kappa, quadrature_grid(grid), program.task.box)
-    log_norm = _log_partition(spline, field, kappa, wells)
+    grid, kappa, task = spline.grid, lagrangian.kappa, program.task
+    land = Landscape(lagrangian.field, task.box)
+    log_norm = log_partition(spline, land, kappa, outer / 2)
     if not np.isfinite(log_norm.high):
         return Estimate(-np.inf)
-    least = InnerMinimum(spline, xs).values(source.points)
-    lines, inside = outer_lines(grid, program.task.box, field, wells[0])
-    if not inside.all():
-        points = tensor_points(lines)
-        beyond = np.maximum(np.maximum(grid.lower - points, points - grid.upper), 0) / (_DECAY * grid.width)
-        volume = np.log(grid.width).sum() + np.log((1 + 2 * _DECAY) ** grid.dim - 1)
-        log_q = log_norm.value + np.log(outer) - volume - 2 * np.log1p(beyond).sum(axis=1)
-        gradual, steps = (part(points) for part in split_steps(field, grid.dim))
-        values, steps = (gradual + kappa * log_q).reshape(inside.shape), steps.reshape(inside.shape)
-        least = np.minimum(least, least_outside(values, steps, lines, inside, grid.period, xs, source.points))
+    minimum = InnerMinimum(spline, xs)
+    least = minimum.values(source.points)
+
+    ends = source.points.min(axis=0), source.points.max(axis=0)
+    probes = tensor_points(list(np.linspace(*ends, _PROBES[grid.dim]).T))
+    nearest = np.round((source.points - ends[0]) / (ends[1] - ends[0]) * (_PROBES[grid.dim] - 1)).astype(int)
+    masses = np.bincount(
+        np.ravel_multi_index(nearest.T, [_PROBES[grid.dim]] * grid.dim), source.weights, len(probes)
+    )
+    volume = np.log(grid.width).sum() + np.log((1 + 2 * DECAY) ** grid.dim - 1)
+    level = kappa * (log_norm.value + np.log(outer) - volume)
+    # kappa * outer is what covering the outside costs the bound, so it sets the scale of a loss.
+    tolerances = kappa * outer / (10 * masses + 1e-16)
+    outside = Outside(land, grid, level, 2 * kappa, probes, minimum.values(probes), tolerances)
+    least = np.minimum(least, outside.least(list(np.linspace(*ends, _NODES[grid.dim]).T), source.points))
+    if not grid.fills(task.box.lower, task.box.upper):
         log_norm += float(np.log1p(outer))
     return source.mean(least).alone() - (log_norm * kappa).alone() + lagrangian.constant.alone()
-
-
-def _log_partition(spline: Spline, field: Field, kappa: float, wells: tuple[Array, Array]) -> Estimate:
-    """ln of the integral over the box of exp((psi - u) / kappa)."""
-    grid = quadrature_grid(spline.grid)
-    edges = graded(grid.edges, wells, grid.step)
-    rough, volumes = rough_cells(edges, [field]), log_volumes(edges).ravel()
-    logs, spread = np.full((2, rough.size), -np.inf), np.zeros(rough.size)
-    for rule, order in enumerate(ORDERS):
-        for cells, block, shares in blocks(edges, rough, np.ones_like(rough), order):
-            points = block.reshape(-1, grid.dim)
-            exponents = ((spline(points) - field(points)) / kappa).reshape(len(cells), -1)
-            logs[rule, cells] = log_sum_exp(exponents + np.log(shares), axis=1) + volumes[cells]
-            if not rule:
-                # In a rough cell, look only at how far the best points stand out.
-                lowest = np.sort(exponents, axis=1)[:, -3 if rough.flat[cells[0]] else 0]
-                spread[cells] = np.nan_to_num(exponents.max(axis=1) - lowest, posinf=0)
-    total = float(log_sum_exp(logs[0]))
-    fine, check = np.exp(logs - total)
-    # Where the rule cannot follow the exponent, a peak between its points may be higher still.
-    overshoot = np.where(fine > 1e-6 / rough.size, np.maximum(spread - _RESOLVED, 0) / 4, 0.0)
-    hidden = float(log_sum_exp(logs[0] + overshoot)) - total
-    slack = hidden + 1e-14 * (abs(total) + np.abs(spline.coefficients).max() / kappa)
-    doubt = float(np.abs(deviations(np.arange(rough.size), fine - check)).sum())
-    if not np.isfinite(doubt):
-        return Estimate(total, slack + 2 * abs(float(log_sum_exp(logs[1])) - total))
-    return Estimate(total, slack + float(np.log1p(doubt)))
 
 
 def _fixed(program: Program, target: Measure, spline: Spline, source: Cloud, xs: list[Array]) -> Estimate:

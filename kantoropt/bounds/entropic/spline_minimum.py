@@ -1,14 +1,11 @@
-"""The minimum over the continuum of |x - y|^2 + psi(y), inside a spline's box and outside it."""
+"""The minimum over the continuum of |x - y|^2 + psi(y), inside a spline's box."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_rules import extended_edges
-from kantoropt.canonical.field import Field
-from kantoropt.canonical.frame import Box
-from kantoropt.numerics.arrays import Array, with_points
-from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.even_grid import shortest
 from kantoropt.numerics.grid_transform import Minimisers
 from kantoropt.numerics.tensor_spline import CHUNK, Spline, eliminate
 from kantoropt.numerics.threads import in_threads, slices
@@ -16,8 +13,6 @@ from kantoropt.numerics.threads import in_threads, slices
 _MOST_NODES = {2: 700**2, 3: 100**3}
 _MOST_STEPS = 30
 _SETTLED, _PRECISE = 0.03, 1e-4  # a Newton step, in cells
-_FARTHEST = 1e7  # in widths of the box
-_MOST_MARKS = 12
 
 
 class InnerMinimum:
@@ -114,58 +109,3 @@ def _descend(
             for new, old in zip((tried, *found), (ys, value, slope, newton), strict=True)
         )
     return least, ends
-
-
-def outer_lines(grid: Grid, box: Box, field: Field, wells: Array) -> tuple[list[Array], Array]:
-    """Nodes that thin out from a box to the walls, or very far; and which do not touch its outside."""
-    lower = np.maximum(grid.lower - _FARTHEST * grid.width, box.lower)
-    upper = np.minimum(grid.upper + _FARTHEST * grid.width, box.upper)
-    coarse = grid.resized([64 if grid.dim == 2 else 20] * grid.dim)
-    lines, _ = extended_edges(coarse, lower, upper, 1.2 if grid.dim == 2 else 1.5)
-    inside, wells = np.array(True), wells[~grid.contains(wells)]
-    for k, line in enumerate(lines):
-        low, high, step = grid.lower[k], grid.upper[k], coarse.step[k]
-        marks = field.marks[k] if field.marks else np.zeros(0)
-        marks = grid.middle[k] + shortest(marks - grid.middle[k], grid.period[k])
-        marks = marks[(marks < low - step) | (marks > high + step)]
-        marks = marks[:: 1 + len(marks) * grid.dim**2 // (16 * _MOST_MARKS)]
-        lines[k] = line = with_points(line, np.append(marks, wells[:, k]))
-        within = ((line > low) | (line[0] == low)) & ((line < high) | (line[-1] == high))
-        inside = np.logical_and.outer(inside, within)
-    return lines, inside
-
-
-def _least_neighbour(values: Array, axis: int) -> Array:
-    padded = np.pad(np.moveaxis(values, axis, 0), [(1, 1)] + [(0, 0)] * (values.ndim - 1), "edge")
-    return np.moveaxis(np.minimum(padded[:-2], padded[2:]), 0, axis)
-
-
-def least_outside(
-    values: Array,
-    steps: Array,
-    lines: list[Array],
-    inside: Array,
-    period: Array,
-    xs: Sequence[Array],
-    points: Array,
-) -> Array:
-    """The minimum of values + steps over the outer nodes, less how far the sum may sag between them."""
-    if np.isnan(values + steps).any() or (values + steps == -np.inf).any():
-        return np.full(len(points), -np.inf)
-    margin = np.zeros(values.shape)
-    for axis, line in enumerate(lines):
-        along, gaps = np.moveaxis(values, axis, -1), np.diff(line)
-        ends = [(0, 0)] * (values.ndim - 1) + [(1, 1)]
-        bends = np.abs(np.diff(np.pad(np.diff(along) / gaps, ends, "edge")))
-        widest = np.maximum(np.append(gaps, 0), np.append(0, gaps))
-        margin += np.moveaxis(np.nan_to_num(bends, posinf=0) * widest + widest**2 / 4, -1, axis)
-    for axis in range(values.ndim):  # an allowed place, or the foot of a step, may reach up to the next node
-        values = np.where(values == np.inf, _least_neighbour(values, axis), values)
-        steps = np.minimum(steps, _least_neighbour(steps, axis))
-    table = Minimisers(np.where(inside, np.inf, values + steps), lines, xs, period)
-
-    def work(part: slice) -> Array:
-        found = table.around(np.ascontiguousarray(points[part].T))
-        return np.min([total - margin.take(index) for index, _, total in found], axis=0)
-
-    return np.concatenate(in_threads(work, slices(len(points), CHUNK)))

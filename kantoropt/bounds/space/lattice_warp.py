@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from kantoropt.canonical.space_cells import Chart, cell_nodes
+from kantoropt.canonical.space_chart import Chart
 from kantoropt.canonical.space_measure import SpaceMeasure
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, tensor_points
 
+_KNEE = 6.0  # widths of the mass, beyond which the splines' coordinate grows as a logarithm
 _STRIPS = 6
 _KNOTS = 33
 _EVEN_SHARE = 0.03
@@ -25,10 +26,10 @@ class Warp:
     def __call__(self, cube: Array) -> tuple[Array, Array]:
         """The points, and the volume round each for a unit volume of the cube."""
         t = np.stack([spline(column) for spline, column in zip(self.splines, cube.T, strict=True)], axis=1)
-        volumes = self.chart.volume * self.chart.stretch(t).prod(axis=1)
+        volumes = np.exp(self.chart.log_volume) * np.cosh(t / _KNEE).prod(axis=1)
         for spline, column in zip(self.splines, cube.T, strict=True):
             volumes *= spline(column, 1)
-        return self.chart.points(t), volumes
+        return self.chart.points(_KNEE * np.sinh(t / _KNEE)), volumes
 
 
 def warp_of(measure: SpaceMeasure) -> Warp:
@@ -38,10 +39,11 @@ def warp_of(measure: SpaceMeasure) -> Warp:
 
 
 def _fit(measure: SpaceMeasure) -> Warp:
-    region, dim, periodic = measure.region, measure.dim, measure.box.periodic
+    chart, dim, periodic = measure.chart, measure.dim, measure.box.periodic
     matters = measure.survey.masses > 1e-17
     cells, masses = measure.survey.cells[matters], measure.survey.masses[matters]
-    points, _ = cell_nodes(region.chart, cells.lower, cells.upper, (np.arange(_STRIPS) + 0.5) / _STRIPS)
+    points = chart.points(cells.boxes.at(tensor_points([(2 * np.arange(_STRIPS) + 1) / _STRIPS - 1] * dim)))
+    lower, upper = chart.walls
     with np.errstate(all="ignore"):
         densities = np.exp(measure.log_pdf(points.reshape(-1, dim))).reshape(len(masses), -1) + 1e-300
     shares = densities * (masses / densities.sum(axis=1))[:, None]
@@ -50,13 +52,17 @@ def _fit(measure: SpaceMeasure) -> Warp:
     for k in range(dim):
         strips = np.moveaxis(shares, k + 1, 1).reshape(len(masses), _STRIPS, -1).sum(axis=2)
         edges = np.linspace(cells.lower[:, k], cells.upper[:, k], _STRIPS + 1, axis=1)
-        ends = [region.lower[k], region.upper[k]] if periodic[k] else []
-        splines.append(_quantile_spline(edges, strips, ends))
-    meets = (cells.lower.min(axis=0) <= region.lower) | (cells.upper.max(axis=0) >= region.upper)
-    return Warp(region.chart, splines, meets & ~periodic)
+        ends = [_bent(lower[k]), _bent(upper[k])] if periodic[k] else []
+        splines.append(_quantile_spline(_bent(edges), strips, ends))
+    meets = (cells.lower.min(axis=0) <= lower) | (cells.upper.max(axis=0) >= upper)
+    return Warp(chart, splines, meets & ~periodic)
 
 
-def _quantile_spline(edges: Array, masses: Array, turn: list[float]) -> Any:
+def _bent(t: Array) -> Array:
+    return _KNEE * np.arcsinh(t / _KNEE)
+
+
+def _quantile_spline(edges: Array, masses: Array, turn: list[Array]) -> Any:
     """From strips with these edges and masses, which may overlap. `turn` holds the ends of a circle."""
     from scipy.interpolate import CubicHermiteSpline
 

@@ -2,183 +2,211 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual, Plan, PlanIntegrals
-from kantoropt.bounds.space.inner_minimum import DEFAULT_GRID, InnerMinimum, Minimum
-from kantoropt.bounds.space.inner_minimum_polish import squares
-from kantoropt.bounds.space.lattice import Lattice, measure_lattice
-from kantoropt.bounds.space.lattice_focus import focused_lattice
+from kantoropt.bounds.minimum.inner import InnerMinimum
+from kantoropt.bounds.minimum.landscape import Landscape
+from kantoropt.bounds.minimum.sites import MOST_NODES, Search, Sites, search
+from kantoropt.bounds.space.lattice import measure_lattice
+from kantoropt.bounds.space.pointwise_image import Image, Watched, probes_of
 from kantoropt.bounds.space.pointwise_slopes import slopes
 from kantoropt.canonical.diagnosis import involves_entropy, ripple_limits
 from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.relax import Choice
+from kantoropt.canonical.space_measure import SpaceMeasure
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 
-MOST_POINTS = 1 << 22
-MOST_NODES = 1 << 25
-_FEWEST_POINTS = 1 << 12
-_AUDITED = 3000
+_AUDITED = 2000
 _FLATTEST = 1e-3  # a smaller stretch of volume is not told from none
-_last: weakref.WeakKeyDictionary[Task, tuple[bytes, Outcome]] = weakref.WeakKeyDictionary()
+_KNOWN_TO = 2e-3  # of its scale: a limit that is measured worse is not taken to be met
+_MOST_SITES = 200_000
 
 
-def node_count(task: Task, grid: int) -> int:
-    """About how many nodes a grid has, since a periodic axis is searched over two turns."""
-    return grid**task.dim * 2 ** int(task.box.periodic.sum())
+@dataclass(frozen=True, eq=False)
+class Potential:
+    """u = weights . (the fields of the task's linear conditions) + y . matrix y + vector . y."""
 
+    weights: Array
+    matrix: Array
+    vector: Array
 
-class Outcome:
-    """Where the points of a lattice go under one potential u."""
+    @classmethod
+    def of(cls, program: Program, multipliers: Array) -> Potential:
+        """The field of the program's Lagrangian, up to a constant."""
+        rest = _other_rows(program, multipliers)
+        return cls(program.by_stated_field(multipliers), rest.matrix, rest.vector)
 
-    def __init__(self, task: Task, field: Field, size: int, grid: int) -> None:
-        self.source, self.box, self.field, self.size, self.grid = task.source, task.box, field, size, grid
-        self.cloud = measure_lattice(task.source, _FEWEST_POINTS).points
-        self.inner = InnerMinimum(field, task.box, self.cloud, grid)
+    def landscape(self, task: Task) -> Landscape:
+        linear = [c for c in task.conditions if isinstance(c, Linear)]
+        fields = [entry.field for c in linear for entry in c.functionals]
+        shapes = (self.weights.shape, self.matrix.shape, self.vector.shape)
+        if shapes != ((len(fields),), (task.dim,) * 2, (task.dim,)) or task.dim not in (2, 3):
+            raise ValueError("the weights do not fit the task")
+        parts = [(1.0, quadratic_field(Quadratic((self.matrix + self.matrix.T) / 2, self.vector, 0.0)))]
+        parts += [(1.0, c.barrier) for c in linear if c.barrier is not None]
+        # A field with no weight still forbids the places where it is undefined. A region has none.
+        parts += [(float(w), f) for w, f in zip(self.weights, fields, strict=True) if w or not f.is_step]
+        return Landscape(combine(parts, task.dim), task.box)
 
-    @cached_property
-    def lattice(self) -> Lattice:
-        focused = focused_lattice(self.source, self.size, self._sides) if self.field.switches else None
-        return focused or measure_lattice(self.source, self.size)
-
-    def _sides(self, points: Array) -> Array:
-        """On which side of each edge the points start and end."""
-        ends = [self.box.wrap(places) for places in (points, self.inner.at(points).places)]
-        with np.errstate(all="ignore"):
-            return np.stack([switch(at) > 0 for switch in self.field.switches for at in ends], axis=1)
-
-    @cached_property
-    def minimum(self) -> Minimum:
-        return self.inner.at(self.lattice.points)
-
-    @cached_property
-    def transport(self) -> Estimate:
-        return self.lattice.mean(squares(self.minimum.places - self.lattice.points))
-
-    def means(self, fields: Sequence[Field]) -> list[Estimate]:
-        places = self.box.wrap(self.minimum.places)
-        with np.errstate(all="ignore"):
-            return [self.lattice.mean(field(places)) for field in fields]
-
-    @cached_property
-    def least(self) -> Estimate:
-        """The mean of the minimum, less whatever a second search on another grid finds below it."""
-        lattice, minimum = self.lattice, self.minimum
-        if not np.isfinite(minimum.values).all():
-            return Estimate(-np.inf)
-        values = minimum.values - minimum.doubt
-        chosen = np.random.default_rng(0).choice(
-            len(values), _AUDITED, p=lattice.weights / lattice.weights.sum()
+    def search(self, task: Task, grid: int = 0, seed: int = 0, thorough: bool = True) -> Search:
+        return _searched(
+            task,
+            *(np.asarray(x, float).tobytes() for x in (self.weights, self.matrix, self.vector)),
+            grid,
+            seed,
+            thorough,
         )
-        grid = int(1.37 * DEFAULT_GRID[len(self.box.lower)])
-        audit = InnerMinimum(self.field, self.box, self.cloud, grid).at(lattice.points[chosen])
-        missed = 4 * float(np.maximum(values[chosen] - audit.values, 0).mean())
-        return lattice.mean(values) + Estimate(0.0, missed)
+
+
+@lru_cache(maxsize=3)
+def _searched(
+    task: Task, weights: bytes, matrix: bytes, vector: bytes, grid: int, seed: int, thorough: bool
+) -> Search:
+    """An engine and then the bounds ask about the same potential."""
+    potential = Potential(
+        np.frombuffer(weights), np.frombuffer(matrix).reshape(task.dim, -1), np.frombuffer(vector)
+    )
+    return search(potential.landscape(task), *probes_of(_source(task), seed), grid, thorough)
 
 
 @dataclass(frozen=True, eq=False)
 class PointwisePlan(Plan):
-    """The minimiser for u = weights . (the fields of the task's linear conditions) + a quadratic."""
+    """A table of the map. A point goes downhill in |x - y|^2 + u(y) from the table's best ends for it."""
 
-    kind = "pointwise_map"
-    weights: Array
+    kind = "pointwise_table"
+
+    weights: Array  # these three are the potential u
     matrix: Array
     vector: Array
-    size: Array  # of the lattice that measures it
-    grid: Array
+    starts: Array  # these three are the sites
+    ends: Array
+    reaches: Array
+    accuracy: Array  # of the cubature that measures it
 
     def __post_init__(self) -> None:
-        _check(self.size, self.grid, self.weights, self.matrix, self.vector)
+        _check(self.accuracy, *vars(self).values())
+        fits = self.starts.shape == self.ends.shape == (*self.reaches.shape, self.vector.size)
+        if not (
+            fits
+            and self.reaches.ndim == 1
+            and 0 < len(self.reaches) <= _MOST_SITES
+            and (self.reaches > 0).all()
+        ):
+            raise ValueError("the table of the map is malformed")
 
     @classmethod
-    def of(cls, program: Program, multipliers: Array, size: int, grid: int) -> PointwisePlan:
-        """Its u is the field of the program's Lagrangian, up to a constant."""
-        dim, weights = program.task.dim, program.by_stated_field(multipliers)
-        rest = _other_rows(program, multipliers)
-        return cls(weights, rest.matrix.reshape(dim, dim), rest.vector, np.array(size), np.array(grid))
+    def of(cls, potential: Potential, sites: Sites, accuracy: float) -> PointwisePlan:
+        plan = cls(*vars(potential).values(), *vars(sites).values(), np.array(accuracy))
+        vars(plan)["sites"] = sites  # plans that share their sites share the edges that were traced from them
+        return plan
 
-    def outcome(self, task: Task) -> Outcome:
-        key = b"".join(np.asarray(part, float).tobytes() for part in vars(self).values())
-        if task not in _last or _last[task][0] != key:
-            if task.dim not in DEFAULT_GRID or node_count(task, int(self.grid)) > MOST_NODES:
-                raise ValueError("the grid is too large")
-            _last[task] = key, Outcome(task, self._field(task), int(self.size), int(self.grid))
-        return _last[task][1]
+    @cached_property
+    def sites(self) -> Sites:
+        return Sites(self.starts, self.ends, self.reaches)
 
-    def _field(self, task: Task) -> Field:
-        linear = [c for c in task.conditions if isinstance(c, Linear)]
-        fields = [entry.field for c in linear for entry in c.functionals]
-        if self.weights.shape != (len(fields),) or self.vector.shape != (task.dim,):
-            raise ValueError("the weights do not fit the task")
-        matrix = self.matrix.reshape(task.dim, task.dim)
-        parts = [(1.0, quadratic_field(Quadratic((matrix + matrix.T) / 2, self.vector, 0.0)))]
-        parts += [(1.0, c.barrier) for c in linear if c.barrier is not None]
-        # A field with no weight still forbids the places where it is undefined. A region has none.
-        parts += [(float(w), f) for w, f in zip(self.weights, fields, strict=True) if w or not f.is_step]
-        return combine(parts, task.dim)
+    def image(self, task: Task) -> Image:
+        return _image(self, task)
 
     def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
-        outcome = self.outcome(task)
-        lattice, minimum = outcome.lattice, outcome.minimum
-        moves = minimum.places - lattice.points
-        admissible = np.isfinite(minimum.values).all() and not moves[:, task.frozen].any()
+        image = self.image(task)
         has_concave_limit = involves_entropy(task) and ripple_limits(task) != Choice()
         return PlanIntegrals(
-            outcome.transport,
-            (moves.T * lattice.weights) @ moves,
+            image.transport,
+            image.moves,
             Estimate(np.inf),
-            outcome.means(fields),
-            admissible=bool(admissible and task.box.contains(minimum.places).all()),
+            image.means(fields),
+            admissible=bool(np.isfinite(image.least.value) and not task.frozen.any()),
             negentropy_is_exact=False,
             least_negentropy=self._least_negentropy(task) if has_concave_limit else None,
         )
 
     def _least_negentropy(self, task: Task) -> Estimate:
         """By change of variables. A fold, or a flat that is given some volume, only adds to the truth."""
-        lattice = measure_lattice(task.source, _FEWEST_POINTS)
+        lattice = measure_lattice(task.source, 1 << 12)
         volumes = np.abs(np.linalg.det(self.jacobian(task, lattice.points)))
         return task.source.negentropy.alone() - lattice.mean(np.log(np.maximum(volumes, _FLATTEST))).alone()
 
     def map(self, task: Task, points: Array) -> Array:
-        return self.outcome(task).inner.at(points).places
+        return self.image(task).minimum.at(points).places
 
     def jacobian(self, task: Task, points: Array) -> Array:
         return slopes(lambda at: self.map(task, at), points, 1e-4)
 
 
+@lru_cache(maxsize=3)
+def _image(plan: PointwisePlan, task: Task) -> Image:
+    minimum = InnerMinimum(Potential(plan.weights, plan.matrix, plan.vector).landscape(task), plan.sites)
+    entries = [
+        (entry.field, c.scale) for c in task.conditions if isinstance(c, Linear) for entry in c.functionals
+    ]
+    watched = [
+        Watched(leaf, abs(price * weight), max(_KNOWN_TO, float(plan.accuracy)) * scale / abs(weight))
+        for (field, scale), price in zip(entries, plan.weights, strict=True)
+        for weight, leaf in field.leaves()
+        if weight and not leaf.quadratic
+    ]
+    return Image(_source(task), minimum, plan.sites, float(plan.accuracy), watched)
+
+
 @dataclass(frozen=True, eq=False)
 class PointwiseDual(Dual):
-    """E[min_y |x - y|^2 + u(y)] + constant, where u is the field of the Lagrangian."""
+    """E[min_y |x - y|^2 + u(y)] + constant, where u is the field of the Lagrangian.
 
-    kind = "pointwise_minimum"
+    It takes nobody's word for where the minima are, and searches for them itself.
+    """
+
+    kind = "pointwise_dual"
+
     multipliers: Array
-    size: Array
-    grid: Array
+    accuracy: Array
+    grid: Array  # even samples on each axis, beside the search; or 0
 
     def __post_init__(self) -> None:
-        _check(self.size, self.grid, self.multipliers)
+        _check(self.accuracy, self.multipliers)
+        if np.shape(self.grid) or not 0 <= self.grid <= MOST_NODES:
+            raise ValueError("the grid has an impossible size")
 
     def lower(self, program: Program) -> float:
         task, multipliers = program.task, program.project(self.multipliers)
-        lagrangian = program.lagrangian(multipliers)
-
+        lagrangian, potential = program.lagrangian(multipliers), Potential.of(program, multipliers)
         if task.objective.kappa or lagrangian.kappa or task.dim not in (2, 3):
             return -np.inf
-        grid = max(int(self.grid), DEFAULT_GRID[task.dim])
-        least = PointwisePlan.of(program, multipliers, int(self.size), grid).outcome(task).least
-        constant = lagrangian.constant + _other_rows(program, multipliers).constant
-        if not np.isfinite(least.value):
+        if int(self.grid) ** task.dim > MOST_NODES:
+            raise ValueError("the grid is too large")
+        land, found = potential.landscape(task), potential.search(task, int(self.grid))
+        if not found.is_bounded or any(leaf.is_step and leaf.is_opaque for _, leaf in land.field.leaves()):
             return -np.inf
-        return (least + constant).low - 64 * EPSILON * (abs(least.value) + abs(constant.value))
+        minimum = InnerMinimum(land, found.sites)
+        image = Image(_source(task), minimum, found.sites, float(self.accuracy), unsettled=found.unsettled)
+        if not np.isfinite(image.least.value):
+            return -np.inf
+        # What a second search finds below the first stands for what both have missed.
+        points = image.typical_points(_AUDITED)
+        first, second = (
+            minimum.at(points),
+            InnerMinimum(land, potential.search(task, seed=1).sites).at(points),
+        )
+        missed = 4 * float(np.maximum(first.values - first.errors - second.values, 0).mean())
+        constant = lagrangian.constant + _other_rows(program, multipliers).constant
+        return (
+            (image.least + constant).low
+            - missed
+            - 64 * EPSILON * (abs(image.least.value) + abs(constant.value))
+        )
+
+
+def _source(task: Task) -> SpaceMeasure:
+    assert isinstance(task.source, SpaceMeasure)
+    return task.source
 
 
 def _other_rows(program: Program, multipliers: Array) -> Quadratic:
@@ -192,12 +220,8 @@ def _other_rows(program: Program, multipliers: Array) -> Quadratic:
     return found
 
 
-def _check(size: Array, grid: Array, *numbers: Array) -> None:
-    if (
-        np.shape(size)
-        or np.shape(grid)
-        or not (_FEWEST_POINTS <= size <= MOST_POINTS and 2 <= grid <= 1 << 13)
-    ):
-        raise ValueError("the lattice or the grid has an impossible size")
+def _check(accuracy: Array, *numbers: Array) -> None:
+    if np.shape(accuracy) or not 0 < accuracy < 1:
+        raise ValueError("the accuracy is not between 0 and 1")
     if not all(np.isfinite(part).all() for part in numbers):
         raise ValueError("the multipliers are not finite")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kantoropt.bounds.space.inner_minimum_polish import squares
+from kantoropt.bounds.minimum.landscape import squares
 from kantoropt.numerics.arrays import Array, PointFunction
 
 

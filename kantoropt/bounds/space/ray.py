@@ -2,23 +2,20 @@
 
 import numpy as np
 
-from kantoropt.bounds.space.inner_minimum import DEFAULT_GRID, far_probes, site_lines
-from kantoropt.bounds.space.inner_minimum_edges import Side
-from kantoropt.bounds.space.inner_minimum_grid import node_points, on_grid
-from kantoropt.bounds.space.inner_minimum_polish import Landscape, descend
-from kantoropt.bounds.space.inner_minimum_sites import find_edges
-from kantoropt.bounds.space.lattice import measure_lattice
+from kantoropt.bounds.minimum.inner import InnerMinimum
+from kantoropt.bounds.minimum.landscape import Landscape
+from kantoropt.bounds.minimum.sites import search
 from kantoropt.canonical.field import Field, Functional, combine
 from kantoropt.canonical.space_measure import MOST_GRID_AXES, SpaceMeasure
-from kantoropt.canonical.space_spots import lowest_wells
 from kantoropt.canonical.task import Task
 from kantoropt.errors import InputError
+from kantoropt.numerics.arrays import tensor_points
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 
-_STEEPNESS = 1e8  # against a field scaled by this, the cost of the move in `descend` holds nothing back
+# Against a field scaled by these, the cost of the move holds nothing back: in the search, and in the polish.
+_STEEPEST, _STEEP = 1e70, 1e8
 _MARGIN = 1e-6
-_SEEDS = 300
 
 
 def least_value(functional: Functional, task: Task) -> float:
@@ -65,33 +62,17 @@ def _least_free_energy(field: Field, kappa: float, task: Task) -> float:
 def _least_height(field: Field, task: Task) -> float:
     if any(leaf.is_step and leaf.is_opaque for _, leaf in field.leaves()):
         return -np.inf
-    land = Landscape(combine([(_STEEPNESS, field)], task.dim), task.box)
-    cloud = land.wrap(measure_lattice(task.source, 1 << 12).points)
-    far = far_probes(land, task.source.mean)[1] / _STEEPNESS
-    for ray in far.T:
-        ends = ray[np.isfinite(ray)][-2:]
-        if len(ends) == 2 and ends[1] < ends[0] - 1e-9 * (1 + abs(ends[0])):
-            return -np.inf
-
-    lines = site_lines(land, cloud, cloud, 3 * DEFAULT_GRID[task.dim] // 2)
-    heights = on_grid(land, lines)
-    wells = lowest_wells(heights, _SEEDS)
-    seeds = node_points(lines, wells)
-    found = [descend(land, seeds, seeds, heights.ravel()[wells])]
-    for search in find_edges(land, lines):
-        sites = search.sites
-        order = np.argsort(sites.heights)
-        at = np.union1d(order[:_SEEDS], order[:: len(order) // _SEEDS + 1])
-        side = Side(search.edge, sites.sides[at], search.freedom)
-        places, values, doubt = descend(land, sites.places[at], sites.places[at], sites.heights[at], side)
-        found.append((places, values, doubt + sites.slack[at]))
-    places, _, doubt = (np.concatenate(part) for part in zip(*found, strict=True))
-    values, doubt = land(places) / _STEEPNESS, doubt / _STEEPNESS
-    settled = doubt < 10 * _MARGIN * (1 + np.abs(values))
-    least = min(float((values - 2 * doubt)[settled].min(initial=np.inf)), float(far.min()))
-    margin = _MARGIN * (1 + abs(least))
-    # A descent that stalled below every settled one, or a probe that none matched, leaves the depth unknown.
-    deepest = values.min(initial=np.inf)
-    if np.isinf(least) or deepest < least - margin or far.min() < deepest - 1e-3:
+    steepest, steep = (Landscape(combine([(k, field)], task.dim), task.box) for k in (_STEEPEST, _STEEP))
+    probes = steep.clip(tensor_points(list(np.linspace(*task.source.support, 5).T)))
+    found = search(steepest, probes, np.ones(len(probes)))
+    if found.escapes or not -1e30 < found.least / _STEEPEST < np.inf:
         return -np.inf
-    return least - 2 * margin
+    ends = found.sites.ends[np.argsort(steep(found.sites.ends))[:300]]
+    _, values, errors = (part / _STEEP for part in InnerMinimum(steep, found.sites).at(ends))
+    settled = errors < 10 * _MARGIN * (1 + np.abs(values))
+    least = float((values - errors)[settled].min(initial=np.inf))
+    margin = _MARGIN * (1 + abs(least))
+    if np.isinf(least) or values.min() < least - margin:  # a descent stalled below every settled one
+        return -np.inf
+    hidden = steep.enclose(found.unsettled).low.min() / _STEEP if len(found.unsettled) else np.inf
+    return min(least, hidden) - 2 * margin

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kantoropt.bounds.evidence import Plan, PlanIntegrals
-from kantoropt.bounds.space.inner_minimum_polish import squares
+from kantoropt.bounds.minimum.landscape import squares
 from kantoropt.bounds.space.lattice import Lattice, measure_lattice
 from kantoropt.bounds.space.pointwise_slopes import slopes
 from kantoropt.bounds.space.smooth_map_information import gaussian_information, sampled_information

@@ -5,17 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_cloud import trimmed
-from kantoropt.bounds.entropic.cell_rules import log_volumes
-from kantoropt.bounds.entropic.cell_wells import narrow_wells
-from kantoropt.bounds.entropic.spline_minimum import outer_lines
+from kantoropt.bounds.minimum.landscape import Landscape
+from kantoropt.bounds.minimum.outside import Outside
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.program import Program
 from kantoropt.engines.entropic.balance import Balance
 from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points
 from kantoropt.numerics.even_grid import Grid
-from kantoropt.numerics.grid_transform import Minimisers
 
 _MOST_UNEVEN = 3.0
+_PROBES = 200
 _FAR = 1e12
 
 
@@ -75,19 +74,18 @@ def reaching(state: Balance, multipliers: Array, tail: float) -> Grid | None:
     level, land = state.level, state.landscape
     grid, box = level.ys, level.program.task.box
     assert land is not None
-    field = level.program.lagrangian(multipliers).field
-    lines, inside = outer_lines(grid, box, field, narrow_wells(field, land.kappa, grid, box)[0])
-    if inside.all():
-        return None
-    bulk = level.log_source > level.log_source.max() - 9
-    values = np.where(bulk, -state.source_potential - level.blur * level.log_source, np.inf)
-    potential = -Minimisers(values, level.xs.lines, lines, grid.period).least
-    points, weight = tensor_points(lines), land.kappa + level.blur / 2
+    bulk = np.flatnonzero(level.log_source > level.log_source.max() - 9)
+    bulk = bulk[:: len(bulk) // _PROBES + 1]
+    to_beat = (state.source_potential + level.blur * level.log_source).ravel()[bulk]
+    weight = land.kappa + level.blur / 2
     norm = log_sum_exp((state.potential.ravel() - land.energy) / weight) + grid.log_cell
-    sizes = log_volumes([np.append(0, np.cumsum(np.gradient(line))) for line in lines])
-    logs = (potential - field(points).reshape(inside.shape)) / weight + sizes - norm
-    far = ((points < grid.lower - grid.step) | (points > grid.upper + grid.step)).any(axis=1)
-    wanted = points[far & (logs.ravel() > np.log(100 * tail))]
+    # A place wins if the density there would put a hundred tails into a few cells.
+    threshold = weight * (norm + np.log(100 * tail) - np.log(grid.width / 8).sum())
+    field = Landscape(level.program.lagrangian(multipliers).field, box)
+    points = Outside(
+        field, grid, threshold, 0.0, level.xs.points[bulk], to_beat, np.full(len(bulk), weight)
+    ).winners
+    wanted = points[((points < grid.lower - grid.step) | (points > grid.upper + grid.step)).any(axis=1)]
     if not len(wanted):
         return None
     lower, upper = np.minimum(wanted.min(axis=0), grid.lower), np.maximum(wanted.max(axis=0), grid.upper)

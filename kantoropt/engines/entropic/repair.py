@@ -21,6 +21,7 @@ from kantoropt.numerics.estimate import total
 from kantoropt.numerics.even_grid import Grid
 
 _MOST_READINGS = 14
+_SLIVER = 4.0
 _EXACT = 2e-10
 _VAGUE = 2.5e-3
 
@@ -79,6 +80,12 @@ def cell_plans_of(state: Balance, multipliers: Array) -> Family:
         tilt = (state.potential.ravel() - quadratic).reshape(price.shape) / kappa
         weights = np.append(1.0, program.by_stated_field(multipliers)) / kappa
     head, blur = (level.xs.corners, np.array(level.xs.shape), *_faces(level.ys)), np.array(level.blur)
+    if land is not None and len(land.cut):
+        # The plan's rules may see only the dear side of a cell that an edge barely cuts. Mass sent there
+        # would be counted on that side, which breaks a limit of 1e-9.
+        measured = CellPlan(*head, price, blur, tilt, weights).least_log_masses(program.task)
+        expected = (quadratic - land.energy) / kappa + level.ys.log_cell
+        price.flat[land.cut[measured[land.cut] < expected[land.cut] - _SLIVER]] = np.inf
     return lambda change: CellPlan(*head, price + np.tensordot(change, slopes, 1), blur, tilt, weights)
 
 

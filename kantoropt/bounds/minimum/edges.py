@@ -5,19 +5,18 @@ A minimum that lies on an edge is taken a hair to one side of it, where the fiel
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.space.inner_minimum_grid import node_points, on_grid
-from kantoropt.bounds.space.inner_minimum_polish import Chart, Landscape, squares
-from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
+from kantoropt.bounds.minimum.landscape import Landscape, squares
+from kantoropt.bounds.minimum.sites import Sites
+from kantoropt.numerics.arrays import Array, PointFunction
+from kantoropt.numerics.newton import newton_each
 
 _HAIRS = (1e-9, 1e-7, 1e-5)  # the thinnest that rounding allows is used
 _DIFFERENCE = 1e-6
-_MOST_SITES = 20_000
-_SCOUTS = 256
 
 
 @dataclass(frozen=True)
@@ -53,24 +52,20 @@ class Edge:
 
     def project(self, points: Array, sides: Array, steps: int) -> tuple[Array, Array]:
         """Newton's method towards the edge, on the given sides (n, k), and which points arrived."""
-        places, arrived = points.copy(), np.zeros(len(points), bool)
-        at = np.arange(len(points))
-        for _ in range(steps):
-            here = places[at]
+
+        def direction(here: Array, rows: Array) -> tuple[Array, Array]:
             levels = self.levels(here)
             gradients, moves = self.normals(here, levels)
-            goals = self.hair * sides[at] * np.sqrt(np.einsum("nkd,nkd->nk", gradients, gradients))
+            goals = self.hair * sides[rows] * np.sqrt(squares(gradients))
             step = np.einsum("nk,nkd->nd", goals - levels, moves)
-            lengths = squares(step)
-            going = lengths < 1e40
-            places[at[going]] = self.land.clip(here[going] + step[going])
-            arrived[at] = lengths < (self.hair / 4) ** 2
-            at = at[going & ~arrived[at]]
-            if not len(at):
-                break
-        return places, arrived
+            return step, squares(step) < (self.hair / 4) ** 2
 
-    def best_side(self, places: Array) -> tuple["Sites", Array]:
+        def advance(tried: Array, _: Array) -> tuple[Array, Array]:
+            return self.land.clip(tried), squares(tried) < 1e40
+
+        return newton_each(points, direction, advance, steps, most_cuts=0)
+
+    def best_side(self, places: Array) -> tuple["Footholds", Array]:
         """For points on the edge, the side where the field is least, and whether it jumps at each switch."""
         gradients, moves = self.normals(places, self.levels(places))
         moves = np.nan_to_num(moves * np.linalg.norm(gradients, axis=2, keepdims=True) * self.hair)
@@ -91,7 +86,9 @@ class Edge:
             - self.land.without_steps(beside[best, rows])
         )
         slack = 2 * np.nan_to_num(np.fmin(slack, slope), posinf=0)
-        return Sites(beside[best, rows], heights[best, rows], choices[best], slack), np.stack(jumps, axis=1)
+        return Footholds(beside[best, rows], heights[best, rows], choices[best], slack), np.stack(
+            jumps, axis=1
+        )
 
     def reach(self, points: Array, steps: int) -> tuple[Array, Array]:
         """The points that can be projected onto the edge itself, as indices, and where they land."""
@@ -107,22 +104,20 @@ class Side:
     sides: Array
     freedom: int
 
-    def chart(self, places: Array, rows: Array) -> Chart:
-        edge, start = self.edge, places.copy()
-        levels = edge.levels(start)
-        gradients, moves = edge.normals(start, levels)
+    def chart(self, places: Array) -> tuple[Array, Callable[[Array], Array]]:
+        levels = self.edge.levels(places)
+        gradients, moves = self.edge.normals(places, levels)
         tangents = _tangents(gradients)
 
         def near(offsets: Array) -> Array:
-            there = start + np.einsum("kn,knd->nd", offsets, tangents)
-            return there + np.einsum("nk,nkd->nd", levels - edge.levels(there), moves)
+            there = places + np.einsum("kn,knd->nd", offsets, tangents)
+            return there + np.einsum("nk,nkd->nd", levels - self.edge.levels(there), moves)
 
-        def far(offsets: Array, at: Array) -> Array:
-            there = start[at] + np.einsum("kn,knd->nd", offsets, tangents[:, at])
-            found, arrived = edge.project(there, self.sides[rows[at]], 8)
-            return np.where(arrived[:, None], found, start[at])
+        return tangents, near
 
-        return Chart(near, far)
+    def retract(self, places: Array, rows: Array) -> Array:
+        found, arrived = self.edge.project(places, self.sides[rows], 8)
+        return np.where(arrived[:, None], found, np.nan)
 
 
 def _tangents(gradients: Array) -> Array:
@@ -139,7 +134,7 @@ def _tangents(gradients: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Sites:
+class Footholds:
     """Places a hair off an edge, with the field there and the side of each switch that they are on."""
 
     places: Array
@@ -148,15 +143,14 @@ class Sites:
     slack: Array  # how much the field changes over that hair
 
 
-def seams(land: Landscape, lines: Sequence[Array]) -> list[PointFunction]:
+def seams(land: Landscape, places: Array) -> list[PointFunction]:
     """Switches just to each side of those seams of periodic axes where the field is not smooth."""
     found: list[PointFunction] = []
-    for axis in np.flatnonzero(land.box.periodic).tolist():
-        seam, period = land.box.lower[axis], land.box.period[axis]
-        across = seam + period * 1e-7 * np.array([-3, -1, 1, 3])
-        plane = [across if k == axis else line[:: len(line) // 64 + 1] for k, line in enumerate(lines)]
+    for axis, seam, period in land.turns:
+        across = np.tile(places[:: len(places) // 200 + 1], (4, 1, 1))
+        across[..., axis] = seam + period * 1e-7 * np.array([-3, -1, 1, 3])[:, None]
         for function in (land.gradual, *land.field.switches):
-            values = np.moveaxis(on_grid(lambda points, f=function: f(land.wrap(points)), plane), axis, 0)  # type: ignore[misc]
+            values = function(land.wrap(across.reshape(-1, land.dim))).reshape(4, -1)
             values = np.nan_to_num(values, nan=1e100, posinf=1e100, neginf=1e100)
             if (np.abs(np.diff(values, 2, axis=0)) > 1e-9 * (1e-3 + np.abs(values[1:3]))).any():
                 found += [
@@ -177,58 +171,37 @@ def walls(land: Landscape) -> list[PointFunction]:
     return [functools.partial(_past, axis, wall, 0.0) for axis, wall in places if np.isfinite(wall)]
 
 
-def _thinned(points: Array, most: int) -> Array:
-    if len(points) <= most:
-        return points
-    return points[np.random.default_rng(0).choice(len(points), most, replace=False)]
+Traced = tuple[
+    tuple[int, ...], Edge, Array, Array
+]  # which switches, their edge, places on it, and their reaches
 
 
-def _starts(switch: PointFunction, land: Landscape, lines: Sequence[Array]) -> Array:
-    """The nodes beside a change of sign, and a few from all over to find zeros that fall between nodes."""
-    levels = on_grid(lambda points: switch(land.wrap(points)), lines)
-    beside = levels == 0
-    for axis in range(land.dim):
-        here, marked = np.moveaxis(levels, axis, 0), np.moveaxis(beside, axis, 0)
-        crossed, first_nearer = here[:-1] * here[1:] < 0, np.abs(here[:-1]) < np.abs(here[1:])
-        marked[:-1] |= crossed & first_nearer
-        marked[1:] |= crossed & ~first_nearer
-        # A dip that a parabola would take through zero may hide a thin part of the region.
-        size = np.abs(here)
-        dips = (size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:])
-        marked[1:-1] |= dips & (2 * size[1:-1] < np.maximum(size[:-2], size[2:]))
-    nodes = node_points(lines, _thinned(np.flatnonzero(beside), _MOST_SITES))
-    sparse = tensor_points([line[:: len(line) // round(_SCOUTS ** (1 / land.dim)) + 1] for line in lines])
-    return np.concatenate([nodes, sparse])
+def trace(land: Landscape, sites: Sites, switches: list[PointFunction], own: int) -> Iterator[Traced]:
+    """The feet of the sites on each of the first `own` switches, and on its meetings with later ones."""
 
+    def feet(edge: Edge, places: Array, reaches: Array) -> tuple[Array, Array]:
+        reached, found = edge.reach(places, 40 if len(edge.switches) == 1 else 16)
+        reaches, apart = reaches[reached], np.sqrt(squares(found - places[reached]))
+        near = np.flatnonzero(apart <= 3 * reaches)
+        near = np.union1d(near, np.argsort(apart)[:16])
+        near = near[np.unique(np.round(found[near] / (100 * edge.hair)), axis=0, return_index=True)[1]]
+        return found[near], reaches[near]
 
-def _distinct(places: Array, resolution: float) -> Array:
-    return places[np.unique(np.round(places / resolution), axis=0, return_index=True)[1]]
-
-
-Traced = tuple[tuple[int, ...], Edge, Array]
-
-
-def trace(
-    land: Landscape, lines: Sequence[Array], switches: list[PointFunction], own: int
-) -> Iterator[Traced]:
-    """Points on the zeros of each of the first `own` switches, and wherever others meet them."""
     pending: list[Traced] = []
     for index, switch in enumerate(switches[:own]):
-        starts = _starts(switch, land, lines)
-        tries = [Edge(land, (switch,), hair) for hair in _HAIRS]
-        counts = [len(edge.reach(_thinned(starts, 64), 30)[0]) for edge in tries]
+        tries, few = (
+            [Edge(land, (switch,), hair) for hair in _HAIRS],
+            sites.ends[:: len(sites.ends) // 64 + 1],
+        )
+        counts = [len(edge.reach(few, 30)[0]) for edge in tries]
         edge = next(edge for edge, count in zip(tries, counts, strict=True) if count >= 0.6 * counts[-1])
-        pending.append(((index,), edge, edge.reach(starts, 50)[1]))
-    hairs = [edge.hair for _, edge, _ in pending] + [0.0] * (len(switches) - own)
+        pending.append(((index,), edge, *feet(edge, sites.ends, sites.reaches)))
+    hairs = [edge.hair for _, edge, _, _ in pending] + [0.0] * (len(switches) - own)
     while pending:
-        indices, edge, places = pending.pop(0)
+        indices, edge, places, reaches = traced = pending.pop(0)
         if not len(places):
             continue
-        places = _distinct(places, 100 * edge.hair)
-        yield indices, edge, places
+        yield traced
         for other in range(indices[-1] + 1, len(switches)) if len(indices) < land.dim else ():
             meeting = Edge(land, (*edge.switches, switches[other]), max(edge.hair, hairs[other]))
-            levels = np.abs(switches[other](land.wrap(places)))
-            closest = places[np.argsort(levels)[: 4 * len(lines[0])]]
-            starts = np.concatenate([closest, _thinned(places, _SCOUTS)])
-            pending.append(((*indices, other), meeting, meeting.reach(starts, 16)[1]))
+            pending.append(((*indices, other), meeting, *feet(meeting, places, reaches)))
