@@ -110,6 +110,12 @@ def test_a_spare_name_between_spaces_is_a_guess(saved):
     assert problem._initial._data[:, 0].tolist() == A
 
 
+@pytest.mark.parametrize("repeats", [1, 290])
+def test_rows_may_start_with_a_label(saved, repeats):
+    text = "id,a,b\n" + rows("bead,{a},{b}") * repeats + "id,b,a\n" + rows("bead,{b},{a}") * repeats
+    assert ko.Samples(saved(text), columns=["a"])._data[:, 0].tolist() == A * 2 * repeats
+
+
 def test_a_vector_is_several_columns(saved):
     path = saved("# step place\n" + rows("{k} ( {a} , {b} )"))
     assert ko.Samples(path, columns=["place"])._data.T.tolist() == [A, B]

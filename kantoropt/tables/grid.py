@@ -107,9 +107,9 @@ def nodes_in_a_turn(values: Array, axis: int) -> int | None:
 
 def _distinct(column: Array) -> tuple[Array, Array]:
     """The distinct coordinates and the rank of each row's. Those that differ by rounding alone are one."""
-    found, ranks = np.unique(column, return_inverse=True)
+    found = np.unique(column)
     is_new = np.append(True, np.diff(found) > 1e-12 * (found[-1] - found[0]))
-    return found[is_new], (np.cumsum(is_new) - 1)[ranks]
+    return found[is_new], np.searchsorted(found[is_new], column, "right") - 1
 
 
 def check_grid(grid: Grid, name: str) -> None:

@@ -12,8 +12,11 @@ from kantoropt.tables.cells import is_missing, is_number
 _COMMENT = re.compile(r'"?(?:#(?!N/A|[A-Z/0]+[!?])|[@%&]|//|sep=.$)')  # a spreadsheet's #N/A is no comment
 _FILLER = ' \t\xa0\f\v,;|"'
 _NO_DIGIT_FIRST = re.compile(r'\n(?![ \t"]*+[-+]?\.?\d)')
+_NO_DIGIT_LAST = re.compile(r'\n(?!"?\w[^\n]*+(?<=\d))')  # for rows that start with a label
+_LABEL = re.compile(r'"?(?!nan?\b)[a-z]', re.IGNORECASE)
 _TRAILING_COMMENT = re.compile(r"\s#\s.*")
 _WORD = re.compile(r'[^\s,;|"#%!@]+')
+_MANY = 2000  # lines: more than any preamble has
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Lines:
     rows: list[str]
     numbers: Array  # the line of each row
     comments: dict[int, str]
-    odd: dict[int, str]  # the rows that do not start with a digit
+    odd: dict[int, str]  # the rows that may hold no numbers
     empty: dict[int, str]
 
     def between(self, first: int, end: float) -> "Lines":
@@ -36,11 +39,13 @@ class Lines:
 
 
 def sort_lines(text: str) -> Lines:
-    """Only the few lines that do not start with a digit are looked at one by one."""
+    """Only the few lines that do not look like rows of numbers are looked at one by one."""
     text = "\n" + text
     lines = text.split("\n")
     comments, odd, empty, number, position = {}, {}, {}, 0, 0
-    for match in _NO_DIGIT_FIRST.finditer(text):
+    spread = lines[len(lines) // 2 :: len(lines) // 20 + 1]
+    is_labelled = len(lines) > _MANY and all(_LABEL.match(line) for line in spread)
+    for match in (_NO_DIGIT_LAST if is_labelled else _NO_DIGIT_FIRST).finditer(text):
         number += text.count("\n", position, match.end())
         position, line = match.end(), lines[number]
         if not line.strip(_FILLER):
@@ -63,7 +68,7 @@ def sections(lines: Lines) -> list[Lines]:
     wordy = {line: row for line, row in lines.odd.items() if _is_names(_words(row))}
     data = np.delete(lines.numbers, np.searchsorted(lines.numbers, list(wordy)))
     plain = np.delete(lines.numbers, np.searchsorted(lines.numbers, list(lines.odd)))
-    data = data[data >= plain[0]] if len(plain) else data  # settings stand above the first row
+    data = data[data >= plain[0]] if 2 * len(plain) > len(data) else data  # settings stand above it
     texts = sorted((lines.comments | wordy).items())
     rows_before = np.searchsorted(data, [line for line, _ in texts])
     starts: list[float] = [0]
@@ -71,7 +76,7 @@ def sections(lines: Lines) -> list[Lines]:
     for count, group in itertools.groupby(zip(rows_before, texts, strict=True), lambda pair: pair[0]):
         run = [entry for _, entry in group]
         names = {words for words in (_words(text) for _, text in run) if _is_names(words)}
-        if not count:
+        if not count or not head:
             head = names
         elif count < len(data) and any(_is_alike(new, old) for new in names - head for old in head):
             starts.append(run[0][0])

@@ -1,5 +1,6 @@
 """Columns of numbers in text."""
 
+import contextlib
 import dataclasses
 import re
 from collections.abc import Sequence
@@ -140,17 +141,17 @@ class TextSheet(Sheet):
             corner, row = row[: len(row) - self.width], row[len(row) - self.width :]
             filled = [k for k in range(self.width) if k not in self.blank or cells.is_number(row[k])]
             top = [row[k] for k in filled[1:]]
-            is_named = start and self.headers and self._layout.headers
+            is_named = start and self._layout.headers
             if len(top) > 1 and all(map(cells.is_number, top)) and not is_named:
-                try:
-                    values = cells.parse_quickly(self._rows[start:], delimiter, self.width, filled)
-                    body = self._parse_carefully(filled, start) if values is None else values
-                    across = cells.parse_carefully(top, delimiter, lambda _: self.name)
-                except InputError:
-                    if start and cells.is_number(row[filled[0]]):  # an ordinary row
-                        return None
-                    raise
-                return Border("".join([*corner, row[filled[0]]]), across, body)
+                corner_cell = "".join([*corner, row[filled[0]]])
+                if start and cells.is_number(corner_cell):  # it may be an ordinary row: keep what is parsed
+                    with contextlib.suppress(InputError):
+                        whole = self._parse(filled)
+                        return Border(corner_cell, whole[0, 1:], whole[1:])
+                    return None
+                values = cells.parse_quickly(self._rows[start:], delimiter, self.width, filled)
+                body = self._parse_carefully(filled, start) if values is None else values
+                return Border(corner_cell, cells.parse_carefully(top, delimiter, lambda _: self.name), body)
         return None
 
 
