@@ -29,6 +29,9 @@ KNOWN = {
     "feedback": (1e-3, "entropy production", 8 / 9.9, 1e-3),
     "free_energy": (1e-3, "entropy production", 0.24896331, 1e-5),
     "kantorovich": (3e-3, "from scratch on 81 points", 0.24896331, 3e-3),
+    "knob_erasure": (1e-3, "full control", 1.61596, 1e-4),
+    "knob_hairpin": (2e-3, "free-energy change in pN nm", 12 * 80, 2e-3),
+    "knob_traps": (1e-3, "dragged: work", 25 / 3, 1e-4),
     "landauer": (1e-3, "work in the time 1000", np.log(2), 3e-3),
     "lattice": (1e-3, "shift, at the spacing 0.02", 1.69, 1e-6),
     "measurement": (1e-3, "entropy production", 0.75 / 1.1, 1e-3),
@@ -39,6 +42,8 @@ KNOWN = {
     "weighted_front": (1e-3, "w = 0.5: total entropy production", 0.5 / 1.1, 1e-3),
 }
 
+LONG = {"knob_erasure", "knob_hairpin"}
+
 # Rows whose two sides are meant to differ.
 APPROXIMATE = {
     "entropy production, for the true trap": 0.06,  # two standard errors
@@ -48,6 +53,8 @@ APPROXIMATE = {
     "cost from a negative multiplier": 5e-4,
     "from scratch on 21 points": 0.06,  # the grid's error
     "from scratch on 41 points": 0.015,
+    "work of 10,000 particles": 0.05,  # three standard errors
+    "error of 10,000 particles": 0.13,
     "work in the time 1": 0.03,  # not yet slow
 }
 
@@ -73,7 +80,9 @@ def run(tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("error::kantoropt.InaccurateWarning", "error::RuntimeWarning")
-@pytest.mark.parametrize("name", LESSONS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in LESSONS]
+)
 def test_lesson_agrees_with_theory(name, run, capsys):
     folder, printed, _ = run(name, capsys)
     rtol, key, known, known_rtol = KNOWN[name]
@@ -115,6 +124,14 @@ def test_the_bead_is_within_its_sampling_error_and_exports_a_table(run, capsys):
     solution = variables["solution"]
     assert abs(solution.value - 25**2 / 2000) < 2 * solution.sampling_error < 0.1 * solution.value
     assert len((folder / "bead_protocol.csv").read_text().splitlines()) > 21 * 301
+
+
+@pytest.mark.slow
+def test_the_hairpin_is_pulled_best_slowly_where_it_unfolds(run, capsys):
+    folder, _, variables = run("knob_hairpin", capsys)
+    solution, ramp = variables["solution"], variables["ramp"]
+    assert solution.lower < solution.work < ramp.cost and ramp.verdict == "suboptimal"
+    assert (folder / "hairpin_schedule.csv").read_text().startswith("time,centre")
 
 
 def test_the_readme_picture_is_drawn(run, capsys):

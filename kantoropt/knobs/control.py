@@ -7,7 +7,7 @@ import keyword
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -223,10 +223,11 @@ def control_of(problem: Problem) -> Control:
     return problem._kind
 
 
-def under_full_control(problem: Problem) -> Problem:
+def under_full_control(problem: Problem, left_out: Collection[int] = ()) -> Problem:
     """The same task, with a potential that may take any shape between the same two ends."""
     full = copy.copy(problem)
     full._kind = None
+    full._constraints = tuple(each for k, each in enumerate(problem._constraints) if k not in left_out)
     return full
 
 

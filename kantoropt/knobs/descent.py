@@ -1,32 +1,29 @@
-"""From a schedule to a better one nearby: SciPy's SLSQP, on exact gradients from the adjoint."""
+"""From a schedule to a better one nearby, on exact gradients from the adjoint."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.optimize import minimize, nnls
 
-from kantoropt.knobs.conditions import margins
 from kantoropt.knobs.measure import Measurement
+from kantoropt.knobs.metric import Metric
 from kantoropt.knobs.potential import Unresolved
 from kantoropt.knobs.schedule import Schedule
+from kantoropt.knobs.subproblem import Model, Subproblem, Walls
 from kantoropt.numerics.arrays import Array
 
-Model = Callable[[Array], tuple[Array, Array]]  # the work and the residuals, and their derivatives
-
-_FAR = 1e6  # the cost of a step to where the schedule cannot be followed, in units of the scale
-_ACTIVE = 1e-4
+_DISTRUST = 40.0  # where the two grids differ by a fifth, this takes back a third of the extrapolation
 
 
 class Step(NamedTuple):
     schedule: Schedule
     prices: Array  # the Lagrangian is the work plus prices . residuals
     miss: float  # the largest margin that is left
+    length: float
 
 
 class Neighbourhood:
-    """The schedules with the same nodes as a measured one, in coordinates in which the work is about round.
+    """The schedules with the nodes of a measured one, in coordinates in which the work is about round.
 
     Its grid is corrected by a constant, so that it agrees with the measurement there.
     """
@@ -37,65 +34,29 @@ class Neighbourhood:
         self._steps = self._grid.steps(schedule)
         self._weights = [schedule.weights(steps.edges[1:]) for steps in self._steps]
         least, most = self._potential.limits.envelope(schedule.shares)
-        self._is_free = (most - least > 1e-9 * self._potential.sizes).ravel()
-        self._basis = self._round_basis()
-        self._walls, self._room = self._linear_limits()
+        is_free = (most - least > 1e-9 * self._potential.sizes).ravel()
+        self.size = int(is_free.sum())
+        self._basis = np.sqrt(scale) * Metric(found, scale).round_basis(is_free)
+        self._walls = self._ranges_and_rates()
         self._origin = self._figures(np.zeros(self.size))
-        self._defect = found.run.figures - self._origin[0]
+        self._units = np.append(scale, np.ones(len(found.residuals)))
+        counts = len(self._units), len(self._potential.names), len(self._walls.room)
+        # In the units of Grid.cost. The second term is SLSQP's own.
+        self._step_cost = self._grid.cost(schedule) * (1.5 + 0.3 * counts[0] + 0.3 * counts[1])
+        self._step_cost += 0.01 * self.size**2 * (self.size + counts[2])
 
-    @property
-    def size(self) -> int:
-        return int(self._is_free.sum())
-
-    def _round_basis(self) -> Array:
-        """A slow wiggle costs friction times its speed squared, and a fast one the square of the force that
-        it exerts. Their compliances add, and give a model of the inverse Hessian."""
-        schedule, sizes, dynamics = self._found.schedule, self._potential.sizes, self._grid.pair[1]
-        shares, count = schedule.shares, len(sizes)
-        spans, middles = np.diff(shares), (shares[1:] + shares[:-1]) / 2
-        states = self._grid.states(schedule, middles)
-        changes = self._potential.slopes(dynamics.points, schedule.at(middles)) * sizes[:, None]
-        drive, friction = dynamics.drive(states, changes), dynamics.friction(states, changes)
-        # Knobs that do the same, or nothing, must not be sent far.
-        reach = np.maximum(np.ptp(schedule.values, axis=0) / sizes, 1.0)
-        drive = drive + 1e-3 * drive * np.eye(count) + np.diag(1e-2 * self._scale / reach**2)
-        friction = friction + 1e-3 * friction * np.eye(count) + np.diag(1e-4 * self._scale / reach**2)
-        nodes = np.eye(len(shares))
-        sums, slopes = (
-            np.kron(part, np.eye(count)) for part in (nodes[1:] + nodes[:-1], np.diff(nodes, axis=0))
-        )
-        held = block_diag(*(drive * spans[:, None, None]))
-        fast = sums.T @ held @ sums / 2 + slopes.T @ held @ slopes / 6
-        slow = 2 * slopes.T @ block_diag(*(friction / spans[:, None, None])) @ slopes
-        for end, block in ((slice(None, count), 0), (slice(-count, None), -1)):  # the jumps
-            slow[end, end] += (
-                2
-                * friction[block]
-                / max(spans[block], 0.1 * np.sqrt(np.trace(friction[block]) / np.trace(drive[block])))
-            )
-        free = np.ix_(self._is_free, self._is_free)
-        rates, turn = np.linalg.eigh(np.linalg.inv(fast[free]) + np.linalg.inv(slow[free]))
-        basis = np.zeros((len(self._is_free), self.size))
-        basis[self._is_free] = turn * np.sqrt(self._scale * rates.clip(1e-14 * rates.max(initial=0)))
-        return basis * np.tile(sizes, len(shares))[:, None]
-
-    def _linear_limits(self) -> tuple[Array, Array]:
-        """The ranges and the rates, as walls . point <= room."""
-        schedule, limits = self._found.schedule, self._potential.limits
-        basis = self._basis.reshape(*schedule.values.shape, self.size)
-        rises, moves = np.diff(basis, axis=0), np.diff(schedule.values, axis=0)
-        most = np.outer(np.diff(schedule.shares), limits.reach)
-        walls = (
-            np.concatenate([basis, -basis, rises, -rises]).reshape(-1, max(self.size, 0) or 1)[:, : self.size]
-            if self.size
-            else np.zeros((0, 0))
-        )
+    def _ranges_and_rates(self) -> Walls:
+        values, limits = self._found.schedule.values, self._potential.limits
+        basis = self._basis.reshape(*values.shape, self.size)
+        rises, moves = np.diff(basis, axis=0), np.diff(values, axis=0)
+        most = np.outer(np.diff(self._found.schedule.shares), limits.reach)
         room = np.concatenate(
-            [limits.most - schedule.values, schedule.values - limits.least, most - moves, most + moves]
-        ).ravel()[: len(walls)]
-        lengths = np.linalg.norm(walls, axis=1)
+            [limits.most - values, values - limits.least, most - moves, most + moves]
+        ).ravel()
+        normals = np.concatenate([basis, -basis, rises, -rises]).reshape(len(room), self.size)
+        lengths = np.linalg.norm(normals, axis=1)
         kept = np.isfinite(room) & (lengths > 0)
-        return walls[kept] / lengths[kept, None], room[kept].clip(0) / lengths[kept]
+        return Walls(normals[kept] / lengths[kept, None], room[kept].clip(0) / lengths[kept])
 
     def _schedule(self, point: Array) -> Schedule:
         start, limits = self._found.schedule, self._potential.limits
@@ -103,107 +64,65 @@ class Neighbourhood:
         return Schedule(start.shares, values.clip(limits.least, limits.most))
 
     def _figures(self, point: Array) -> tuple[Array, Array]:
-        values, figures, slopes = self._schedule(point).values, 0.0, 0.0
-        for factor, dynamics, steps, weights in zip(
-            (-1, 2), self._grid.pair, self._steps, self._weights, strict=True
+        """The work and the residuals, and their derivatives."""
+        values, both = self._schedule(point).values, []
+        for dynamics, (edges, opening), weights in zip(
+            self._grid.pair, self._steps, self._weights, strict=True
         ):
-            settings, edges = weights @ values, steps.edges
+            settings = weights @ values
             potentials = self._potential(dynamics.points, settings)
-            passage = dynamics.advance(dynamics.start, potentials, np.diff(edges), edges[:-1] < steps.opening)
+            passage = dynamics.advance(dynamics.start, potentials, np.diff(edges), edges[:-1] < opening)
             found, last = dynamics.ending(passage.states[-1])
             found[0] += passage.produced.sum()
             by_knobs = self._potential.slopes(dynamics.points, settings) @ passage.pull_back(last)[..., None]
-            figures += factor * found
-            slopes += factor * (weights.T @ by_knobs[..., 0]).reshape(len(found), -1)
-        if not (np.isfinite(figures).all() and np.isfinite(slopes).all()):
+            both.append(np.column_stack([found, (weights.T @ by_knobs[..., 0]).reshape(len(found), -1)]))
+        coarse, fine = both
+        best = 2 * fine - coarse
+        # Left alone, a descent would seek out the schedules on which the coarse grid fails.
+        gap, size = coarse[0] - fine[0], np.append(self._found.scale, np.zeros(values.size))
+        if (
+            not self._potential.task.tether
+            and (excess := fine[0, 0] - self._found.work + size[0]) > 1e-3 * size[0]
+        ):
+            size = np.append(excess, fine[0, 1:])
+        share = gap[0] / size[0]
+        best[0, 0] += _DISTRUST * size[0] * share**4
+        best[0, 1:] += _DISTRUST * share**3 * (4 * gap[1:] - 3 * share * size[1:])
+        if not np.isfinite(best).all():
             raise Unresolved("the figures overflow")
-        return np.asarray(figures), slopes @ self._basis
+        return best[:, 0], best[:, 1:] @ self._basis
 
-    def descend(self, iterations: int, rtol: float, penalty: float, on_step: Callable[[], None]) -> Step:
-        def model(point: Array) -> tuple[Array, Array]:
-            on_step()
-            figures, slopes = self._figures(point) if point.any() else self._origin
-            return figures + self._defect, slopes
-
-        return self._minimise(model, None, iterations, rtol, penalty)
-
-    def onto_the_task(self) -> Step:
-        """The nearest schedule that meets the linearised conditions, with room for their errors."""
-        figures, slopes = self._found.run.figures, self._origin[1]
-
-        def model(point: Array) -> tuple[Array, Array]:
-            values = np.append(figures[0] + self._scale * point @ point / 2, figures[1:] + slopes[1:] @ point)
-            return values, np.vstack([self._scale * point, slopes[1:]])
-
-        return self._minimise(
-            model, self._found.errors[1:] + 1e-7 * np.abs(slopes[1:]).max(axis=1, initial=0), 30, 1e-14, 1.0
-        )
-
-    def _minimise(
-        self, model: Model, room: Array | None, iterations: int, rtol: float, penalty: float
+    def descend(
+        self, iterations: int, gain: float, penalty: float, radius: float, spend: Callable[[float], None]
     ) -> Step:
-        """The last unknown is the largest margin. It is charged for, so that every subproblem is feasible."""
-        task, origin = self._potential.task, self._found.work
-        values, slopes, owners = margins(task, self._found.residuals, room)
-        # Far above a small bound, such as that of a rare event, the logarithm is the straighter function.
-        knees = np.array([1.0 if task.conditions[k].scale < 1 else 1e100 for k in owners])
-        lengths = np.linalg.norm(slopes @ self._origin[1][1:], axis=1) / np.hypot(1, values / knees)
-        lengths = np.array(
-            [max(lengths[owners == k].max(), 1e-3 * np.abs(values[owners == k]).max(), 1e-9) for k in owners]
-        )
-        known: dict[bytes, tuple[Array, Array, Array, Array]] = {}
+        defect = np.append(0, self._found.residuals) - self._origin[0]
 
-        def at(unknowns: Array) -> tuple[Array, Array, Array, Array]:
-            """The objective and the scaled margins, their derivatives, and the margins with theirs."""
-            if (key := unknowns[:-1].tobytes()) not in known:
-                try:
-                    figures, by_point = model(unknowns[:-1])
-                except (Unresolved, np.linalg.LinAlgError):
-                    figures, by_point = self._found.run.figures.copy(), self._origin[1]
-                    figures[0] += _FAR * self._scale
-                plain, by_residuals, _ = margins(task, figures[1:], room)
-                by_residuals = by_residuals / (lengths * np.hypot(1, plain / knees))[:, None]
-                rows = np.append(
-                    (figures[0] - origin) / self._scale, knees * np.arcsinh(plain / knees) / lengths
-                )
-                known[key] = (
-                    rows,
-                    np.vstack([by_point[0] / self._scale, by_residuals @ by_point[1:]]),
-                    plain,
-                    by_residuals,
-                )
-            return known[key]
+        def model(point: Array) -> tuple[Array, Array]:
+            spend(self._step_cost)
+            figures, slopes = self._figures(point) if point.any() else self._origin
+            return (figures + defect) / self._units, slopes / self._units[:, None]
 
-        slack = np.append(np.ones(len(values)), np.zeros(len(self._room)))[:, None]
-        limits = {
-            "type": "ineq",
-            "fun": lambda u: np.concatenate([u[-1] - at(u)[0][1:], self._room - self._walls @ u[:-1]]),
-            "jac": lambda u: np.hstack([-np.vstack([at(u)[1][1:], self._walls]), slack]),
-        }
-        unknowns = np.zeros(self.size + 1)
-        unknowns[-1] = at(unknowns)[0][1:].max(initial=0.0)
-        if self.size:
-            found = minimize(
-                lambda u: (at(u)[0][0] + penalty * u[-1], np.append(at(u)[1][0], penalty)),
-                unknowns,
-                jac=True,
-                method="SLSQP",
-                bounds=[(None, None)] * self.size + [(0, None)],
-                constraints=[limits] if len(slack) else [],
-                options={"maxiter": iterations, "ftol": rtol},
+        return self._step(model, radius, None, iterations, gain, penalty)
+
+    def onto_the_task(self, prices: Array) -> Step:
+        """A nearby schedule that just meets the linearised conditions, with room for their errors."""
+        residuals, slopes = self._found.residuals, self._origin[1][1:]
+        pull = -prices @ slopes / self._scale  # what the conditions hold back of the work's slope
+
+        def model(point: Array) -> tuple[Array, Array]:
+            return np.append(point @ (point / 2 + pull), residuals + slopes @ point), np.vstack(
+                [point + pull, slopes]
             )
-            # SLSQP may stop on a trial point that is worse than one it has seen.
-            tried = [np.append(np.frombuffer(key), 0.0) for key in known] if not found.success else [found.x]
-            tried = [u for u in tried if (self._walls @ u[:-1] <= self._room + 1e-6).all()] or [unknowns]
-            unknowns = min(tried, key=lambda u: at(u)[0][0] + penalty * at(u)[0][1:].max(initial=0.0))
-        rows, by_point, plain, by_residuals = at(unknowns)
-        is_active = rows[1:] > -_ACTIVE
-        normals = np.vstack(
-            [by_point[1:][is_active], self._walls[self._room - self._walls @ unknowns[:-1] < _ACTIVE]]
+
+        spare = self._found.errors[1:] + 1e-7 * np.abs(slopes).max(axis=1, initial=0)
+        return self._step(model, 1.0, spare, 20, 1e-14, 30.0)
+
+    def _step(self, model: Model, radius: float, spare: Array | None, *settings: float) -> Step:
+        (normals, room), (iterations, gain, penalty) = self._walls, settings
+        is_near = room < 2 * radius
+        subproblem = Subproblem(
+            self._potential.task, model, Walls(normals[is_near], room[is_near]), radius, spare
         )
-        prices = np.zeros(by_residuals.shape[1])
-        if is_active.any() and self.size:
-            weights = nnls(normals.T, -by_point[0], maxiter=50 * len(normals))[0]
-            prices = self._scale * weights[: is_active.sum()] @ by_residuals[is_active]
-        schedule = self._potential.limits.enforce(self._schedule(unknowns[:-1]))
-        return Step(schedule, prices, float(plain.max(initial=0.0)))
+        point, prices, miss = subproblem.solve(int(iterations), gain, penalty)
+        schedule = self._potential.limits.enforce(self._schedule(point))
+        return Step(schedule, self._scale * prices, miss, float(np.linalg.norm(point)))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ _CELLS = (58, 82)  # the ratio of their squares is 2, like that of the two time 
 _STEPS = 24
 _CHUNK = 50_000  # values of the potential that are held at once
 _STEP_COST = 300  # a step costs as much as this many cells more
-_MOST_WINDOWS = 40
+_MOST_GRIDS = 60
 NOTHING = 1e-10  # kT
 
 
@@ -78,23 +77,30 @@ class Grid:
     window: Window | None  # None where the moments are followed
     fineness: int = 1
     splits: int = 1
+    _built: dict[object, tuple[Dynamics, ...]] = field(
+        default_factory=dict, compare=False
+    )  # shared by copies
 
     @classmethod
     def first(cls, potential: KnobPotential) -> Grid:
         return cls(potential, None if follows_moments(potential) else Window.first(potential))
 
-    @cached_property
+    @property
     def pair(self) -> tuple[Dynamics, ...]:
-        if self.window is None:
-            return (Moments(self.potential, self.fineness),) * 2
-        return tuple(Cells(self.potential, self.window, count * self.fineness) for count in _CELLS)
+        if (key := (self.window, self.fineness)) not in self._built:
+            self._built[key] = (
+                tuple(Cells(self.potential, self.window, count * self.fineness) for count in _CELLS)
+                if self.window
+                else (Moments(self.potential, self.fineness),) * 2
+            )
+        return self._built[key]
 
     def steps(self, schedule: Schedule) -> tuple[Steps, Steps]:
         steps = schedule.steps(_STEPS, self.potential.sizes)
         return steps.split(self.splits), steps.split(2 * self.splits)
 
     def cost(self, schedule: Schedule) -> float:
-        """About 60 ns each."""
+        """In updates of one cell, each of which takes some tens of nanoseconds."""
         cells = 0 if self.window is None else self.fineness * _CELLS[1]
         rays = 0 if self.window or self.potential.task.dim == 1 else 50_000 * self.fineness
         return rays + 1.5 * len(self.steps(schedule)[1].edges) * (cells + _STEP_COST)
@@ -144,6 +150,7 @@ class Measurement:
     run: Run
     errors: Array  # of the figures
     grid: Grid  # the coarsest on which the figures are that good
+    spent: float  # see Grid.cost
 
     @property
     def work(self) -> float:
@@ -177,48 +184,42 @@ def measure(
     """
     task = start.potential.task
     prices = np.zeros(sum(row_counts(task))) if prices is None else np.abs(prices)
-    grid = _fitted(start, schedule, budget, may_shrink=True)
-    run = cache(lambda grid: grid.run(schedule))
-    while True:
+    settings, runs = schedule.remeshed(6, start.potential.sizes).values, dict[Grid, Run]()
+
+    def run(grid: Grid) -> Run:
+        if grid not in runs:
+            runs[grid] = grid.run(schedule)
+        return runs[grid]
+
+    grid, may_shrink, checked = start, True, None
+    for _ in range(_MOST_GRIDS):
+        may_grow = 4 * grid.cost(schedule) < budget
+        if grid.window is not checked and grid.window and may_grow:
+            if not grid.window.resolves(_CELLS[0] * grid.fineness, settings):
+                grid = replace(grid, fineness=2 * grid.fineness)
+                continue
+            checked = grid.window
         finer = [replace(grid, splits=2 * grid.splits)]
         if grid.window or (task.dim > 1 and any(map(needs_the_shape, task.conditions))):
             finer.append(replace(grid, fineness=2 * grid.fineness))
+        try:
+            extent = run(grid).extent[:, 0]
+        except Unresolved:
+            if not may_grow:
+                raise
+            grid = finer[0]
+            continue
+        if grid.window and (window := grid.window.fitted(extent, may_shrink)):
+            may_shrink &= bool(np.ptp(window.ends) < np.ptp(grid.window.ends))
+            grid = replace(grid, window=window)
+            continue
         best, errors = run(finer[0]), [np.abs(run(each).figures - run(grid).figures) for each in finer]
         best = best.plus(run(finer[-1]), run(grid)) if len(finer) > 1 else best
         scale, sizes = scale_of(task, best), np.maximum(row_scales(task), np.abs(best.figures[1:]))
         faults = [max((e[0] + prices @ e[1:]) / scale, np.max(e[1:] / sizes, initial=0)) for e in errors]
         worst = finer[int(np.argmax(faults))]
-        if (
-            grid.window
-            and grid.window.fitted(run(finer[-1]).extent[:, 0], False)
-            and worst.cost(schedule) < budget
-        ):
-            wider = grid.window.fitted(run(finer[-1]).extent[:, 0], False)
-            grid = _fitted(replace(grid, window=wider), schedule, budget, may_shrink=False)
-        elif sum(faults) <= rtol or 2 * worst.cost(schedule) > budget:
-            return Measurement(schedule, best, np.sum(errors, axis=0), grid)
-        else:
-            grid = worst
-
-
-def _fitted(grid: Grid, schedule: Schedule, budget: float, may_shrink: bool) -> Grid:
-    """A grid on which the schedule can be followed at all, and whose window holds the mass."""
-    settings = schedule.remeshed(6, grid.potential.sizes).values
-    for _ in range(_MOST_WINDOWS):
-        while grid.window and not grid.window.resolves(_CELLS[0] * grid.fineness, settings):
-            if 4 * grid.cost(schedule) > budget:
-                break
-            grid = replace(grid, fineness=2 * grid.fineness)
-        try:
-            extent = grid.run(schedule).extent[:, 0]
-        except Unresolved:
-            if 4 * grid.cost(schedule) > budget:
-                raise
-            grid = replace(grid, splits=2 * grid.splits)
-            continue
-        window = grid.window and grid.window.fitted(extent, may_shrink)
-        if grid.window is None or window is None:
-            return grid
-        may_shrink &= bool(np.ptp(window.ends) < np.ptp(grid.window.ends))
-        grid = replace(grid, window=window)
+        if sum(faults) <= rtol or 2 * worst.cost(schedule) > budget:
+            spent = sum(each.cost(schedule) for each in runs)
+            return Measurement(schedule, best, np.sum(errors, axis=0), grid, spent)
+        grid = worst
     raise Unresolved("the particle is thrown out")

@@ -81,14 +81,19 @@ def _terms(node: Node) -> list[Node]:
 
 def _trap(problem: Problem, potential: KnobPotential, settings: Array) -> tuple[Array, Array, Array]:
     """The axes that are held, and for each setting their stiffness and centre."""
-    frame, names, dim = potential.task.frame, potential.names, potential.task.dim
-    terms = [term for term in _terms(control_of(problem)._formula.tree) if axes_in(term) & set(names)]
-    whole = potential.is_quadratic and (frame.space.dim == 1)
-    tree = (
-        control_of(problem)._formula.tree
-        if whole
-        else functools.reduce(lambda *parts: Node("+", parts), terms)
+    whole = control_of(problem)._formula.tree
+    terms = [term for term in _terms(whole) if axes_in(term) & set(potential.names)]
+    for tree in (functools.reduce(lambda *parts: Node("+", parts), terms), whole):
+        if found := _harmonic(tree, potential, settings):
+            return found
+    raise InputError(
+        "PLUMED's MOVINGRESTRAINT is a harmonic trap along each axis, as in k*(x - c)^2/2, and the terms "
+        "with knobs in this potential are not one. Write the schedule to a .csv file instead."
     )
+
+
+def _harmonic(tree: Node, potential: KnobPotential, settings: Array) -> tuple[Array, Array, Array] | None:
+    frame, names, dim = potential.task.frame, potential.names, potential.task.dim
     # Probes along each axis, and along a diagonal, which shows any coupling between the axes.
     offsets = np.concatenate([np.outer(_PROBES, way) for way in (*np.eye(dim), np.sqrt(np.arange(dim) + 2))])
     columns = dict(zip(frame.space.axes, (frame.centre + frame.lengths * offsets).T[:, None], strict=True))
@@ -101,10 +106,7 @@ def _trap(problem: Problem, potential: KnobPotential, settings: Array) -> tuple[
         is_harmonic = np.abs(bends @ offsets.T**2 / 2 + slopes @ offsets.T - rises).max() <= 1e3 * noise
     is_slack = np.abs(bends) <= noise / 1e3
     if not is_harmonic or (is_slack & (np.abs(slopes) > noise)).any() or is_slack.all():
-        raise InputError(
-            "PLUMED's MOVINGRESTRAINT is a harmonic trap along each axis, as in k*(x - c)^2/2, and the terms "
-            "with knobs in this potential are not one. Write the schedule to a .csv file instead."
-        )
+        return None
     held = np.flatnonzero(~is_slack.all(axis=0))
     centres = frame.centre - frame.lengths * slopes / np.where(is_slack, 1, bends)
     for axis in held:  # a trap that is switched off keeps its place

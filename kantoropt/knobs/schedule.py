@@ -40,11 +40,17 @@ class Schedule:
             if len(turns)
             else 0 * spans
         )
-        # Whatever the guess, a schedule turns fastest just after the first jump and before the last.
-        ends = np.linspace(0, np.pi, 65)
-        marks = np.union1d(self.shares, (1 - np.cos(ends)) / 2)
-        effort = np.append(0, np.cumsum(_shares_of(np.linalg.norm(moves, axis=1)) + _shares_of(bends)))
-        effort = np.interp(marks, self.shares, effort) + 1.5 * np.arccos(1 - 2 * marks) / np.pi
+        return self.with_nodes(segments, _shares_of(np.linalg.norm(moves, axis=1)) + _shares_of(bends))
+
+    def with_nodes(self, segments: int, efforts: Array) -> Schedule:
+        """New nodes share out the efforts of the old segments, and one more that is greatest at the ends.
+
+        Whatever the guess, a schedule turns fastest just after the first jump and before the last.
+        """
+        marks = np.union1d(self.shares, (1 - np.cos(np.linspace(0, np.pi, 65))) / 2)
+        effort = (
+            np.interp(marks, self.shares, np.append(0, np.cumsum(efforts))) + np.arccos(1 - 2 * marks) / 2
+        )
         shares = np.interp(np.linspace(0, effort[-1], segments + 1), effort, marks)
         return Schedule(shares, self.at(shares))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from kantoropt.api.check import Check
     from kantoropt.api.options import Options
     from kantoropt.api.simulate import Replay, Simulation
+    from kantoropt.api.verify import Proved
     from kantoropt.knobs.protocol import KnobFinal, KnobProtocol
     from kantoropt.report.page import Page
 
@@ -116,6 +118,8 @@ class KnobSolution(Solution):
     def _pack(self) -> tuple[Header, Arrays]:
         full, arrays = pack_result(self._full._stored)
         (document, tables), (prices, geodesic, stopped) = problem_state(self._problem), self._kept
+        kept = self._full._problem._constraints
+        left_out = [k for k, each in enumerate(self._problem._constraints) if each not in kept]
         del full["problem"]  # it follows from this one, so that the bound cannot be that of another task
         arrays = inside(
             "full", {name: array for name, array in arrays.items() if not name.startswith("problem/")}
@@ -123,12 +127,12 @@ class KnobSolution(Solution):
         arrays |= inside("problem", tables) | {"prices": prices}
         arrays |= inside("geodesic", vars(geodesic)) if geodesic else {}
         header = {"problem": document, "rtol": self._rtol, "claims": self._summary}
-        return header | {"full": full, "stopped": stopped}, arrays
+        return header | {"full": full, "left_out": left_out, "stopped": stopped}, arrays
 
     @classmethod
     def _unpack(cls, header: Header, arrays: Arrays) -> KnobSolution:
         problem = problem_from_state(header["problem"], under(arrays, "problem"))
-        document, tables = problem_state(under_full_control(problem))
+        document, tables = problem_state(under_full_control(problem, header["left_out"]))
         full = unpack_result(
             {**header["full"], "problem": document}, under(arrays, "full") | inside("problem", tables)
         )
@@ -155,8 +159,12 @@ class KnobSolution(Solution):
 
         return knob_page(self)
 
+    def _prove(self, rtol: float, progress: Callable[[float, str], None]) -> Proved:
+        return self._full._prove(rtol, progress, ends=("lower",))
+
     def _scales(self) -> tuple[float, list[Array]]:
-        return self._full._scales()
+        task = self._potential.task
+        return task.unit, [condition.unit for condition in task.conditions]
 
     def _shortfall(self, stopped: str) -> str:
         cause = f" The search ended early: {stopped}." if stopped else ""

@@ -1,17 +1,20 @@
 """From a problem with knobs to its best schedule."""
 
+import time
 from collections.abc import Iterator
 
 import numpy as np
 
 from kantoropt.api.options import Options
 from kantoropt.api.potential.solution import PotentialSolution
+from kantoropt.canonical.task import Condition, Information, Linear, Task
 from kantoropt.canonical.translate import translate
-from kantoropt.errors import Infeasible, InputError
+from kantoropt.errors import IllPosed, Infeasible, InputError
 from kantoropt.knobs import guesses
 from kantoropt.knobs.conditions import meets_the_task
 from kantoropt.knobs.control import KEY, under_full_control
 from kantoropt.knobs.dynamics import row_counts
+from kantoropt.knobs.gaussian_rows import needs_the_shape
 from kantoropt.knobs.measure import Grid, refuse_what_has_no_gradient
 from kantoropt.knobs.potential import KnobPotential, Unresolved
 from kantoropt.knobs.schedule import Schedule
@@ -22,6 +25,7 @@ from kantoropt.report.progress import ProgressLine
 from kantoropt.report.terminal import number
 from kantoropt.search.stopping import Deadline, TimeUp
 
+_ROUGH_BOUND = 0.02
 _KEYS = {
     "cost.final_potential": f"{KEY}, at the knobs' end,",
     "cost.initial_potential": f"{KEY}, at the knobs' start,",
@@ -46,19 +50,43 @@ def checked_potential(problem: Problem) -> KnobPotential:
     return potential
 
 
+def _full_control(
+    problem: Problem, task: Task, rtol: float, deadline: Deadline
+) -> tuple[PotentialSolution, str]:
+    """Where fine ripples would meet a condition for free, the bound is that of the task without it."""
+
+    def solved(*left_out: int) -> tuple[PotentialSolution, str]:
+        seconds = deadline.end and max(deadline.end - time.monotonic(), 1e-3)
+        return PotentialSolution._solve(
+            under_full_control(problem, left_out), Options(rtol, time_limit=seconds), False
+        )
+
+    try:
+        return solved()
+    except Infeasible as refusal:
+        raise Infeasible(f"{refusal} Not even full control could meet this task.") from None
+    except IllPosed:
+        return solved(*(k for k, condition in enumerate(task.conditions) if _is_not_convex(condition)))
+
+
+def _is_not_convex(condition: Condition) -> bool:
+    if isinstance(condition, Linear):
+        kappa = condition.functionals[0].kappa
+        return bool(kappa) and condition.sense != ("at_most" if kappa > 0 else "at_least")
+    return isinstance(condition, Information)
+
+
 def solve_knobs(
     problem: Problem, options: Options, deadline: Deadline
 ) -> tuple[Outcome, PotentialSolution, str]:
     """The outcome, the solution under full control, and what stopped the search early, if anything did."""
     rtol = options.check(problem).rtol
     potential = checked_potential(problem)
-    closer = max(rtol / (100 if problem._space.dim == 1 else 4), 1e-12)
-    try:
-        full, stopped = PotentialSolution._solve(
-            under_full_control(problem), options._replace(rtol=closer), False
-        )
-    except Infeasible as refusal:
-        raise Infeasible(f"{refusal} Not even full control could meet this task.") from None
+    task = potential.task
+    # The engines for several axes are slow, and a gap that knobs cannot close needs no close bound.
+    is_dear = task.dim > 1 and any(map(needs_the_shape, task.conditions))
+    closer = max(rtol / (100 if task.dim == 1 else 4), 1e-12)
+    full, stopped = _full_control(problem, task, max(closer, _ROUGH_BOUND * is_dear), deadline)
     grid, ramp = Grid.first(potential), potential.limits.ramp()
     geodesic = guesses.geodesic(grid)
 
@@ -99,4 +127,12 @@ def solve_knobs(
         raise InputError(
             f"{KEY}: no schedule could be followed, because {error}. Give the knobs ranges."
         ) from None
+    is_tight = problem._kT * best.found.work - full.upper < rtol * problem._kT * best.found.scale
+    if (
+        is_dear
+        and is_tight
+        and not stopped
+        and full.upper - full.lower > closer * problem._kT * best.found.scale
+    ):
+        full, stopped = _full_control(problem, task, closer, deadline)
     return Outcome(*best, rivals, bool(stopped)), full, stopped

@@ -92,20 +92,28 @@ def summarise(problem: Problem, outcome: Outcome, full: dict[str, Any], rtol: fl
         "axes": list(problem._space.axes),
         "kT": kT,
         "units": dict(problem._units),
-        **{key: full[key] for key in ("files",) if key in full},
+        **{key: full[key] for key in ("files", "rests_on_samples") if key in full},
         "schedule": {
             "time": plain(found.schedule.shares * problem._duration),
             "knobs": dict(zip(potential.names, plain(found.schedule.values.T), strict=True)),
         },
         "comparison": {
             **{
-                name: rival and {"work": plain(kT * rival.work), "meets_task": meets_the_task(rival)}
+                name: rival
+                and {
+                    "work": _known_digits(kT * rival.work, kT * rival.errors[0]),
+                    "meets_task": meets_the_task(rival),
+                }
                 for name, rival in outcome.rivals.items()
             },
             "schedule": {"work": plain(value), "meets_task": is_met},
             "full_control": {"work": full["value"], "meets_task": full["upper"] is not None},
         },
     }
+
+
+def _known_digits(value: float, error: float) -> float:
+    return plain(round(value, -int(np.floor(np.log10(max(error, 1e-14 * abs(value), 1e-300))))))
 
 
 def comparison_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -115,7 +123,7 @@ def comparison_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         if entry is None:
             rows.append((name, "undefined: it passes through a potential that holds no equilibrium"))
         else:
-            work = number(entry["work"], 4 if key in ("ramp", "geodesic") else 6) + cost_unit(summary)
+            work = number(entry["work"]) + cost_unit(summary)
             rows.append((name, work + ("" if entry["meets_task"] else ", but it misses the task")))
     return rows
 
