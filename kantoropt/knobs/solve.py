@@ -1,12 +1,13 @@
 """From a problem with knobs to its best schedule."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from kantoropt.api.options import Options
 from kantoropt.api.potential.solution import PotentialSolution
+from kantoropt.api.potential.solve import INTERRUPTED, TIME_UP
 from kantoropt.canonical.task import Condition, Information, Linear, Task
 from kantoropt.canonical.translate import translate
 from kantoropt.errors import IllPosed, Infeasible, InputError
@@ -15,7 +16,7 @@ from kantoropt.knobs.conditions import meets_the_task
 from kantoropt.knobs.control import KEY, under_full_control
 from kantoropt.knobs.dynamics import row_counts
 from kantoropt.knobs.gaussian_rows import needs_the_shape
-from kantoropt.knobs.measure import Grid, refuse_what_has_no_gradient
+from kantoropt.knobs.measure import Grid, Measurement, refuse_what_has_no_gradient
 from kantoropt.knobs.potential import KnobPotential, Unresolved
 from kantoropt.knobs.schedule import Schedule
 from kantoropt.knobs.search import FIRST_SEGMENTS, Candidate, Search, measure_closely
@@ -57,9 +58,10 @@ def _full_control(
 
     def solved(*left_out: int) -> tuple[PotentialSolution, str]:
         seconds = deadline.end and max(deadline.end - time.monotonic(), 1e-3)
-        return PotentialSolution._solve(
+        full, stopped = PotentialSolution._solve(
             under_full_control(problem, left_out), Options(rtol, time_limit=seconds), False
         )
+        return full, stopped if stopped in (TIME_UP, INTERRUPTED) else ""
 
     try:
         return solved()
@@ -82,57 +84,63 @@ def solve_knobs(
     """The outcome, the solution under full control, and what stopped the search early, if anything did."""
     rtol = options.check(problem).rtol
     potential = checked_potential(problem)
-    task = potential.task
+    task, kT = potential.task, problem._kT
     # The engines for several axes are slow, and a gap that knobs cannot close needs no close bound.
     is_dear = task.dim > 1 and any(map(needs_the_shape, task.conditions))
     closer = max(rtol / (100 if task.dim == 1 else 4), 1e-12)
     full, stopped = _full_control(problem, task, max(closer, _ROUGH_BOUND * is_dear), deadline)
-    grid, ramp = Grid.first(potential), potential.limits.ramp()
+    grid = Grid.first(potential)
     geodesic = guesses.geodesic(grid)
-
-    def starts() -> Iterator[Schedule | None]:
-        stays = not np.ptp(ramp.values, axis=0).any()
-        yield from () if stays else (geodesic,)
-        if full.upper < np.inf and (potential.task.dim == 1 or potential.task.source.is_gaussian):
-            yield guesses.mimicry(potential, full.protocol._drive, FIRST_SEGMENTS)
-        yield ramp
-
     with ProgressLine() as line:
 
         def on_step() -> None:
             deadline.check()
-            line(f"best work so far: {number(search.best and problem._kT * search.best.found.work)}")
+            line(f"best work so far: {number(search.best and kT * search.best.found.work)}")
 
-        search = Search(grid, full.lower / problem._kT, rtol, on_step)
+        search = Search(grid, full.lower / kT, rtol, on_step)
         try:
             if not stopped:
-                search.run(starts())
+                search.run(_starts(potential, geodesic, full))
         except TimeUp:
-            stopped = "the time limit was reached"
+            stopped = TIME_UP
         except KeyboardInterrupt:
-            stopped = "the solve was interrupted"
-    rivals = {"ramp": measure_rival(grid, ramp, rtol), "geodesic": measure_rival(grid, geodesic, rtol)}
+            stopped = INTERRUPTED
+    rivals = {"ramp": potential.limits.ramp(), "geodesic": geodesic}
+    measured = {name: measure_rival(grid, rival, rtol) for name, rival in rivals.items()}
+    best = _best_of(search, measured.values(), grid, rtol)
+    allowed = kT * best.found.scale * np.array([rtol, closer])
+    if (
+        is_dear
+        and not stopped
+        and kT * best.found.work - full.upper < allowed[0]
+        and full.upper - full.lower > allowed[1]
+    ):
+        full, stopped = _full_control(problem, task, closer, deadline)
+    return Outcome(*best, measured, bool(stopped)), full, stopped
+
+
+def _starts(
+    potential: KnobPotential, geodesic: Schedule | None, full: PotentialSolution
+) -> Iterator[Schedule | None]:
+    limits, task = potential.limits, potential.task
+    if (limits.start != limits.end).any():
+        yield geodesic
+    if full.upper < np.inf and (task.dim == 1 or task.source.is_gaussian):
+        yield guesses.mimicry(potential, full.protocol._drive, FIRST_SEGMENTS)
+    yield limits.ramp()
+
+
+def _best_of(search: Search, rivals: Iterable[Measurement | None], grid: Grid, rtol: float) -> Candidate:
+    """A search that was cut short, or had few nodes, may lose to the ramp or the geodesic."""
+    no_prices = np.zeros(sum(row_counts(grid.potential.task)))
     try:
-        no_prices = np.zeros(sum(row_counts(potential.task)))
-        best = search.finish() or Candidate(measure_closely(grid, ramp, rtol), no_prices)
-        for rival in rivals.values():
-            if (
-                rival
-                and meets_the_task(rival)
-                and (rival.work < best.found.work or not meets_the_task(best.found))
-            ):
+        best = search.finish() or Candidate(
+            measure_closely(grid, grid.potential.limits.ramp(), rtol), no_prices
+        )
+        for rival in filter(meets_the_task, filter(None, rivals)):
+            if rival.work < best.found.work or not meets_the_task(best.found):
                 other = Candidate(measure_closely(grid, rival.schedule, rtol), no_prices)
                 best = min(best, other, key=lambda each: (not meets_the_task(each.found), each.found.work))
     except Unresolved as error:
-        raise InputError(
-            f"{KEY}: no schedule could be followed, because {error}. Give the knobs ranges."
-        ) from None
-    is_tight = problem._kT * best.found.work - full.upper < rtol * problem._kT * best.found.scale
-    if (
-        is_dear
-        and is_tight
-        and not stopped
-        and full.upper - full.lower > closer * problem._kT * best.found.scale
-    ):
-        full, stopped = _full_control(problem, task, closer, deadline)
-    return Outcome(*best, rivals, bool(stopped)), full, stopped
+        raise InputError(f"{KEY}: no schedule could be followed, because {error}. Set ranges.") from None
+    return best

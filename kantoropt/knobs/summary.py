@@ -101,7 +101,7 @@ def summarise(problem: Problem, outcome: Outcome, full: dict[str, Any], rtol: fl
             **{
                 name: rival
                 and {
-                    "work": _known_digits(kT * rival.work, kT * rival.errors[0]),
+                    "work": _known_digits(kT * rival.work, kT * max(rival.errors[0], NOTHING)),
                     "meets_task": meets_the_task(rival),
                 }
                 for name, rival in outcome.rivals.items()

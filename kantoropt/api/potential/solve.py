@@ -22,6 +22,8 @@ from kantoropt.search.record import Record
 from kantoropt.search.stages import find
 from kantoropt.search.stopping import Deadline, TimeUp
 
+TIME_UP, INTERRUPTED = "the time limit was reached", "the solve was interrupted"
+
 
 class Found(NamedTuple):
     stored: Stored
@@ -73,9 +75,9 @@ def _search(task: Task, settings: Settings, deadline: Deadline) -> tuple[Record,
             with deadline.alarm():
                 find(record, settings)
         except TimeUp:
-            return record, "the time limit was reached"
+            return record, TIME_UP
         except KeyboardInterrupt:
-            return record, "the solve was interrupted"
+            return record, INTERRUPTED
     return record, ""
 
 
@@ -89,7 +91,7 @@ def _on_a_grid(problem: Problem, task: Task, settings: Settings, method: str, de
             )
     except TimeUp:  # a grid has no bracket until it is solved
         stored = _from_record(problem, Record(task, settings.rtol), {})
-        return Found(stored, task, None, "the time limit was reached")
+        return Found(stored, task, None, TIME_UP)
     assert answer.plan is not None
     bracket = Bracket(answer.extra._lower, answer.extra._value, answer.extra._upper)
     by_map = evaluate_plan(task, answer.plan, answer.multipliers)
