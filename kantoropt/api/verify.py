@@ -57,6 +57,10 @@ class Verified:
         return {"lower": plain(self.lower), "upper": plain(self.upper), "message": self.message}
 
 
+def sentence(reason: str) -> str:
+    return f"{reason[0].upper()}{reason[1:].rstrip('.')}."
+
+
 def out_of_reach(reason: str) -> Proved:
     return Proved(-math.inf, math.inf, False, reason)
 

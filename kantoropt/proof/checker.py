@@ -25,7 +25,7 @@ class Checker:
     """
 
     def __init__(self, document: Mapping[str, Any], arrays: Mapping[str, Array], effort: Effort) -> None:
-        with _declining():
+        with declining():
             self.statement = Statement(document, arrays, effort)
         self._known: dict[bytes, Any] = {}
 
@@ -35,14 +35,14 @@ class Checker:
         if isinstance(dual, Dual):
             found = self._once(lower_bound, dual, means)
             return found if self.statement.is_work else max(found, 0.0)
-        with _declining():
+        with declining():
             below, above = halves(means, dual.axis, float(numbers(dual.place)))
         return min(self.lower(dual.below, below), self.lower(dual.above, above))
 
     def upper(self, mixture: Mixture) -> float:
         """Some plans meet the task, and the least that they cost is no more than this."""
         outcomes = [self.outcome(plan, mixture.refuge, mixture.centre) for plan in mixture.plans]
-        with _declining():
+        with declining():
             return upper_bound(self.statement, outcomes, mixture)
 
     def means(self) -> Interval:
@@ -53,7 +53,7 @@ class Checker:
 
     def _once(self, work: Callable[..., Any], *given: Any) -> Any:
         key = hashlib.sha256(pickle.dumps((work.__name__, given))).digest()
-        with _declining():
+        with declining():
             if key not in self._known:
                 self._known[key] = work(self.statement, *given)
         return copy.deepcopy(self._known[key])
@@ -66,7 +66,7 @@ def halves(box: Interval, axis: int, place: float) -> tuple[Interval, Interval]:
 
 
 @contextlib.contextmanager
-def _declining() -> Iterator[None]:
+def declining() -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield

@@ -124,15 +124,19 @@ def _by_simplex(graph: Graph, surplus: Array) -> tuple[Array, ...]:
     """POT solves transport, not transshipment. So each node gets a stock that it may send to itself."""
     import ot
 
-    nodes, unit = np.arange(graph.nodes), np.abs(surplus).sum() / 2
+    nodes, unit = np.arange(graph.nodes), np.abs(surplus).sum() / 1.9
     ends = np.append(graph.tails, nodes), np.append(graph.heads, nodes)
     costs = sparse.coo_array((1 + np.append(graph.lengths, 0 * nodes), ends), (graph.nodes, graph.nodes))
-    stocks = (2 + np.maximum(sign * surplus / unit, 0) for sign in (1, -1))
-    with warnings.catch_warnings(action="ignore"):  # a plan is measured, not believed
-        flow, log = ot.emd(*stocks, costs, numItermax=10**10, log=True)
+    # POT's tolerances are absolute. Large stocks keep the most digits, but their totals may seem to differ.
+    for shrink in (1, 2.0**-7, 2.0**-14):
+        stocks = (shrink * (1 + np.maximum(sign * surplus / unit, 0)) for sign in (1, -1))
+        with warnings.catch_warnings(action="ignore"):
+            flow, log = ot.emd(*stocks, costs, numItermax=10**10, log=True)
+        if not log["warning"]:
+            break
     flow = sparse.coo_array(flow)
-    kept = flow.data > 32 * EPSILON
-    return flow.row[kept], flow.col[kept], unit * flow.data[kept], log["u"]
+    kept = flow.data > 16 * EPSILON * shrink
+    return flow.row[kept], flow.col[kept], unit / shrink * flow.data[kept], log["u"]
 
 
 def _spanning_forest(links: sparse.csr_array, roots: Array | None = None) -> tuple[Array, Array]:

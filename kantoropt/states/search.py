@@ -50,7 +50,7 @@ class Search:
     def enough(self) -> float:
         """A lower bound that would do. The cost may be small before its offset is added, or after."""
         sizes = self.upper, abs(self.upper + self.task.offset / self.task.unit)
-        share = 0.01 if self.task.is_convex else 0.8
+        share = 0.01 if self.task.is_convex and self.task.graph.count <= _SMALL else 0.7
         gap = max(share * self.rtol * min(sizes), min(1e-13, self.rtol * max(sizes) / 4))
         return self.upper - gap if self.upper < np.inf else np.inf
 
@@ -165,8 +165,9 @@ class Search:
         task, graph, final = self.task, self.task.graph, answer.final
         assert final is not None and answer.flow is not None
         if answer.is_exact:
-            plan = along_edges(graph, final, graph.tails, graph.heads, answer.flow)
-            if task.is_met(final) and plan.heights() is not None:
+            plan = along_edges(graph, repaired(task, final), graph.tails, graph.heads, answer.flow)
+            is_close = plan.farthest(graph, task.initial) <= plan.distance * (1 + self.rtol / 10)
+            if is_close and task.is_met(plan.final) and plan.heights() is not None:
                 yield plan
                 return
         for start in _without_traces(program, answer):

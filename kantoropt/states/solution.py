@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import time
+from collections.abc import Callable
 from dataclasses import fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,11 +16,15 @@ from kantoropt.api.check import Check, check_claims
 from kantoropt.api.claims import Comparison
 from kantoropt.api.options import Options
 from kantoropt.api.solution import Solution
+from kantoropt.api.verify import Proved, out_of_reach, sentence
 from kantoropt.errors import InputError
 from kantoropt.files.archive import Arrays, Header, inside, under
-from kantoropt.files.problem_state import problem_from_state, problem_state
+from kantoropt.files.problem_state import NotStorable, problem_from_state, problem_state
 from kantoropt.model.problem import Problem
 from kantoropt.numerics.arrays import Array
+from kantoropt.proof.certificate import Declined
+from kantoropt.proof.checker import declining
+from kantoropt.proof.states import StatesChecker
 from kantoropt.report.progress import ProgressLine
 from kantoropt.report.terminal import describe, interval, number
 from kantoropt.search.stopping import Deadline, TimeUp
@@ -38,6 +43,7 @@ if TYPE_CHECKING:
     from kantoropt.states.search import Search
 
 _MOST_PRINTED = 16  # probabilities
+_DUST = 1e-12  # of kT or k_B: what a proof may leave round a cost of zero
 
 
 class StateSolution(Solution):
@@ -53,6 +59,11 @@ class StateSolution(Solution):
     @cached_property
     def _task(self) -> Task:
         return translate(self._problem)
+
+    @property
+    def _claims(self) -> dict[str, Any]:
+        """A proof is made afresh, and never stored."""
+        return {key: value for key, value in self._summary.items() if key != "verified"}
 
     @property
     def _plan(self) -> Plan:
@@ -113,7 +124,31 @@ class StateSolution(Solution):
             }
             return summary, Comparison(self._rtol, scale_of(task, bracket), sizes, 2 * task.offset_rounding)
 
-        return check_claims(self._summary, work_out)
+        return check_claims(self._claims, work_out)
+
+    @classmethod
+    def _proof_rtol(cls, problem: Problem) -> float:
+        return 1e-6
+
+    def _prove(self, rtol: float, progress: Callable[[float, str], None]) -> Proved:
+        from kantoropt.states.certificate import lower_bound, upper_bound
+
+        ends, reasons, task = [-math.inf, math.inf], [], self._task
+        try:
+            with declining():
+                checker = StatesChecker(*problem_state(self._problem))
+        except (Declined, NotStorable) as error:
+            return out_of_reach(sentence(str(error)))
+        for end, bound in enumerate((lower_bound, upper_bound)):
+            try:
+                with declining():
+                    ends[end] = bound(checker, task, self._evidence)
+            except Declined as error:
+                reasons.append(str(error))
+        is_narrow = ends[1] - ends[0] <= max(rtol * self._scales()[0], _DUST * task.unit)
+        if not (is_narrow or task.is_convex):
+            reasons.append("the lower end leaves out each constraint that is not convex")
+        return Proved(ends[0], ends[1], bool(is_narrow), " ".join(map(sentence, reasons)))
 
     @classmethod
     def _certify(cls, problem: Problem, name: str, candidate: Any, rtol: float, columns: Any) -> Verdict:
@@ -133,7 +168,7 @@ class StateSolution(Solution):
         arrays = inside("problem", tables) | inside("plan", vars(plan))
         arrays |= inside("tree", {name: np.asarray(part) for name, part in tree._asdict().items()})
         arrays |= {f"slopes/{index}": np.asarray(slope) for index, slope in enumerate(slopes)}
-        return {"problem": document, "rtol": self._rtol, "claims": self._summary}, arrays
+        return {"problem": document, "rtol": self._rtol, "claims": self._claims}, arrays
 
     @classmethod
     def _unpack(cls, header: Header, arrays: Arrays) -> StateSolution:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kantoropt.api.options import Options
-from kantoropt.api.verify import Proved, out_of_reach
+from kantoropt.api.verify import Proved, out_of_reach, sentence
 from kantoropt.bounds.grid.plan import GridPlan
 from kantoropt.errors import IllPosed, Infeasible, InputError
 from kantoropt.files.problem_state import NotStorable, problem_from_state, problem_state
@@ -36,7 +36,7 @@ def prove(
     except NotStorable:
         return out_of_reach("A function or a distribution in Python code is known only by its values.")
     except Declined as refusal:
-        return out_of_reach(_sentence(f"the checker {refusal}"))
+        return out_of_reach(sentence(f"the checker {refusal}"))
     plan = solution._evidence.plan
     on_grid = isinstance(plan, GridPlan)
     options = Options(method="coupling", grid=plan.source.count) if isinstance(plan, GridPlan) else Options()
@@ -74,7 +74,7 @@ def prove(
         elif upper - lower > 20 * allowed:
             break
     missing = [found.reasons[end] for end in ends if end in found.reasons and not is_narrow]
-    remarks = [_sentence(reason) for reason in dict.fromkeys(missing)]
+    remarks = [sentence(reason) for reason in dict.fromkeys(missing)]
     if not (is_narrow or remarks):
         remarks = [_COARSE_GRID if on_grid else _LOOSE]
     if not np.isfinite([solution._problem._space.lower, solution._problem._space.upper]).all():
@@ -84,10 +84,6 @@ def prove(
 
 _COARSE_GRID = "The coupling's cells set the width, which falls as the square of their size."
 _LOOSE = "The engine's answer is too rough for more, or the functions need more cells than are allowed."
-
-
-def _sentence(reason: str) -> str:
-    return f"{reason[0].upper()}{reason[1:]}."
 
 
 def _answer_of(solution: PotentialSolution) -> Answer:
