@@ -113,6 +113,7 @@ FORMULAS += [
     f"x^({exponent})" for exponent in ("0", "2", "3", "4", "-1", "-2", "-3", "0.5", "1/3", "-1.5", "4/2")
 ]
 FORMULAS += ["0 < x <= 1 or not y > 0", "sqrt(x) >= 0", "2^x", "1/(1 + exp(x))", "x*y - x^2", "abs(x - y)"]
+FORMULAS += ["x^-12 - 2*x^-6", "3/x^2 + -1/x", "(2/x)^4 - (2/x)^3"]
 FORMULAS += ["log(exp(x) + exp(y))", "log(cosh(x)^2/(1 + y^2))", "log(x*exp(y))", "log(x^2*sqrt(y^2 + 1))"]
 
 

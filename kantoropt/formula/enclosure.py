@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,17 @@ from kantoropt.formula.planes import EVERYWHERE, NOWHERE, PERHAPS, Planes, where
 from kantoropt.formula.syntax import COMPARISONS, CONDITIONS, Node, axes_in
 from kantoropt.formula.values import value
 
-Coordinates = dict[str, Planes]
+Coordinates = dict[Any, Planes]  # by the axis's name; it also keeps the parts that a formula repeats
 
 
 def enclose(node: Node, xs: Coordinates, in_logarithm: bool = False) -> Planes:
     """Inside a logarithm, a factor that is zero switches the other off, even where that one is undefined."""
+    if (node, in_logarithm) not in xs:
+        xs[node, in_logarithm] = _enclose(node, xs, in_logarithm)
+    return xs[node, in_logarithm]
+
+
+def _enclose(node: Node, xs: Coordinates, in_logarithm: bool) -> Planes:
     operation = node.operation
     if operation in ("number", "axis"):
         return Planes.of(node.leaf) if operation == "number" else xs[node.leaf]
@@ -31,7 +38,10 @@ def enclose(node: Node, xs: Coordinates, in_logarithm: bool = False) -> Planes:
     if operation == "table":
         return node.leaf.enclose(parts)
     if operation in ("+", "-"):
-        return _sum(parts[0], parts[1] if operation == "+" else -parts[1])
+        found = _sum(parts[0], parts[1] if operation == "+" else -parts[1])
+        return _factored(found, node, xs) if may_be_infinite(found).any() else found
+    if operation == "*" and node.parts[0].leaf == -1:
+        return -parts[1]
     if operation == "*":
         return _switched(_product(*parts), parts, 0.0) if in_logarithm else _product(*parts)
     if operation == "/":
@@ -86,6 +96,32 @@ def _is_never_negative(node: Node) -> bool:
 def _sum(a: Planes, b: Planes) -> Planes:
     cancels = (a.high == np.inf) & (b.low == -np.inf) | (a.low == -np.inf) & (b.high == np.inf)
     return perhaps_undefined(a + b, cancels) if cancels.any() else a + b
+
+
+def _factored(found: Planes, node: Node, xs: Coordinates) -> Planes:
+    """At the pole of a t^p - b t^q, as in Lennard-Jones, only t^p (a - b t^(q - p)) shows which term wins."""
+    (a, base, p), (b, other, q) = map(_monomial, node.parts)
+    if base != other or not axes_in(base) or p * q <= 0:
+        return found
+    t, b = enclose(base, xs), b if node.operation == "+" else -b
+    (a, p), (b, q) = sorted([(a, p), (b, q)], key=lambda term: -abs(term[1]))
+    range = elementary.power(t, p).range * (elementary.power(t, q - p).range * b + a)
+    return where(t.low >= 0, found.known(range), found)
+
+
+def _monomial(node: Node) -> tuple[Interval, Node, float]:
+    """A node as factor * base^exponent, with a whole exponent."""
+    if node.operation in ("*", "/") and not axes_in(node.parts[0]):
+        constant, (factor, base, p) = enclose(node.parts[0], {}), _monomial(node.parts[1])
+        if not np.any(constant.holes):
+            return (
+                (constant.range * factor, base, p)
+                if node.operation == "*"
+                else (constant.range / factor, base, -p)
+            )
+    exponent = _fixed_exponent(node) or 0.5
+    is_whole = exponent.is_integer() and abs(exponent) < 1000
+    return (Interval(1.0), node.parts[0], exponent) if is_whole else (Interval(1.0), node, 1.0)
 
 
 def _product(a: Planes, b: Planes) -> Planes:

@@ -17,7 +17,6 @@ from kantoropt.formula.planes import EVERYWHERE, NOWHERE, PERHAPS, Planes, where
 from kantoropt.proof.cells import CHUNK, Cells, Placed, multilinear
 from kantoropt.proof.certificate import Declined, Grid, Kernel, Map, grid_within, numbers
 from kantoropt.proof.integral import Masses, cell_count, cell_numbers, mean_within, sums_by
-from kantoropt.proof.laws import is_positive_definite
 from kantoropt.proof.statement import Statement
 
 # For source cells: the entries of the outcome, and whether the plan's ends are barred.
@@ -131,8 +130,8 @@ class Outcomes:
             found, barred = self._statistics([x + step for x, step in zip(xs, steps, strict=True)])
             entropy = Planes.of(0.0)
             if has_density:  # by the change of variables
-                (a, *b), *rest = ([_slope(corners[i], placed, j) + (i == j) for j in axes] for i in axes)
-                entropy = log_density - elementary.log(a * rest[0][1] - b[0] * rest[0][0] if rest else a)
+                jacobian = [[_slope(corners[i], placed, j) + (i == j) for j in axes] for i in axes]
+                entropy = log_density - elementary.log(_determinant(jacobian))
             transport = sum((step.square() * rates[k] for k, step in enumerate(steps)), Planes.of(0.0))
             return [transport, entropy, *found], np.where(placed.is_inside, barred, EVERYWHERE)
 
@@ -256,27 +255,30 @@ class Outcomes:
 
 
 def is_one_to_one(statement: Statement, grid: Grid, moves: Array) -> bool:
-    """It is if rates * Jacobian has a positive definite symmetric part, which the corners of cells decide."""
-    axes = range(statement.dim)
+    """It is if the Jacobian's diagonal and determinant are positive, which the corners of cells decide."""
+    axes, sides = range(statement.dim), (slice(None, -1), slice(1, None))
     for k in statement.circles:
         is_whole = grid[k][0] == statement.lower[k] and grid[k][-1] == statement.upper[k]
         if not (is_whole and np.array_equal(moves.take(0, k + 1), moves.take(-1, k + 1))):
             return False
-    widths = [
-        (Interval(line[1:]) - line[:-1])[(..., *[None] * (statement.dim - 1 - k))]
-        for k, line in enumerate(grid)
-    ]
-    for corner in itertools.product((slice(None, -1), slice(1, None)), repeat=statement.dim):
+    widths = [Interval(line[:, None][1:]) - line[:, None][:-1] for line in grid]
+    widths[-1] = widths[-1][:, 0]
 
-        def entry(i: int, j: int, corner: tuple[slice, ...] = corner) -> Interval:
-            right, left = (
-                moves[i][(*corner[:j], side, *corner[j + 1 :])] for side in (slice(1, None), slice(-1))
-            )
-            return ((Interval(right) - left) / widths[j] + (i == j)) * statement.rates.low[i]
+    def slope(i: int, j: int, corner: tuple[slice, ...]) -> Interval:
+        left, right = (moves[i][*corner[:j], side, *corner[j + 1 :]] for side in sides)
+        return (Interval(right) - left) / widths[j] + (i == j)
 
-        if not is_positive_definite([[entry(i, j) + entry(j, i) for j in range(i + 1)] for i in axes]):
+    for corner in itertools.product(sides, repeat=statement.dim):
+        jacobian = [[slope(i, j, corner) for j in axes] for i in axes]
+        if not all(
+            (minor.low > 0).all() for minor in (_determinant(jacobian), *(jacobian[k][k] for k in axes))
+        ):
             return False
     return True
+
+
+def _determinant(matrix: list[list[Any]]) -> Any:
+    return matrix[0][0] if len(matrix) == 1 else matrix[0][0] * matrix[1][1] - matrix[0][1] * matrix[1][0]
 
 
 def _flat_moments(cells: Cells) -> tuple[Interval, Interval]:

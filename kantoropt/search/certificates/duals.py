@@ -53,14 +53,13 @@ def with_potential(statement: Statement, bulk: Bulk, answer: Answer, prices: Dua
     else:
         potential = _integrated(grid, -2 * (answer.moves(points) * rates).T.reshape(-1, *shape), bulk.centre)
     whole = spanning(grid, statement.lower, statement.upper)
-    nearest = [
-        np.searchsorted(line, nodes).clip(max=len(line) - 1) for line, nodes in zip(grid, whole, strict=True)
-    ]
-    potential = potential[np.ix_(*nearest)]
-    fall = STEEP * (((nodes_of(whole) - bulk.centre) ** 2 @ rates).reshape(potential.shape) + answer.scale)
-    return dataclasses.replace(
-        prices, grid=whole, potential=potential - _slack(statement, whole, fall, prices.loss)
+    fall = STEEP * (((nodes_of(whole) - bulk.centre) ** 2) @ rates + answer.scale).reshape(
+        tuple(map(len, whole))
     )
+    within = np.ix_(*(np.searchsorted(nodes, line) for line, nodes in zip(grid, whole, strict=True)))
+    found = potential.min() - fall
+    found[within] = potential - np.minimum(_slack(statement, grid, prices.loss), fall[within])
+    return dataclasses.replace(prices, grid=whole, potential=found)
 
 
 def _integrated(grid: Grid, slopes: Array, centre: Array) -> Array:
@@ -99,16 +98,15 @@ def _least_cost(statement: Statement, u: Function, grid: Grid, moves: Array) -> 
     return np.minimum(own, transform(sites, -values, rates, periods, points)).reshape(tuple(map(len, grid)))
 
 
-def _slack(statement: Statement, grid: Grid, most: Array, loss: float) -> Array:
+def _slack(statement: Statement, grid: Grid, loss: float) -> Array:
     """How far to lower the potential. Where mass is scarce that is cheap, and it hides a map's faults."""
     cells, shape = Cells.of_grid(grid), [len(line) - 1 for line in grid]
     logs = log_densities(statement, grid)
     logs = np.maximum(logs - logs.max(), -1000)
     volumes = np.log(cells.upper - cells.lower).sum(axis=1)
-    counts = logs > -1000
-    level = loss / 2 * np.exp(logs + volumes)[counts].sum() / np.exp(logs / 3 + volumes)[counts].sum()
+    level = loss / 2 * np.exp(logs + volumes).sum() / np.exp(logs / 3 + volumes).sum()
     logs = logs.reshape(shape)
     for axis in range(len(grid)):  # a node takes the densest cell that it touches
         padded = np.moveaxis(logs, axis, 0)[np.clip(np.arange(-1, shape[axis] + 1), 0, shape[axis] - 1)]
         logs = np.moveaxis(np.maximum(padded[1:], padded[:-1]), 0, axis)
-    return np.minimum(level * np.exp(-2 / 3 * logs), most)
+    return level * np.exp(-2 / 3 * logs)

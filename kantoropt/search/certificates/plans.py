@@ -26,11 +26,17 @@ def plan_of(statement: Statement, bulk: Bulk, answer: Answer, u: Function) -> Ma
     if statement.dim == 1:
         line, moves = following_the_map(bulk.grid(256)[0], statement, answer, loss / 3000)
         if statement.needs_entropy:
-            return _one_to_one(statement, bulk, (line,), moves[None])
+            return _one_to_one(statement, (line,), moves[None])
         return Map((line,), _settled(statement, bulk, line[:, None] + moves[:, None], u).T - line)
+    if statement.needs_entropy:  # where a map bends sharply, it is monotone only on a fine grid
+        for finer in (1, 2.5):
+            grid = bulk.grid(np.minimum(finer * bulk.counts(loss, answer), 1000))
+            moves = answer.moves(nodes_of(grid)).T.reshape(2, *map(len, grid))
+            plan = _one_to_one(statement, grid, moves)
+            if is_one_to_one(statement, plan.grid, plan.moves):
+                break
+        return plan
     grid = bulk.grid(bulk.counts(12 * loss))
-    if statement.needs_entropy:
-        return _one_to_one(statement, bulk, grid, answer.moves(nodes_of(grid)).T.reshape(2, *map(len, grid)))
     # A map may jump along any curve, so each cell goes to one point.
     centres = np.mean(Cells.of_grid(grid), axis=0)
     ends = np.arange(len(centres))[:, None]
@@ -84,13 +90,13 @@ def _settled(statement: Statement, bulk: Bulk, ends: Array, u: Function) -> Arra
     return ends
 
 
-def _one_to_one(statement: Statement, bulk: Bulk, grid: Grid, moves: Array) -> Map:
+def _one_to_one(statement: Statement, grid: Grid, moves: Array) -> Map:
     """Far out, an engine's map may flatten or fold. A little of the identity and a smaller grid mend that."""
     for axis in statement.circles:
         np.moveaxis(moves, axis + 1, 0)[-1] = moves.take(0, axis + 1)
     if statement.dim == 1 and not statement.circles:
         moves = np.maximum.accumulate(grid[0] + moves, axis=1) - grid[0]
-    for trim, identity in itertools.product((0, 1, 2, 4, 8), (1e-8, 1e-5, 1e-3)):
+    for trim, identity in ((0, 1e-8), (0, 1e-5), (1, 1e-5), (3, 1e-3)):
         kept = [
             slice(None) if k in statement.circles else slice(trim, -trim or None)
             for k in range(statement.dim)

@@ -107,9 +107,10 @@ class Verification:
                 at_rest(statement) if is_idle and not found.scale else plan_of(statement, bulk, found, u)
             )
             outcomes.append(checker.outcome(plans[-1], refuge, centre))
-            if not np.isfinite(ledger(statement, outcomes[-1:], centre).cost.high).all():
-                del plans[-1], outcomes[-1]
-                raise Declined("the engine's plan could not be shown to have a finite cost")
+            if statement.needs_entropy and outcomes[-1].high[1] == np.inf:
+                raise Declined(
+                    "the engine's map could not be shown to be one to one, so its entropy is unknown"
+                )
             self._step("upper")
 
         add(answer)
