@@ -5,19 +5,55 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The input is malformed, or beyond a stated limit."""
+    """The input is malformed, or beyond a stated limit.
+
+    Examples
+    --------
+    >>> ko.Gaussian(0, std=-1)
+    Traceback (most recent call last):
+    kantoropt.errors.InputError: gaussian.std must be positive, not -1.
+    """
 
 
 class Infeasible(Exception):
-    """No distribution meets the task."""
+    """No distribution meets the task.
+
+    Examples
+    --------
+    >>> task = [ko.Mean() >= 1, ko.Mean() <= 0]
+    >>> ko.solve(ko.Problem(ko.Gaussian(0, std=1), task, duration=1, diffusion=1))  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    kantoropt.errors.Infeasible: ...
+    """
 
 
 class IllPosed(Exception):
-    """The task can be met, but no plan is the cheapest."""
+    """The task can be met, but no plan is the cheapest.
+
+    Examples
+    --------
+    Ever finer ripples lower the entropy at a vanishing cost in transport.
+
+    >>> task = [ko.Entropy() <= 0]
+    >>> ko.solve(ko.Problem(ko.Gaussian(0, std=1), task, duration=1, diffusion=1))  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    kantoropt.errors.IllPosed: ...
+    """
 
 
 class InaccurateWarning(UserWarning):
-    """The bracket is true but wider than was asked, or no finite potential achieves the optimum."""
+    """The bracket is true but wider than was asked, or no finite potential achieves the optimum.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> task = [ko.Probability("x > 0") <= 0.1]
+    >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), task, duration=1, diffusion=1))
+    >>> with warnings.catch_warnings(action="error", category=ko.InaccurateWarning):  # doctest: +ELLIPSIS
+    ...     s.protocol.potential(0.5, 0)
+    Traceback (most recent call last):
+    kantoropt.errors.InaccurateWarning: No finite potential achieves this optimum: ...
+    """
 
 
 class DataWarning(UserWarning):

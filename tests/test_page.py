@@ -168,3 +168,17 @@ def test_users_text_stays_text(visit, page_of, monkeypatch):
     assert tab.evaluate("window.ran") is None and tab.locator("img").count() == 2
     for shown in (tab.title(), *map(tab.inner_text, (".source", "tbody", "dl", "#clock"))):
         assert MARKUP in shown
+
+
+def test_the_potential_panel_shows_the_barrier_and_the_page_no_folder(tmp_path):
+    (tmp_path / "bit.toml").write_text(
+        'duration = 1\ndiffusion = 1\ninitial.potential = "12*(x^2 - 1)^2"\n'
+        'cost = { kind = "work", final_potential = "12*(x^2 - 1)^2 + x/10" }\n'
+    )
+    assert main(["solve", str(tmp_path / "bit.toml"), "--report", str(tmp_path / "bit.html")]) == 0
+    page = (tmp_path / "bit.html").read_text(encoding="utf-8")
+    assert "bit.toml" in page and str(tmp_path) not in page
+    before = json.loads(re.search(r'id="film" type="application/json">(.*?)</script>', page)[1])["panels"][1][
+        "guides"
+    ][0]
+    assert 0.6 < np.interp(0.5, before["x"], before["y"]) < 1

@@ -126,3 +126,11 @@ def test_the_command_prints_promised_measured_and_naive(trap, tmp_path, capsys):
 def test_bad_options_are_refused(trap, options):
     with pytest.raises(ko.InputError, match="|".join(options)):
         ko.simulate(trap, **options)
+
+
+def test_loops_compile_where_numba_can_keep_no_cache():
+    from kantoropt.numerics.compiled import compiled
+
+    names = {}
+    exec("def double(x): return 2 * x", names)  # it has no file, so Numba finds no folder for it
+    assert compiled()(names["double"])(2.0) == 4.0

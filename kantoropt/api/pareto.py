@@ -25,6 +25,21 @@ class ParetoFront:
     """Point k minimises weights[k] * first + (1 - weights[k]) * second, and solutions[k] brackets that sum.
 
     At weight 0 the second subsystem is frozen, and the bracket is on `first`. At weight 1 it is the reverse.
+
+    Attributes
+    ----------
+    weights : ndarray
+    first, second : ndarray
+        The entropy productions of the two subsystems, in units of Boltzmann's constant.
+    solutions : tuple of Solution
+
+    Examples
+    --------
+    >>> task = [ko.Expectation("x + y") == 1]
+    >>> problem = ko.Problem(ko.Gaussian([0, 0], std=1), task, duration=1, diffusion=1)
+    >>> front = ko.pareto_front(problem, points=3)
+    >>> front.weights, front.solutions[1].status
+    (array([0. , 0.5, 1. ]), 'optimal')
     """
 
     weights: Array
@@ -42,8 +57,32 @@ def pareto_front(
 ) -> ParetoFront:
     """The front of two partial entropy productions, at evenly spaced weights from 0 to 1.
 
-    `between` names the two groups of axes, and may be left out if just two axes move. If the task cannot be
-    met with a group frozen, that end of the front is taken at a weight of 1e-4 or 1 - 1e-4 instead.
+    Each point minimises w Sigma_first + (1 - w) Sigma_second. If the task cannot be met with a group frozen,
+    that end of the front is taken at a weight of 1e-4 or 1 - 1e-4 instead.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its cost is entropy production, with no weights.
+    points : int, optional
+    between : pair of str or of sequences of str, optional
+        The two groups of axes. It may be left out if just two axes move.
+    rtol : float, optional
+        As in `solve`.
+
+    Returns
+    -------
+    ParetoFront
+
+    Examples
+    --------
+    Either axis can do the task alone at a cost of 1. Shared evenly, it costs each a quarter.
+
+    >>> task = [ko.Expectation("x + y") == 1]
+    >>> problem = ko.Problem(ko.Gaussian([0, 0], std=1), task, duration=1, diffusion=1)
+    >>> front = ko.pareto_front(problem, points=3)
+    >>> front.first.round(3), front.second.round(3)
+    (array([1.  , 0.25, 0.  ]), array([0.  , 0.25, 1.  ]))
     """
     rtol = Options(rtol).check(problem).rtol
     if not isinstance(points, numbers.Integral) or not 2 <= points <= _MOST_POINTS:

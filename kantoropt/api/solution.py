@@ -44,11 +44,19 @@ class ConstraintResult:
         The quantity in the final distribution. None where that distribution is fixed.
     multiplier : float, ndarray or None
         The derivative of the cost by the bound, or None where that is infinite.
+
+    Examples
+    --------
+    The cost of a shift by m is m^2, whose slope at 2 is 4.
+
+    >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+    >>> round(s.constraints[0].achieved, 6), round(s.constraints[0].multiplier, 6)
+    (2.0, 4.0)
     """
 
     constraint: str
-    achieved: Any
-    multiplier: Any
+    achieved: float | Array | None
+    multiplier: float | Array | None
 
 
 class Solution(ABC):

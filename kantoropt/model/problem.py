@@ -2,9 +2,10 @@
 
 import keyword
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kantoropt.errors import InputError, suggestion
 from kantoropt.model import checks
@@ -20,6 +21,12 @@ from kantoropt.model.units import DIFFUSIVITY, TIME, Units
 
 DEFAULT_AXES = ("x", "y", "z")
 MOST_CONSTRAINTS = 50
+
+
+class HasDensity(Protocol):
+    """One of SciPy's, or the `final` of a solution."""
+
+    def pdf(self, x: ArrayLike, /) -> ArrayLike: ...
 
 
 class Problem:
@@ -73,7 +80,7 @@ class Problem:
 
     def __init__(
         self,
-        initial: Any = None,
+        initial: Law | HasDensity | None = None,
         constraints: Sequence[q.Constraint | q.Convex] = (),
         *,
         duration: float | str,

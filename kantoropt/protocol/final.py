@@ -22,7 +22,21 @@ _MOST_NUMBERS = 10**8
 
 
 class Final:
-    """`mean` and `cov` are numbers in one dimension, else arrays. On a periodic axis they are NaN."""
+    """The final distribution, which is the initial one pushed forward by the map: `Solution.final`.
+
+    It may serve as the initial distribution of another problem, unless it has a point mass.
+
+    Attributes
+    ----------
+    mean, cov : float or ndarray
+        Numbers on one axis, and otherwise arrays. On a periodic axis they are NaN.
+
+    Examples
+    --------
+    >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+    >>> round(s.final.mean, 6), round(float(s.final.pdf(2)), 4), s.final.sample(3).shape
+    (2.0, 0.3989, (3,))
+    """
 
     def __init__(self, task: Task, plan: Plan, mean: Array, cov: Array) -> None:
         self._task, self._plan = task, plan
@@ -34,7 +48,13 @@ class Final:
         return flow_of(self._task, self._plan)
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The density, which leaves out `singular_mass`."""
+        """The density p(T(x)) = p0(x) / |det grad T(x)|, which leaves out `singular_mass`.
+
+        Parameters
+        ----------
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         task = self._task
         points, shape = canonical_points(task, x)
         if not len(points) or self.singular_mass > 1 - 1e-9:
@@ -43,7 +63,13 @@ class Final:
             return as_shaped(np.exp(self._flow.log_density(1.0, points) - task.frame.log_volume), shape)
 
     def sample(self, n: int, seed: int = 0) -> Array:
-        """Independent points: shape (n,) in one dimension, and (n, d) otherwise."""
+        """Independent points: shape (n,) on one axis, and (n, d) otherwise.
+
+        Parameters
+        ----------
+        n : int
+        seed : int, optional
+        """
         task = self._task
         require_density(task)
         count = whole_number(n, "n", 0, _MOST_NUMBERS // task.dim)

@@ -1,7 +1,6 @@
 """The outcome of a replay."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from kantoropt.numerics.arrays import Array
 
@@ -14,10 +13,10 @@ class Measured:
     work_error: float | None
     entropy_production: float
     entropy_production_error: float | None
-    constraints: tuple[Any, ...]
-    constraint_errors: tuple[Any, ...]
-    mean: Any
-    cov: Any
+    constraints: tuple[float | Array, ...]
+    constraint_errors: tuple[float | Array | None, ...]
+    mean: float | Array
+    cov: float | Array
     strayed: float  # the mass that ended in a forbidden place, and is left out of the work and constraints
     works: Array | None  # of each particle
     positions: Array | None

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -28,9 +28,21 @@ _SMOOTHER_TASK = (
 
 
 class Protocol:
-    """Each particle moves at a constant velocity, on average, from x to map(x).
+    """The potential that achieves the optimum, and the density that follows it: `Solution.protocol`.
 
-    `t` is one time from 0 to the duration. At either end, the values are those between the two jumps.
+    The mass that starts at x moves at the constant velocity v = (T(x) - x) / tau, where T is the transport
+    map. The force that drives it is F = kT (v / D + grad ln p), and the potential is its integral.
+
+    In each method, `t` is one time from 0 to the duration. At either end, the values are those between the
+    two jumps. `x` has any shape on one axis, and otherwise ``(..., d)``.
+
+    Examples
+    --------
+    To shift a Gaussian at the speed 2, hold it in a trap that runs 2 ahead of it.
+
+    >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+    >>> s.protocol.velocity(0.5, [0, 1]).round(6), s.protocol.force(0.5, [1, 2]).round(6)
+    (array([2., 2.]), array([2., 1.]))
     """
 
     def __init__(self, task: Task, plan: Plan, summary: dict[str, Any], write: Writer | None = None) -> None:
@@ -96,13 +108,32 @@ class Protocol:
         return physics.kT * self._at(first, 0.0, x), physics.kT * self._at(last, physics.duration, x)
 
     def export(
-        self, path: str | os.PathLike[str], *, times: Any = None, points: Any = None, cap: float | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        times: int | ArrayLike | None = None,
+        points: int | ArrayLike | Sequence[int | ArrayLike | None] | None = None,
+        cap: float | None = None,
     ) -> None:
-        """Write the potential and the force on a grid, to a .csv or an .npz file.
+        """Write the potential and the force on a grid.
 
-        `times` is a count or a list of times. So is `points` in one dimension; otherwise it has one such
-        entry for each axis, or is one count for all. `cap` levels the potential off that far above its
-        minimum.
+        Parameters
+        ----------
+        path : str or path
+            It ends in ``.csv`` or ``.npz``.
+        times : int or array_like, optional
+            A count of evenly spaced times, or the times. By default 51.
+        points : int, array_like or a sequence of them, optional
+            The same for the places. On several axes, one such entry for each, or one count for all.
+        cap : float, optional
+            Levels the potential off that far above its minimum.
+
+        Examples
+        --------
+        >>> s = ko.solve(ko.Problem(ko.Gaussian(0, std=1), [ko.Mean() == 2], duration=1, diffusion=1))
+        >>> s.protocol.export("shift.csv", times=3, points=[-1, 0, 1])
+        >>> np.loadtxt("shift.csv", delimiter=",", skiprows=1).shape
+        (9, 4)
         """
         task = self._task
         if cap is not None:
