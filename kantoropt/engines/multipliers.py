@@ -16,6 +16,7 @@ from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.newton import newton
 
 _RUNAWAY = 1e13
+_CLIFF = 1e6  # a fall of a residual, whose unit is near 1
 _LEAST_KAPPA = 1e-8
 _CANCELLED = 1e-4  # the share of the entropy terms below which their total counts as zero
 
@@ -128,6 +129,8 @@ def search(
         change, drop = moved - at.multipliers, at.response.residuals - after.residuals
         if np.abs(change).max() <= 1e-14 * size:
             return Found(moved, after, after.curvature, stalls=at.stalls + 1)
+        if np.abs(drop).max() > _CLIFF:  # the slope of a pole or a wall says nothing of what lies beyond
+            return Found(moved, after, after.curvature)
         return Found(moved, after, _known(after, _updated(step[1], change, drop)))
 
     try:

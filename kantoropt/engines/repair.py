@@ -13,6 +13,7 @@ from kantoropt.numerics.arrays import Array
 Payload = TypeVar("Payload")
 
 _MODEL_STEPS = 25  # a shifted model starts beside its solution
+_PATIENCE, _NEAR = 10, 1e3  # trials, and tolerances
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,16 @@ def repair(
     is the model's response at the start, if that is at hand.
     """
     trials: list[Trial[Payload]] = []
+    badness: list[float] = []
 
     def respond(multipliers: Array) -> Response:
         trials.append(trial := measure(multipliers))
+        badness.append(trial.badness(program))
         is_last = trial.give_up or len(trials) >= most_trials or not np.isfinite(trial.residuals).all()
-        return Response(trial.residuals, is_enough=is_last or trial.badness(program) <= 1)
+        # So near the goal, a search that gains nothing has met the grain of the measurement.
+        earlier = min(badness[: -_PATIENCE - 2 * len(start)], default=np.inf)
+        is_stuck = earlier < _NEAR and min(badness) > earlier / 2
+        return Response(trial.residuals, is_enough=is_last or is_stuck or badness[-1] <= 1)
 
     if model is None:
         curvature = search(program, respond, start, 0.0, curvature).curvature

@@ -8,34 +8,38 @@ n(x) = (kappa + beta) ln E_y exp((P - u) / (kappa + beta)). This is the dual of 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from kantoropt.bounds.slices.conditional import Conditional
 from kantoropt.bounds.slices.crossings import column_means, runs_aslant
-from kantoropt.bounds.slices.lines import marks_of, reach, round_breaks, shared_breaks, span
-from kantoropt.bounds.slices.minimum import floor_of, least_total, log_integrals
-from kantoropt.bounds.slices.response import best_response, first_nodes
+from kantoropt.bounds.slices.features import landmarks
+from kantoropt.bounds.slices.lines import reach, round_breaks, shared_breaks, span
+from kantoropt.bounds.slices.minimum import (
+    EVERY_ROW,
+    Potential,
+    floor_of,
+    least_total,
+    log_integrals,
+    sample_places,
+)
+from kantoropt.bounds.slices.response import best_response, first_nodes, with_rivals
 from kantoropt.bounds.slices.rule import Rule, stated_fields
-from kantoropt.bounds.slices.tables import NODES, blocks, is_thin
+from kantoropt.bounds.slices.tables import blocks, is_thin
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, log_sum_exp, with_points
 from kantoropt.numerics.estimate import Estimate
 
 _LADDER = np.concatenate([np.arange(1, 9) / 32, 0.25 * 1.5 ** np.arange(1, 44)])
-
-# The values at places (rows or 1, cells, 5) on a block of the slices.
-Potential = Callable[[slice, Array], Array]
+_FEW_SLICES = 0.05  # the weight of those that may just graze a region
 
 
 def whole_line(task: Task, axis: int, knots: Array, fields: list[Field]) -> Array:
     """The knots, others across the source, and ever wider cells out to the walls or very far away."""
     low, high = span(task.source, axis)
-    inner = np.concatenate([knots, np.linspace(low, high, 49), marks_of(fields, axis, 128)])
+    inner = np.concatenate([knots, np.linspace(low, high, 49), landmarks(fields, task.box, axis, 128)])
     steps = (high - low) * _LADDER
     beyond = [low - steps, high + steps, inner.min() - steps[:8], inner.max() + steps[:8]]
     edges = np.unique(np.clip(np.concatenate([inner, *beyond]), *reach(task.box, axis)))
@@ -57,18 +61,18 @@ class Bound:
         lines, source, fields = self.rule.lines, self.rule.source, [self.field, *stated_fields(self.task)]
         nodes = first_nodes(lines, fields, self.line)
         if not self.with_moves:
-            return self.inner(nodes, lambda rows, places: lines[rows].at(self.field, places))
+            return self.inner(nodes, lines.potential(self.field))
         period, found = self.task.box.period[lines.axis], np.empty((2, len(lines)))
         for rows in blocks(len(lines), 2 * source.masses.shape[1]):
-            potential, cells = partial(lines[rows].at, self.field), nodes[rows]
+            potential, cells = lines[rows].potential(self.field), nodes[rows]
             if period:
                 cells = np.hstack([cells - period, cells, cells + period])
             response = best_response(source[rows], cells, potential, source.masses.shape[1])
             quadrature = Conditional.of(
                 self.task.source, lines[rows], source[rows], response.cut(source[rows])[0]
             )
-            cells, points = response.nodes, quadrature.points
-            floor = floor_of(potential(_nodes(cells)), is_thin(cells))
+            cells, points = with_rivals(source[rows], response, potential), quadrature.points
+            floor = floor_of(potential(sample_places(cells), EVERY_ROW), is_thin(cells))
             values, places = least_total(cells, floor, points.reshape(len(points), -1))
             if self._runs_off(floor.height, places):
                 return Estimate(-np.inf)
@@ -82,23 +86,29 @@ class Bound:
 
     def by_slice(self, potential: Potential, kappa: float) -> Estimate:
         lines = self.rule.lines
-        edges = lines.edges(self.line, lines.breaks([self.field], self.line))
+        edges = lines.smooth_cells([self.field], self.line)
         logs = np.empty(len(lines))
         for rows in blocks(*edges.shape):
-            places = _nodes(edges[rows])
-            excess = potential(rows, places) - lines[rows].at(self.field, places)
+            places = sample_places(edges[rows])
+            excess = potential(places, rows) - lines[rows].at(self.field, places)
             logs[rows] = self._log_integral(edges[rows], excess / kappa)
         return self.inner(self.line[None], potential) - self.rule.mean(logs) * kappa
+
+    @property
+    def hides_features(self) -> bool:
+        """Whether a thin feature runs aslant, so that a mean over the slices at one place may miss it."""
+        hiding = np.isfinite(self.rule.lines.features([self.field], self.line)).any(axis=1)
+        return bool(self.rule.weights @ hiding > _FEW_SLICES)
 
     def coupled(self, potential: Potential, kappa: float, price: float) -> Estimate:
         lines = self.rule.lines
         edges = with_points(self.line, round_breaks(shared_breaks(lines.breaks([self.field], self.line))))[
             None
         ]
-        places = _nodes(edges)
+        places = sample_places(edges)
         excess = np.empty((len(lines), *places.shape[1:]))
         for rows in blocks(len(lines), edges.size):
-            excess[rows] = potential(rows, places) - lines[rows].at(self.field, places)
+            excess[rows] = potential(places, rows) - lines[rows].at(self.field, places)
         columns = excess.reshape(len(lines), -1)
         aslant = runs_aslant(lines, [self.field], self.line)
         parts = [
@@ -108,7 +118,7 @@ class Bound:
         level = np.concatenate(parts).reshape(places.shape)
         if kappa:
             return self.inner(edges, potential) - kappa * float(self._log_integral(edges, level / kappa)[0])
-        return self.inner(edges, lambda rows, places: potential(rows, places) - level)
+        return self.inner(edges, lambda places, rows: potential(places, rows) - level)
 
     def _soft_mean(self, places: Array, excess: Array, softness: float, aslant: bool) -> Array:
         """An upper estimate of softness * ln E exp(excess / softness), at each place."""
@@ -146,7 +156,7 @@ class Bound:
         low, high = np.where(self._open_ends(), self.line[[1, -2]], [-np.inf, np.inf])
         for rows in blocks(len(source.masses), edges.shape[1] + source.masses.shape[1]):
             cells = edges[rows] if len(edges) > 1 else edges
-            samples = potential(rows, _nodes(cells))
+            samples = potential(sample_places(cells), rows)
             if not (samples > -1e199).all():
                 return Estimate(-np.inf)
             if period:  # each turn is joined to the next by a thin cell
@@ -172,9 +182,3 @@ class Bound:
             found[:, rows] = part.mean(values[:, by_cell])
             found[1, rows] += 2 * (np.abs(places - points)[:, by_cell].max(axis=2) * part.drift).sum(axis=1)
         return self.rule.mean(*found)
-
-
-def _nodes(edges: Array) -> Array:
-    places = edges[:, :-1, None] + np.diff(edges)[:, :, None] * NODES
-    places[:, :, -1] = edges[:, 1:]
-    return places

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual
-from kantoropt.bounds.slices.bound import Bound, Potential, whole_line
+from kantoropt.bounds.slices.bound import Bound, whole_line
 from kantoropt.bounds.slices.information import across
 from kantoropt.bounds.slices.lines import reach
+from kantoropt.bounds.slices.minimum import Potential
 from kantoropt.bounds.slices.plans import SliceTarget
 from kantoropt.bounds.slices.rule import Sliced, interpolate, others
 from kantoropt.bounds.slices.tables import winding_doubt
@@ -67,7 +68,7 @@ class _SliceDual(Sliced, Dual):
         outer = np.broadcast_to((beyond - 1) * bound.with_moves, (len(starts), 2))
         bends = np.hstack([outer[:, :1], np.diff(slopes) / (2 * widths), outer[:, 1:]])
 
-        def potential(rows: slice, places: Array) -> Array:
+        def potential(places: Array, rows: slice | Array) -> Array:
             piece = np.searchsorted(knots, places, side="right")
             knot, row = np.maximum(piece - 1, 0), np.arange(len(starts))[rows, None, None]
             along = places - knots[knot]
@@ -104,7 +105,7 @@ class SlicePotential(_SliceDual):
         lines = bound.rule.lines
         potential = self._potential(interpolate(self.grid, self.starts, lines), self.beyond, bound)
         price, limit = float(self.price), information_limit(bound.task, lines.axis)
-        if price <= 0 or limit == np.inf:
+        if price <= 0 or limit == np.inf or bound.hides_features:
             return bound.by_slice(potential, kappa) if kappa else bound.pointwise()
         if limit <= 0:
             return bound.coupled(potential, kappa, np.inf)
@@ -117,15 +118,15 @@ class SlicePotential(_SliceDual):
         """
         lines, price = bound.rule.lines, float(self.price)
         knots = np.clip(self.knots, *reach(bound.task.box, lines.axis))[None, :, None]
-        excess = (potential(slice(None), knots) - lines.at(bound.field, knots))[:, :, 0]
+        excess = (potential(knots, slice(None)) - lines.at(bound.field, knots))[:, :, 0]
         widths = np.gradient(np.pad(self.knots, 1, mode="edge"))[1:-1]
         logs = (excess + price * self.log_masses + kappa * np.log(widths)) / (kappa + price)
         shifts = np.nan_to_num((kappa + price) * log_sum_exp(logs, axis=1), posinf=0, neginf=0)
         caps = price * (_SHARPEST * (bound.task.dim - 1) - bound.rule.log_marginal) + 3 * _SHARPEST * kappa
 
-        def gauged(rows: slice, places: Array) -> Array:
+        def gauged(places: Array, rows: slice | Array) -> Array:
             ceiling = lines[rows].at(bound.field, places) + caps[rows, None, None]
-            return np.minimum(potential(rows, places) - shifts[rows, None, None], ceiling)
+            return np.minimum(potential(places, rows) - shifts[rows, None, None], ceiling)
 
         return gauged
 
@@ -152,7 +153,7 @@ class SliceLevels(_SliceDual):
     def _terms(self, bound: Bound, kappa: float) -> Estimate:
         if self.logits.shape != self.knots.shape:
             raise ValueError("A sliced dual needs a level at each knot.")
-        if information_limit(bound.task, int(self.axis)) > 0:
+        if information_limit(bound.task, int(self.axis)) > 0 or bound.hides_features:
             return Estimate(-np.inf)
         starts = bound.rule.source.quantile(self.logits[None])
         return bound.coupled(self._potential(starts, self.beyond, bound), kappa, np.inf)

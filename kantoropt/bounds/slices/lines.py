@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kantoropt.bounds.slices.features import landmarks, reveal, rough_leaves
+from kantoropt.bounds.slices.minimum import Potential
 from kantoropt.bounds.slices.tables import (
     NODES,
     NULL,
@@ -14,6 +16,7 @@ from kantoropt.bounds.slices.tables import (
     WEIGHTS,
     Table,
     blocks,
+    by_row,
     clearance,
     is_thin,
     tamed,
@@ -22,20 +25,17 @@ from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array, PointFunction, subdivide, with_points
+from kantoropt.numerics.boxes import Boxes, stencil
 
 _SCAN_POINTS = 768
 _BISECTIONS = 34
+_HALVED_AT_ONCE = 16  # cells on a line
 _SEAM_MASS = 1e-8
 _MOST_BREAKS = 64  # on one line; quadrature finds any others, and charges for them
 
 
 def round_breaks(places: Array) -> Array:
     return np.concatenate([places - clearance(places), places + clearance(places)], axis=-1)
-
-
-def marks_of(fields: Sequence[Field], axis: int, most: int) -> Array:
-    marks = np.unique(np.concatenate([np.zeros(0), *(part.marks[axis] for part in fields if part.marks)]))
-    return marks[:: len(marks) // most + 1]
 
 
 def reach(box: Box, axis: int) -> tuple[float, float]:
@@ -63,6 +63,7 @@ class Lines:
     axis: int
     through: Array
     _breaks: dict[tuple[Field, bytes], Array] = field(default_factory=dict)
+    _features: dict[tuple[Field, bytes], Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.through)
@@ -88,6 +89,9 @@ class Lines:
             values[rows] = np.reshape(found, places[rows].shape)
         return values
 
+    def potential(self, field: Field) -> Potential:
+        return lambda places, rows: self[rows].at(field, places)
+
     def breaks(self, fields: Sequence[Field], knots: Array) -> Array:
         """Where the fields jump, kink or turn infinite: a row for each line, padded by NaN."""
         leaves = dict.fromkeys(leaf for part in fields for _, leaf in part.leaves() if not leaf.quadratic)
@@ -98,9 +102,35 @@ class Lines:
             [np.zeros((len(self), 0)), *(self._breaks[leaf, knots.tobytes()] for leaf in leaves)]
         )
 
+    def features(self, fields: Sequence[Field], knots: Array) -> Array:
+        """Places that resolve what slips between the knots: a row for each line, padded by NaN."""
+        leaves = rough_leaves(list(fields))
+        for leaf in leaves:
+            if (leaf, knots.tobytes()) not in self._features:
+                self._features[leaf, knots.tobytes()] = self._leaf_features(leaf, knots)
+        return np.hstack(
+            [np.zeros((len(self), 0)), *(self._features[leaf, knots.tobytes()] for leaf in leaves)]
+        )
+
+    def _leaf_features(self, leaf: Field, knots: Array) -> Array:
+        cells, parts = len(knots) - 1, []
+        for block in blocks(len(self), 4 * cells):
+            lower, upper = np.repeat(self.through[None, block], 2, axis=0).repeat(cells, axis=1)
+            count = len(lower) // cells
+            lower[:, self.axis], upper[:, self.axis] = np.tile(knots[:-1], count), np.tile(knots[1:], count)
+            ends = np.outer(stencil(1, 2), np.arange(lower.shape[1]) == self.axis)
+            halved, owners, _ = reveal(leaf, Boxes(lower, upper), ends, _HALVED_AT_ONCE * count)
+            parts.append((block.start + owners // cells, halved.middle[:, self.axis]))
+        return by_row(*map(np.concatenate, zip(*parts, strict=True)), len(self))
+
     def resolving(self, fields: Sequence[Field], knots: Array) -> Array:
-        """For each line, the knots, and more where the fields have features that slip between them."""
-        return np.broadcast_to(knots, (len(self), knots.shape[-1]))
+        """For each line, the knots and the features."""
+        features = np.nan_to_num(self.features(fields, knots), nan=knots[-1])
+        return np.sort(np.hstack([np.broadcast_to(knots, (len(self), len(knots))), features]), axis=1)
+
+    def smooth_cells(self, fields: Sequence[Field], knots: Array) -> Array:
+        """For each line, edges between which the fields are smooth and hide nothing."""
+        return self.edges(self.resolving(fields, knots), self.breaks(fields, knots))
 
     def edges(self, knots: Array, breaks: Array) -> Array:
         """For each line, the knots, and a thin cell round each break."""
@@ -120,8 +150,10 @@ class Lines:
         """Functions that change where the field breaks, each with the places at which to try it."""
         line = subdivide(knots, _SCAN_POINTS // len(knots) + 1)
         scan = np.broadcast_to(line, (len(self), len(line)))
+        if (features := self.features([leaf], knots)).size:
+            scan = np.sort(np.hstack([scan, np.nan_to_num(features, nan=knots[-1])]), axis=1)
         for switch in leaf.switches:
-            yield (lambda points, f=switch: f(points) > 0), self._with_dips(switch, scan)  # type: ignore[misc]
+            yield (lambda points, f=switch: f(points) > 0), scan  # type: ignore[misc]
         if not leaf.is_step:
             yield (lambda points: np.isfinite(leaf(points))), scan
         elif not leaf.switches:
@@ -134,31 +166,18 @@ class Lines:
         places = np.sort(places, axis=1)
         return places[:, np.isfinite(places).any(axis=0)][:, :_MOST_BREAKS]
 
-    def _with_dips(self, switch: PointFunction, scan: Array) -> Array:
-        """Move each point at which a switch comes closest to zero to the vertex of its parabola."""
-        values = self.at(switch, scan)
-        with np.errstate(all="ignore"):
-            slopes, middles = np.diff(values) / np.diff(scan), (scan[:, 1:] + scan[:, :-1]) / 2
-            vertex = middles[:, :-1] - slopes[:, :-1] * np.diff(middles) / np.diff(slopes)
-            dips = (slopes[:, :-1] * values[:, 1:-1] < 0) & (slopes[:, 1:] * values[:, 1:-1] > 0)
-        moved = np.array(scan)
-        moved[:, 1:-1] = np.where(dips & np.isfinite(vertex), vertex, scan[:, 1:-1])
-        return moved
-
     def flips(self, test: PointFunction, scan: Array) -> Array:
         """Where a function with few values changes: a row for each line, padded by NaN."""
         state = self.at(test, scan)
         rows, columns = np.nonzero(state[:, 1:] != state[:, :-1])
-        rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
-        rows, columns, rank = (part[rank < _MOST_BREAKS] for part in (rows, columns, rank))
-        found = np.full((len(self), rank.max(initial=-1) + 1), np.nan)
+        kept = np.arange(len(rows)) - np.searchsorted(rows, rows) < _MOST_BREAKS
+        rows, columns = rows[kept], columns[kept]
         left, right, crossed = scan[rows, columns], scan[rows, columns + 1], self[rows]
         for _ in range(_BISECTIONS if len(rows) else 0):
             middle = (left + right) / 2
             same = crossed.at(test, middle) == state[rows, columns]
             left, right = np.where(same, middle, left), np.where(same, right, middle)
-        found[rows, rank] = (left + right) / 2
-        return found
+        return by_row(rows, (left + right) / 2, len(self))
 
 
 def shared_breaks(breaks: Array) -> Array:
@@ -182,7 +201,9 @@ def span(measure: Measure, axis: int) -> tuple[float, float]:
 def tabulate(measure: Measure, lines: Lines, cells: int) -> tuple[Table, Array, Array]:
     """The conditional distribution on each line, ln of the integral along it, and that one's error."""
     energy = measure.energy
-    scan = with_points(np.linspace(*span(measure, lines.axis), 257), marks_of([energy], lines.axis, 256))
+    scan = with_points(
+        np.linspace(*span(measure, lines.axis), 257), landmarks([energy], lines.box, lines.axis, 256)
+    )
     knots = np.broadcast_to(scan, (len(lines), len(scan)))
     for count, even_share in ((cells // 2, 0.2), (cells, 0.06)):
         logs = -lines.at(energy, knots)

@@ -1,13 +1,25 @@
 """Minima and integrals over the continuum, of functions sampled at five nodes in each cell of each slice."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.slices.tables import MARGIN, NODES, NULL, TINY, WEIGHTS
+from kantoropt.bounds.slices.tables import MARGIN, NODES, NULL, TINY, WEIGHTS, by_row, is_thin
 from kantoropt.numerics.arrays import Array
 
 _HUGE = 1e200
+_MOST_CUTS, _CUT_AT_ONCE = 12, 12  # of one cell, and cells of one row in a round
+_LOSS = 1e-5  # the share of a move's cost by which a floor may undercut it
+EVERY_ROW = slice(None)
+
+Potential = Callable[[Array, slice | Array], Array]  # of places, whose first axis runs over these slices
+
+
+def sample_places(edges: Array) -> Array:
+    places = edges[:, :-1, None] + np.diff(edges)[:, :, None] * NODES
+    places[:, :, -1] = edges[:, 1:]
+    return places
 
 
 @dataclass(frozen=True)
@@ -17,6 +29,7 @@ class Floor:
     height: Array
     slope: Array
     bend: Array
+    miss: Array  # about how far below the function it lies
 
     def least(self) -> Array:
         along = _lowest_place(self.bend, self.slope)
@@ -50,7 +63,51 @@ def floor_of(samples: Array, thin: Array) -> Floor:
             np.where(values[walled] < _HUGE, values[walled], -_HUGE).max(axis=-1) - lowest[walled]
         )
     level |= walled
-    return Floor(np.where(level, lowest, start - miss), np.where(level, 0, slope), np.where(level, 0, bend))
+    height, miss = np.where(level, lowest, start - miss), np.where(level, values.max(axis=-1) - lowest, miss)
+    return Floor(height, np.where(level, 0, slope), np.where(level, 0, bend), np.where(thin, 0, miss))
+
+
+def _total(away: Array, widths: Array, height: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
+    """The least squared move plus floor in a cell, from `away` past its start, and how far along that is."""
+    along = _lowest_place(bend + widths**2, slope - 2 * widths * away)
+    # In this form a point that stays where it is costs nothing, with no rounding.
+    return (away - widths * along) ** 2 + height + along * (slope + along * bend), along
+
+
+def tightened(
+    edges: Array, potential: Potential, tempted: Array, to_beat: Array, costs: Array, is_idle: Array
+) -> Array:
+    """Branch and bound: cut each cell until its floor is tight, or it cannot be the best for any point.
+
+    For each cell, `tempted` is the point that it tempts most, and `to_beat` what that point pays elsewhere.
+    A cell that is idle so far, and yet beats that, also gets an edge at its best place.
+    """
+    rows = np.repeat(np.arange(len(edges)), edges.shape[1] - 1)
+    cells = np.stack([edges[:, :-1].ravel(), edges[:, 1:].ravel()], axis=1)
+    tempted, to_beat, is_idle = tempted.ravel(), to_beat.ravel(), is_idle.ravel()
+    new_rows, new_edges = [], []
+    for _ in range(_MOST_CUTS):
+        low, widths = cells[:, 0], cells[:, 1] - cells[:, 0]
+        floor = floor_of(potential(sample_places(cells)[:, 0], rows), is_thin(cells)[:, 0])
+        least, along = _total(tempted - low, widths, floor.height, floor.slope, floor.bend)
+        slack = _LOSS * (10 * costs[rows] + (tempted - low - widths * along) ** 2) + 1e-14 * (
+            1 + np.abs(least)
+        )
+        losses = np.minimum(to_beat - least, floor.miss) / slack
+        wins = is_idle & (least < to_beat) & (losses <= 1) & (along > 0) & (along < 1)
+        chosen = np.flatnonzero(losses > 1)
+        chosen = chosen[np.argsort(least[chosen] - to_beat[chosen])[: _CUT_AT_ONCE * len(edges)]]
+        parts = np.linspace(*cells[chosen].T, 5, axis=1)
+        new_rows += [rows[wins], np.repeat(rows[chosen], 3)]
+        new_edges += [(low + widths * along)[wins], parts[:, 1:-1].ravel()]
+        if not len(chosen):
+            break
+        cells = np.stack([parts[:, :-1].ravel(), parts[:, 1:].ravel()], axis=1)
+        rows, tempted, to_beat, is_idle = (
+            np.repeat(part[chosen], 4) for part in (rows, tempted, to_beat, is_idle)
+        )
+    more = by_row(np.concatenate(new_rows), np.concatenate(new_edges), len(edges))
+    return np.sort(np.hstack([edges, np.where(np.isnan(more), edges[:, -1:], more)]), axis=1)
 
 
 def least_total(edges: Array, floor: Floor, points: Array) -> tuple[Array, Array]:
@@ -71,11 +128,7 @@ def least_total(edges: Array, floor: Floor, points: Array) -> tuple[Array, Array
         offsets = np.cumsum(sizes) - sizes
         cell = np.arange(sizes.sum()) + np.repeat(first - offsets, sizes)
         away = np.repeat(points[:, columns].ravel(), sizes) - starts[cell]
-        along = _lowest_place(bend[cell] + widths[cell] ** 2, slope[cell] - 2 * widths[cell] * away)
-        # In this form a point that stays where it is costs nothing, with no rounding.
-        totals = (
-            (away - widths[cell] * along) ** 2 + height[cell] + along * (slope[cell] + along * bend[cell])
-        )
+        totals, along = _total(away, widths[cell], height[cell], slope[cell], bend[cell])
         least = np.minimum.reduceat(totals, offsets)
         winners = np.flatnonzero(totals <= np.repeat(least, sizes))
         chosen = winners[np.searchsorted(winners, offsets)]

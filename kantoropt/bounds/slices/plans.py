@@ -175,7 +175,7 @@ class SliceDensity(SlicePlan):
     def _final(self, task: Task, lines: Lines, source: Table) -> Table:
         self.require_rows(self.logs)
         knots = self.knots
-        edges = lines.edges(knots, lines.breaks(stated_fields(task), knots))
+        edges = lines.smooth_cells(stated_fields(task), knots)
         smooth, rows = interpolate(self.grid, self.logs, lines), np.arange(len(lines))[:, None]
         cell = last_at_most(knots[None, :-1], np.zeros((1, 1), int), edges)
         along = (edges - knots[cell]) / np.diff(knots)[cell]
@@ -204,10 +204,11 @@ class SliceCommon(SlicePlan):
         )
         final = common[np.zeros(len(lines), int)]
         breaks = lines.breaks(stated_fields(task), self.knots)
-        breaks = np.where(np.isfinite(breaks), breaks, self.ends[-1, 1])
-        if not breaks.size or (np.ptp(breaks, axis=0) < 1e-10).all():
+        cuts = np.hstack([round_breaks(breaks), lines.features(stated_fields(task), self.knots)])
+        cuts = np.clip(np.nan_to_num(cuts, nan=np.inf), self.ends[0, 0], self.ends[-1, 1])
+        if not cuts.size or (cuts.shape[1] == 2 * breaks.shape[1] and np.ptp(cuts, axis=0).max() < 1e-10):
             return final
-        return final.cut(np.clip(round_breaks(breaks), self.ends[0, 0], self.ends[-1, 1]))
+        return final.cut(cuts)
 
     def information(self, task: Task) -> Estimate:
         return Estimate(0.0)

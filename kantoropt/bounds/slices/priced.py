@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class SlicePolylines(PricedPlan):
 
     def _polylines(self, task: Task, lines: Lines, source: Table) -> Polylines:
         nodes = first_nodes(lines, stated_fields(task), self.knots)
-        return best_response(source, nodes, partial(lines.at, self.potential(task)), int(self.cells))
+        return best_response(source, nodes, lines.potential(self.potential(task)), int(self.cells))
 
     def _final(self, task: Task, lines: Lines, source: Table) -> Table:
         return self._polylines(task, lines, source).push(source)

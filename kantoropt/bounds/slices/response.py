@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from kantoropt.bounds.slices.lines import Lines
+from kantoropt.bounds.slices.minimum import EVERY_ROW, Potential, tightened
 from kantoropt.bounds.slices.tables import TINY, Table, is_thin, last_at_most
 from kantoropt.canonical.field import Field
 from kantoropt.numerics.arrays import Array
 
 _POINT_WIDTH = 1e-7  # of the cell that holds a point mass
 _ROUNDS = 3  # of new nodes; each gains a factor of about ten beside a jump
-_FAR, _HEAVY = 1e100, 1e150
+_WALL, _FAR, _HEAVY = 1e8, 1e100, 1e150
 _TAIL_CUTS, _TAIL_LOGIT = np.linspace(0, 1, 97)[1:-1], 9.0
 
 
@@ -74,51 +74,65 @@ def first_nodes(lines: Lines, fields: list[Field], knots: Array) -> Array:
     return np.sort(np.hstack([edges, with_guards(knots, breaks)]), axis=1)
 
 
-def best_response(source: Table, nodes: Array, potential: Callable[[Array], Array], count: int) -> Polylines:
-    """`nodes` rise in each row, and have a thin cell at each jump. Up to `count` more go where they help."""
-    values, each = potential(nodes), count // _ROUNDS
+def best_response(source: Table, nodes: Array, potential: Potential, count: int) -> Polylines:
+    """`nodes` rise in each row, and have a thin cell at each jump. About `count` more go where they help."""
+    nodes = with_rivals(source, _on_hull(source, nodes, potential(nodes, EVERY_ROW)), potential)
+    values, each = potential(nodes, EVERY_ROW), count // _ROUNDS
     shares = (np.arange(each) + 0.5) / each
     for _ in range(_ROUNDS):
-        wants = _wants(source, *_on_hull(source, nodes, values))
+        wants = _wants(source, _on_hull(source, nodes, values))
         spread = Table.exact(nodes[:, :-1], nodes[:, 1:], wants[:, 1:] + wants[:, :-1], 0 * wants[:, 1:])
         extra = spread.quantile(np.log(shares / (1 - shares))[None])
         merged = np.hstack([nodes, extra])
         order = np.argsort(merged, axis=1, kind="stable")
         nodes = np.take_along_axis(merged, order, axis=1)
-        values = np.take_along_axis(np.hstack([values, potential(extra)]), order, axis=1)
-    return _on_hull(source, nodes, values)[0]
+        values = np.take_along_axis(np.hstack([values, potential(extra, EVERY_ROW)]), order, axis=1)
+    return _on_hull(source, nodes, values)
 
 
-def _on_hull(source: Table, nodes: Array, values: Array) -> tuple[Polylines, Array]:
+def with_rivals(source: Table, found: Polylines, potential: Potential) -> Array:
+    """The nodes, and more in each cell that may hold a better place than they do."""
+    rows, nodes = np.arange(len(found.nodes))[:, None], found.nodes
+    tempted = np.clip(found.starts[:, 1:-1], source.low[:, :1], source.high[:, -1:])
+    best = nodes[rows, found.piece(tempted, rows)]
+    moves = (found.low + found.high - found.starts[:, 1:] - found.starts[:, :-1]) / 2
+    costs = (source.between(found.starts) * moves**2).sum(axis=1)
+    draws = np.diff(found.starts) > 0
+    to_beat = (tempted - best) ** 2 + potential(best, EVERY_ROW)
+    return tightened(
+        nodes, potential, tempted, to_beat, costs + costs.mean(), ~(draws[:, 1:] & draws[:, :-1])
+    )
+
+
+def _on_hull(source: Table, nodes: Array, values: Array) -> Polylines:
     """Each node draws the points for which it is best, and spreads them halfway to its neighbours.
 
     Those points lie between the slopes of the lower hull of (x^2 + potential) / 2, which pooling gives.
-    Also says how nearly a cell beside each node would dip under the hull, from 0 to 1.
     """
     first, last = source.low[:, :1], source.high[:, -1:]
     values = np.clip(values, -_FAR, _FAR)
-    # A node that no point can prefer is left out, so that a huge wall costs the hull no digits.
+    # A node that is far higher than any point could prefer is left out: a huge wall would cost all digits.
     farthest = np.maximum(nodes - first, last - nodes) ** 2
     usable = values < np.minimum(
-        (values + 4 * farthest + 1e-9 * np.abs(values)).min(axis=1, keepdims=True), _FAR
+        (values + _WALL * farthest + 1e-9 * np.abs(values)).min(axis=1, keepdims=True), _FAR
     )
     thin = is_thin(nodes)
     closed = thin | ~usable[:, 1:] | ~usable[:, :-1]
     usable[:, 1:-1] &= ~(thin[:, 1:] & thin[:, :-1])
     usable[:, 1:] &= np.diff(nodes) > 1e-13 * (1 + np.abs(nodes[:, 1:]))
     reach = last - first
-    starts, dips = _turns(nodes, values, usable, first - reach, last + reach)
+    starts = _turns(nodes, values, usable, first - reach, last + reach)
     middles = (nodes[:, 1:] + nodes[:, :-1]) / 2
     low, high = nodes.copy(), nodes.copy()
     low[:, 1:], high[:, :-1] = (
         np.where(closed, nodes[:, 1:], middles),
         np.where(closed, nodes[:, :-1], middles),
     )
-    return Polylines(nodes, starts, low, high), dips
+    return Polylines(nodes, starts, low, high)
 
 
-def _turns(nodes: Array, values: Array, usable: Array, least: Array, most: Array) -> tuple[Array, Array]:
-    """The point at which each node begins to be the best, between `least` and `most`; and the dips.
+def _turns(nodes: Array, values: Array, usable: Array, least: Array, most: Array) -> Array:
+    """The point at which each node begins to be the best, between `least` and `most`.
 
     All rows are pooled as one sequence: each is lifted above the one before, and starts with a heavy entry.
     """
@@ -126,46 +140,36 @@ def _turns(nodes: Array, values: Array, usable: Array, least: Array, most: Array
     rows, columns = np.nonzero(usable)
     line, heights = nodes[rows, columns], values[rows, columns]
     is_first = np.diff(rows, prepend=-1) > 0
+
+    def tie(one: Array, other: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return (line[one] + line[other] + (heights[other] - heights[one]) / (line[other] - line[one])) / 2
+
+    entries = np.arange(len(rows))
     gaps = np.where(is_first, _HEAVY, np.diff(line, prepend=0))
-    ties = np.where(
-        is_first, least[rows, 0], (line + np.roll(line, 1) + np.diff(heights, prepend=0) / gaps) / 2
-    )
+    ties = np.where(is_first, least[rows, 0], tie(entries - 1, entries))
     lifts = np.cumsum(most - least) - most[:, 0]
     blocks = isotonic_regression(ties + lifts[rows], weights=gaps).blocks
-    pooled = np.add.reduceat(ties * gaps, blocks[:-1]) / np.add.reduceat(gaps, blocks[:-1])
     owners = np.maximum.reduceat(np.where(is_first, rows, -1), blocks[:-1])  # of the heavy entry, if any
-    pooled, owners, sizes = (np.repeat(part, np.diff(blocks)) for part in (pooled, owners, np.diff(blocks)))
-    pooled = np.where(owners > rows, most[rows, 0], np.where(sizes == 1, ties, pooled))
+    pooled, owners = (
+        np.repeat(part, np.diff(blocks)) for part in (tie(blocks[:-1] - 1, blocks[1:] - 1), owners)
+    )
+    pooled = np.select([owners > rows, owners == rows], [most[rows, 0], least[rows, 0]], pooled)
 
     turns = np.repeat(most, nodes.shape[1] + 1, axis=1)
     turns[rows, columns] = np.clip(pooled, least[rows, 0], most[rows, 0])
-    turns = np.minimum.accumulate(turns[:, ::-1], axis=1)[:, ::-1]
-
-    rises, sags = np.zeros((2, *nodes.shape))
-    rises[rows, columns] = np.where(is_first, 0.0, (ties - pooled) * gaps)
-    above = np.cumsum(rises, axis=1)
-    above -= above.min(axis=1, keepdims=True)
-    sags[rows[:-1], columns[:-1]] = (
-        np.diff(ties) * np.minimum(gaps[1:], gaps[:-1]) * ~(is_first[1:] | is_first[:-1])
-    )
-    with np.errstate(over="ignore"):
-        dips = 1 - above / np.maximum(sags, TINY)
-    return turns, np.where(sags > 0, np.clip(dips, 0, 1), 0.0)
+    return np.minimum.accumulate(turns[:, ::-1], axis=1)[:, ::-1]
 
 
-def _wants(source: Table, found: Polylines, dips: Array) -> Array:
+def _wants(source: Table, found: Polylines) -> Array:
     """The share of new nodes that each node's surroundings deserve.
 
     A linear piece is exact where the stretch is even. Elsewhere it loses about its mass times its width
-    squared. A node that draws nothing may hide a better place beside it, if it nearly reaches the hull.
+    squared.
     """
     drawn, widths = np.diff(found.starts), found.high - found.low
     masses, packing = source.between(found.starts), drawn / np.maximum(widths, TINY)
     change = np.abs(np.diff(packing)) / np.maximum(packing[:, 1:] + packing[:, :-1], TINY)
     change = np.pad(change, ((0, 0), (1, 1)))
     uneven = np.maximum(change[:, 1:], change[:, :-1])
-    wants = np.cbrt(masses * (uneven * widths) ** 2)
-    # Where nothing moves yet, the nodes that nearly draw mass are the only ones that want more.
-    most = np.maximum(wants.max(axis=1, keepdims=True), 1e-100)
-    is_inside = (found.starts[:, 1:] > source.low[:, :1]) & (found.starts[:, 1:] < source.high[:, -1:])
-    return wants + most * dips * ((drawn == 0) & is_inside & (widths > 10 * _POINT_WIDTH))
+    return np.cbrt(masses * (uneven * widths) ** 2)

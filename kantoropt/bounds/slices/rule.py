@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from kantoropt.bounds.slices.features import landmarks
 from kantoropt.bounds.slices.lines import (
     Lines,
-    marks_of,
     reach,
     round_breaks,
     shared_breaks,
@@ -81,7 +81,9 @@ def _survey(landscape: _Landscape, axis: int) -> list[tuple[Array, Array, Array]
     for k in others(task, axis):
         ends = frozen_range(task, k)
         grid.append(
-            with_points(np.linspace(ends[0], ends[1], count + 1), marks_of([source.energy], k, count))
+            with_points(
+                np.linspace(ends[0], ends[1], count + 1), landmarks([source.energy], task.box, k, count)
+            )
         )
     for _ in range(3 if task.dim == 2 else 2):
         scanned, shape = grid, [len(line) for line in grid]
@@ -117,10 +119,12 @@ def _straight_edges(task: Task, axis: int, frozen: int, knots: Array) -> Array:
     lines = Lines(task.box, frozen, low + (high - low) * scattered)
     fields = [task.source.energy, *stated_fields(task), *([task.target.energy] if task.target else [])]
     straight = shared_breaks(lines.breaks(fields, knots))
+    knots = with_points(knots, landmarks(fields, task.box, frozen, 16))
     if task.dim > 2:
         return straight
     # Where a region begins or ends, the number of breaks on a slice changes, and the plan may jump.
-    scan = np.linspace(low[axis], high[axis], 97)
+    scan = np.union1d(np.linspace(low[axis], high[axis], 97), landmarks(fields, task.box, axis, 16))
+    scan = np.unique(np.clip(scan, *reach(task.box, axis)))
     tangents = lines[:1].flips(
         lambda points: Lines(task.box, axis, points).count_breaks(fields, scan), knots[None]
     )[0]
@@ -179,7 +183,7 @@ def _rule(landscape: _Landscape, axis: int, grid: tuple[bytes, ...], cells: int)
     for k, given, needed in zip(
         others(task, axis), grid, frozen_knots(task, axis, FEWEST_PANELS), strict=True
     ):
-        marks = marks_of(fields, k, 32 if task.dim == 2 else 3)
+        marks = landmarks(fields, task.box, k, 32 if task.dim == 2 else 3)
         breaks = needed[1:][is_thin(needed)]  # a region's chord grows as a square root from where it begins
         graded = (breaks[:, None] + np.append(_GRADING, -_GRADING)).ravel() if task.dim == 2 else breaks
         edges = with_points(needed, np.concatenate([np.frombuffer(given), marks, graded]))

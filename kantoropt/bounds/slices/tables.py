@@ -39,6 +39,15 @@ def blocks(count: int, cells: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
+def by_row(rows: Array, values: Array, count: int) -> Array:
+    """Each value in its row, padded by NaN."""
+    order = np.argsort(rows, kind="stable")
+    rank = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
+    table = np.full((count, rank.max(initial=-1) + 1), np.nan)
+    table[rows[order], rank] = values[order]
+    return table
+
+
 def tamed(tilts: Array) -> Array:
     tilts = np.clip(np.nan_to_num(tilts), -_STEEPEST, _STEEPEST)
     return np.where(np.abs(tilts) < 1e-9, 1e-9, tilts)

@@ -61,7 +61,10 @@ class CommonPointwise(Priced):
         def plan_for(multipliers: Array) -> SlicePlan:
             field = level.program.lagrangian(multipliers).field
             final = best_response(
-                source, nodes, lambda at: _averaged(level, field, at[0])[None], 2 * level.cells
+                source,
+                nodes,
+                lambda at, _: _averaged(level, field, at.ravel()).reshape(at.shape),
+                2 * level.cells,
             )
             return _common_plan(level, final.push(source))
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
+from kantoropt.bounds.slices.features import landmarks
 from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, span, spread_evenly, tabulate
 from kantoropt.bounds.slices.rule import lines_through, stated_fields
 from kantoropt.bounds.slices.tables import Table
@@ -33,8 +34,8 @@ def grid_slices(level: Level) -> tuple[Lines, Table, Array]:
 def first_knots(level: Level, walls: tuple[float, float]) -> Array:
     """Knots across the source, and sparse ones far beyond it and out to the fields' features."""
     low, high = span(level.task.source, level.axis)
-    marks = [field.marks[level.axis] for field in level.program.fields if field.marks]
-    farthest = max([_FIRST_REACH * (high - low), *(np.abs(line).max(initial=0) for line in marks)])
+    marks = landmarks(level.program.fields, level.task.box, level.axis, 128)
+    farthest = np.abs(marks).max(initial=_FIRST_REACH * (high - low))
     scan = level.scan[(level.scan >= max(walls[0], -farthest)) & (level.scan <= min(walls[1], farthest))]
     if not level.program.rows and not level.program.has_entropy:  # nothing draws mass away
         scan = scan[(scan >= low) & (scan <= high)]
@@ -43,7 +44,8 @@ def first_knots(level: Level, walls: tuple[float, float]) -> Array:
     for _ in range(2):
         masses = rule.weights @ rule.source.between(np.broadcast_to(within, (len(rule.lines), len(within))))
         within = spread_evenly(within, masses**0.25 * np.diff(within) ** 0.75, 96, 0.1)
-    return np.concatenate([scan[scan < within[0]], within, scan[scan > within[-1]]])
+    knots = np.concatenate([scan[scan < within[0]], within, scan[scan > within[-1]]])
+    return with_points(knots, landmarks(level.program.fields, level.task.box, level.axis, 1))
 
 
 def with_straight_edges(level: Level, knots: Array) -> Array:

@@ -1,0 +1,111 @@
+"""Wells, walls and regions that slip between samples, found from a field's range on boxes."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from kantoropt.canonical.enclosure import enclosure_of
+from kantoropt.canonical.field import Field
+from kantoropt.canonical.frame import Box
+from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.boxes import Boxes, Enclose, amplitude_of, sampled, stencil, telling_axes, unseen
+
+_MOST_ROUNDS = 60
+_GRACE = 3  # more halvings once samples see a feature, since they may have hit it by luck
+_MOST_LANDMARKS = 24  # features on an axis
+# Edges of the first boxes, in widths of the source. None is round, as the places of features often are.
+_FIRST_EDGES = {
+    dim: np.concatenate([-far[::-1], np.linspace(-8, 8, count), far]) + 0.0137
+    for dim, count, far in ((2, 33, np.geomspace(11, 1e6, 18)), (3, 9, np.geomspace(16, 1e6, 8)))
+}
+
+
+def rough_leaves(fields: list[Field]) -> list[Field]:
+    """The terms of the fields that may hide something, and whose range is known."""
+    leaves = dict.fromkeys(leaf for field in fields for _, leaf in field.leaves())
+    return [leaf for leaf in leaves if leaf.can_enclose and not (leaf.quadratic or leaf.is_smooth)]
+
+
+def reveal(leaf: Field, boxes: Boxes, offsets: Array, most: int) -> tuple[Boxes, Array, Array]:
+    """Halve the boxes that hide a feature from samples at the offsets, at most `most` in a round.
+
+    Gives the boxes that were halved, the first box that each lies in, and which were the last of their line.
+    """
+    enclose = enclosure_of(leaf)
+    assert enclose is not None
+    owners, grace, before = np.arange(len(boxes)), np.zeros(len(boxes), int), np.zeros(len(boxes))
+    halved, halved_owners, is_last = [boxes[:0]], [owners[:0]], [np.zeros(0, bool)]
+    parents = owners[:0]
+    with np.errstate(all="ignore"):
+        for count in range(_MOST_ROUNDS):
+            hidden, found = unseen(enclose, boxes, offsets, sampled(leaf, boxes, offsets))
+            heights = amplitude_of(found)
+            grace = np.where(hidden > 0, _GRACE + 1, (grace - 1) * (heights > 0.7 * before))
+            chosen = np.flatnonzero((grace > 0) & boxes.divisible.any(axis=1))
+            chosen = chosen[_most_pressing(boxes[chosen], heights[chosen])[: most // (1 + count // 8)]]
+            if count:
+                is_last[-1][parents[chosen]] = False
+            if not len(chosen):
+                break
+            halved.append(boxes := boxes[chosen])
+            halved_owners.append(owners[chosen])
+            is_last.append(np.ones(len(chosen), bool))
+            is_thin = boxes.divisible.sum(axis=1).max() == 1
+            boxes, parents = boxes.split(boxes.divisible if is_thin else telling_axes(enclose, boxes))
+            owners, grace, before = (part[chosen][parents] for part in (owners, grace, heights))
+    return Boxes.joined(halved), np.concatenate(halved_owners), np.concatenate(is_last)
+
+
+def _most_pressing(boxes: Boxes, heights: Array) -> Array:
+    """The nearest boxes come first, and those whose features are highest beside the cost of reaching them."""
+    squares = (np.clip(0, boxes.lower, boxes.upper) ** 2).sum(axis=1)
+    ranks = [np.argsort(np.argsort(key, kind="stable")) for key in (squares, -heights / (1 + squares))]
+    return np.argsort(np.minimum(*ranks), kind="stable")
+
+
+def landmarks(fields: list[Field], box: Box, axis: int, most: int) -> Array:
+    """Coordinates on an axis that resolve what is confined to a short stretch of it.
+
+    Those that a table or a Gaussian names are thinned to about `most`.
+    """
+    named = np.unique(np.concatenate([np.zeros(0), *(field.marks[axis] for field in fields if field.marks)]))
+    corners = tuple(box.lower), tuple(box.upper)
+    found = [_confined(leaf, *corners)[axis] for leaf in rough_leaves(fields)]
+    return np.unique(np.concatenate([named[:: len(named) // most + 1], *found]))
+
+
+@lru_cache(maxsize=32)
+def _confined(leaf: Field, lower: tuple[float, ...], upper: tuple[float, ...]) -> list[Array]:
+    dim, enclose = len(lower), enclosure_of(leaf)
+    assert enclose is not None
+    edges = [np.unique(np.clip(_FIRST_EDGES[dim], *walls)) for walls in zip(lower, upper, strict=True)]
+    boxes, _, is_last = reveal(leaf, Boxes.between(edges), stencil(dim), 1000)
+    boxes, found = boxes[is_last], []
+    for axis in range(dim):
+        with np.errstate(all="ignore"):
+            heights = amplitude_of(enclose(boxes))
+            is_confined = ~_goes_on(enclose, boxes, heights, axis, (lower, upper))
+            spans = boxes[is_confined][_most_pressing(boxes[is_confined], heights[is_confined])]
+        found.append(_knots_over(spans.middle[:, axis], spans.half[:, axis], dim))
+    return found
+
+
+def _goes_on(enclose: Enclose, boxes: Boxes, heights: Array, axis: int, walls: tuple) -> Array:
+    """Whether each box's feature is as high some way off along the axis, on both sides: it is a ridge."""
+    along, goes_on = np.arange(boxes.dim) == axis, np.ones(len(boxes), bool)
+    reach = np.where(along, 0, 64 * boxes.half)
+    for side in (-8, 8):
+        middle = boxes.middle + side * along * boxes.half
+        there = amplitude_of(enclose(Boxes(*(np.clip(middle + sign * reach, *walls) for sign in (-1, 1)))))
+        goes_on &= (there >= heights / 2) & (there / 4 <= heights)
+    return goes_on
+
+
+def _knots_over(middles: Array, halves: Array, dim: int) -> Array:
+    """Knots across each stretch, in turn, unless an earlier one that is no wider already covers it."""
+    knots, steps = [np.zeros(0)], np.arange(-4, 5, 1 if dim == 2 else 2) * 1.5
+    while len(middles) and len(knots) <= _MOST_LANDMARKS // (dim - 1) ** 2:
+        knots.append(middles[0] + halves[0] * steps)
+        left = (np.abs(middles - middles[0]) > 4 * halves[0]) | (halves < halves[0] / 4)
+        middles, halves = middles[left], halves[left]
+    return np.concatenate(knots)
