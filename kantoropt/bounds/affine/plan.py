@@ -8,12 +8,13 @@ import numpy as np
 
 from kantoropt.bounds.affine.target import distance_to_target
 from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
+from kantoropt.bounds.pullback import pulled_back
 from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.space_measure import MOST_GRID_AXES
 from kantoropt.canonical.task import Information, Task
-from kantoropt.numerics.arrays import EPSILON, Array, PointFunction
+from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 
@@ -120,15 +121,7 @@ class AffineMap(Plan):
         if task.dim > MOST_GRID_AXES:
             return UNKNOWN
 
-        def after_map(function: PointFunction) -> PointFunction:
-            return lambda points: function(self.map(task, points))
-
-        stretch, marks = np.diag(self.matrix), []
-        if stretch.all() and np.count_nonzero(self.matrix) == task.dim:
-            marks = [np.sort((at - self.shift[k]) / stretch[k]) for k, at in enumerate(field.marks)]
-        switches = tuple(map(after_map, field.switches))
-        pulled = Field(after_map(field), None, switches, tuple(marks), field.is_step, field.is_opaque)
-        return task.source.integrate([pulled])[0].alone()
+        return task.source.integrate([pulled_back(field, self.matrix, self.shift, task.box)])[0].alone()
 
     def _is_admissible(self, task: Task) -> bool:
         box, frozen = task.box, task.frozen

@@ -8,9 +8,10 @@ from kantoropt.canonical.enclosure import enclosure_of
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.boxes import Boxes, Enclose, amplitude_of, sampled, stencil, telling_axes, unseen
+from kantoropt.numerics.boxes import PERSISTS, Boxes, Enclose, amplitude_of, sampled, stencil, unseen
 
 _MOST_ROUNDS = 60
+_THINNEST = 1e-8  # a finer feature is lost in the clearance round a break
 _GRACE = 3  # more halvings once samples see a feature, since they may have hit it by luck
 _MOST_LANDMARKS = 24  # features on an axis
 # Edges of the first boxes, in widths of the source. None is round, as the places of features often are.
@@ -40,8 +41,10 @@ def reveal(leaf: Field, boxes: Boxes, offsets: Array, most: int) -> tuple[Boxes,
         for count in range(_MOST_ROUNDS):
             hidden, found = unseen(enclose, boxes, offsets, sampled(leaf, boxes, offsets))
             heights = amplitude_of(found)
-            grace = np.where(hidden > 0, _GRACE + 1, (grace - 1) * (heights > 0.7 * before))
-            chosen = np.flatnonzero((grace > 0) & boxes.divisible.any(axis=1))
+            grace = np.where(hidden > 0, _GRACE + 1, (grace - 1) * (heights > PERSISTS * before))
+            chosen = np.flatnonzero(
+                (grace > 0) & (boxes.half > _THINNEST * (1 + np.abs(boxes.middle))).any(axis=1)
+            )
             chosen = chosen[_most_pressing(boxes[chosen], heights[chosen])[: most // (1 + count // 8)]]
             if count:
                 is_last[-1][parents[chosen]] = False
@@ -50,10 +53,18 @@ def reveal(leaf: Field, boxes: Boxes, offsets: Array, most: int) -> tuple[Boxes,
             halved.append(boxes := boxes[chosen])
             halved_owners.append(owners[chosen])
             is_last.append(np.ones(len(chosen), bool))
-            is_thin = boxes.divisible.sum(axis=1).max() == 1
-            boxes, parents = boxes.split(boxes.divisible if is_thin else telling_axes(enclose, boxes))
+            boxes, parents = boxes.split(_telling_axes(enclose, boxes, heights[chosen]))
             owners, grace, before = (part[chosen][parents] for part in (owners, grace, heights))
     return Boxes.joined(halved), np.concatenate(halved_owners), np.concatenate(is_last)
+
+
+def _telling_axes(enclose: Enclose, boxes: Boxes, heights: Array) -> Array:
+    """The axes without which each box's enclosure is much tighter, or else all that it can be cut along."""
+    along = boxes.divisible
+    for axis in np.eye(boxes.dim, dtype=bool) if along.sum(axis=1).max() > 1 else ():
+        flat = Boxes(*(np.where(axis, boxes.middle, side) for side in (boxes.lower, boxes.upper)))
+        along[:, axis] &= (amplitude_of(enclose(flat)) < PERSISTS * heights)[:, None]
+    return np.where(along.any(axis=1, keepdims=True), along, boxes.divisible)
 
 
 def _most_pressing(boxes: Boxes, heights: Array) -> Array:
@@ -74,13 +85,25 @@ def landmarks(fields: list[Field], box: Box, axis: int, most: int) -> Array:
     return np.unique(np.concatenate([named[:: len(named) // most + 1], *found]))
 
 
+def may_hide(leaf: Field, box: Box) -> bool:
+    """False for a smooth term in which no box hides anything. Its slices need no search of their own."""
+    return bool(leaf.switches or leaf.is_step or len(_survey(leaf, tuple(box.lower), tuple(box.upper))))
+
+
+@lru_cache(maxsize=32)
+def _survey(leaf: Field, lower: tuple[float, ...], upper: tuple[float, ...]) -> Boxes:
+    """Boxes, anywhere between the walls, that each just resolve a thin feature."""
+    edges = [np.unique(np.clip(_FIRST_EDGES[len(lower)], *walls)) for walls in zip(lower, upper, strict=True)]
+    boxes, _, is_last = reveal(leaf, Boxes.between(edges), stencil(len(lower), 2), 500)
+    return boxes[is_last]
+
+
 @lru_cache(maxsize=32)
 def _confined(leaf: Field, lower: tuple[float, ...], upper: tuple[float, ...]) -> list[Array]:
-    dim, enclose = len(lower), enclosure_of(leaf)
+    dim, enclose, boxes, found = len(lower), enclosure_of(leaf), _survey(leaf, lower, upper), []
     assert enclose is not None
-    edges = [np.unique(np.clip(_FIRST_EDGES[dim], *walls)) for walls in zip(lower, upper, strict=True)]
-    boxes, _, is_last = reveal(leaf, Boxes.between(edges), stencil(dim), 1000)
-    boxes, found = boxes[is_last], []
+    if not len(boxes):
+        return [np.zeros(0)] * dim
     for axis in range(dim):
         with np.errstate(all="ignore"):
             heights = amplitude_of(enclose(boxes))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kantoropt.bounds.slices.features import landmarks, reveal, rough_leaves
+from kantoropt.bounds.slices.features import landmarks, may_hide, reveal, rough_leaves
 from kantoropt.bounds.slices.minimum import Potential
 from kantoropt.bounds.slices.tables import (
     NODES,
@@ -104,7 +104,7 @@ class Lines:
 
     def features(self, fields: Sequence[Field], knots: Array) -> Array:
         """Places that resolve what slips between the knots: a row for each line, padded by NaN."""
-        leaves = rough_leaves(list(fields))
+        leaves = [leaf for leaf in rough_leaves(list(fields)) if may_hide(leaf, self.box)]
         for leaf in leaves:
             if (leaf, knots.tobytes()) not in self._features:
                 self._features[leaf, knots.tobytes()] = self._leaf_features(leaf, knots)

@@ -9,26 +9,22 @@ from functools import lru_cache
 import numpy as np
 
 from kantoropt.bounds.evidence import Plan, PlanIntegrals
+from kantoropt.bounds.pullback import pulled_back
 from kantoropt.bounds.slices.plans import SliceCommon, SliceDensity, SlicePlan
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.task import Task
-from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
+from kantoropt.numerics.arrays import Array, tensor_points
 from kantoropt.numerics.estimate import Estimate
-
-
-def _after(matrix: Array, field: Field) -> Field:
-    def composed(function: PointFunction) -> PointFunction:
-        return lambda points: function(points @ matrix.T)
-
-    return Field(composed(field), switches=tuple(map(composed, field.switches)), is_opaque=field.is_opaque)
 
 
 class _Image(Measure):
     """A measure after a linear map."""
 
     def __init__(self, before: Measure, matrix: Array) -> None:
-        super().__init__(_after(np.linalg.inv(matrix), before.energy), before.box, before.key)
+        super().__init__(
+            pulled_back(before.energy, np.linalg.inv(matrix), np.zeros(2), before.box), before.box, before.key
+        )
         self.preimage = self.before, self.matrix = before, matrix
 
     @property
@@ -41,7 +37,9 @@ class _Image(Measure):
         return self.before.log_norm + np.linalg.slogdet(self.matrix)[1]
 
     def integrate(self, fields: Sequence[Field]) -> list[Estimate]:
-        return self.before.integrate([_after(self.matrix, field) for field in fields])
+        return self.before.integrate(
+            [pulled_back(field, self.matrix, np.zeros(2), self.box) for field in fields]
+        )
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         return self.before.sample(count, generator) @ self.matrix.T

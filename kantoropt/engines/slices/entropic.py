@@ -130,7 +130,7 @@ class Entropic:
             softness = np.clip(softness * lightness, 0.25 / level.cells, _SOFTEST)
         mesh = Mesh(knots, weights, Quantiles(source, period, softness))
         fields = np.stack([self.sample(level, lines, field, knots).T for field in self.program.fields])
-        forbidden = sampling.fill_forbidden(fields, knots)
+        forbidden = sampling.fill_forbidden(fields, knots, _may_jump(self.program.fields))
         if (forbidden.all(axis=0) & (weights > 1e-9)).any():
             raise Diverged(0 * self.multipliers)
         masses = Masses(
@@ -175,7 +175,7 @@ class Entropic:
     def _jumps(self, masses: Masses) -> tuple[Array, Array]:
         """The weights in -ln p of the rows that jump or kink, and their sum with the forbidden places."""
         terms, solved = masses.terms(self.multipliers), self.masses.terms(self.multipliers)
-        rough = [row.field.is_step or bool(row.field.switches) for row in self.program.rows]
+        rough = _may_jump(self.program.fields[1:])
         shares = self.multipliers * rough / (solved.kappa + solved.price)
         return shares, np.tensordot(shares, masses.fields, 1) + terms.walls / (terms.kappa + terms.price)
 
@@ -194,6 +194,10 @@ class Entropic:
         log_masses = (densities[1:] + densities[:-1]) / 2 + np.log(state.mesh.gaps[:, 0])
         price = np.array(self.multipliers[-1] if self.limit is not None else 0.0)
         return SlicePotential(*head, rows, state.starts.T, onward_rates(state), price, log_masses)
+
+
+def _may_jump(fields: list[Field]) -> Array:
+    return np.array([field.is_step or bool(field.switches) for field in fields], bool)
 
 
 def onward_rates(state: State) -> Array:

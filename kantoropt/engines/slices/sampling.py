@@ -12,6 +12,7 @@ from kantoropt.engines.slices.level import Level
 from kantoropt.numerics.arrays import Array, with_points
 
 _SMEARS = 96
+_WALL = 1e9  # a step this high, in a row's own unit, only forbids a place
 _MOST_LAYERS = 8
 _GRADING = 0.5 ** np.arange(1, 7)
 _FIRST_REACH = 12  # in widths of the source
@@ -80,9 +81,11 @@ def smeared(level: Level, lines: Lines, field: Field, knots: Array) -> Array:
     return np.where(np.isfinite(sharp), total / _SMEARS, sharp)
 
 
-def fill_forbidden(fields: Array, knots: Array) -> Array:
+def fill_forbidden(fields: Array, knots: Array, may_jump: Array) -> Array:
     """Bridge the places where any of the fields (m, knots, slices) is infinite, and say which they were."""
     forbidden = ~(np.abs(fields).max(axis=0) < 1e200)
+    jumpy = fields[may_jump]
+    forbidden |= (jumpy > _WALL * (1 + np.abs(jumpy.min(axis=1, keepdims=True)))).any(axis=0)
     for column in np.flatnonzero(forbidden.any(axis=0)):
         free = ~forbidden[:, column]
         for values in fields[:, :, column]:
