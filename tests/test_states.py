@@ -91,6 +91,36 @@ def test_a_fixed_target_is_plain_transport(jumps):
     assert_brackets(problem, ot.emd2(start, end, distances((9, 3), jumps)) ** 2)
 
 
+@pytest.mark.parametrize("count", [4, 1500])
+def test_a_huge_wall_does_not_hide_a_miss(count):
+    start, wall = np.arange(count) < 4, "x + 1e20*(x > 2)"
+    assert_brackets(on_states(start, [ko.Expectation(wall) <= 0.7]), 0.8**2)
+
+
+def test_a_huge_wall_in_a_reference_is_as_good_as_an_infinite_one():
+    huge, infinite = (
+        on_states([1, 1, 1], [ko.KL(ko.Boltzmann([0, 1, top])) <= 0.01]) for top in (1e20, np.inf)
+    )
+    assert_brackets(huge, ko.solve(infinite).value, 1e-7)
+
+
+def test_a_constant_in_the_potentials_costs_no_digits():
+    plain, raised = (
+        on_states([1, 2], cost=ko.Work(f"{c} - x", initial_potential=f"{c} + x")) for c in (0, 1e12)
+    )
+    assert assert_brackets(raised, ko.solve(plain).value, 1e-7).verify().ok
+
+
+def test_forgetting_with_both_axes_free():
+    start = np.array([[0.54, 0.06], [0.08, 0.32]])
+    x, y = np.meshgrid(*[np.linspace(0, 1, 501)] * 2)
+    change = np.stack([(1 - x) * (1 - y), (1 - x) * y, x * y, x * (1 - y)], -1) - start.ravel()[[0, 1, 3, 2]]
+    flows = change.cumsum(axis=-1)  # round the square, less any constant
+    gridded = np.abs(flows - np.median(flows, axis=-1, keepdims=True)).sum(axis=-1).min()
+    s = ko.solve(on_states(start, [informed <= 0]))
+    assert s.status == "optimal" and s.lower**0.5 <= gridded <= s.value**0.5 + 2e-3
+
+
 def test_a_large_lattice_needs_no_cones(monkeypatch):
     monkeypatch.setattr(search.conic, "solve", None)
     start, lattice = ko.Boltzmann("((x - 9)^2 + (y - 9)^2 + (z - 9)^2)/4"), ko.States(x=19, y=19, z=19)

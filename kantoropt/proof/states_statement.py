@@ -83,9 +83,15 @@ class StatesStatement:
         is_zero = given == (0 if is_listed else np.inf if "potential" in law else -np.inf)
         if is_zero.all() or not np.isfinite(given[~is_zero]).all() or (is_listed and given.min() < 0):
             raise Declined("a distribution is undefined")
-        logs = Interval(np.where(is_zero, given[~is_zero][0], given))
-        logs = (logs * 1.0).log() if is_listed else -logs / self.kT if "potential" in law else logs
-        logs = logs - logs.high.max()
+        given = np.where(is_zero, given[~is_zero][0], given)
+        if is_listed:
+            logs = (Interval(given) * 1.0).log()
+        else:  # the peak comes off first, so that a large constant costs no digits
+            logs = (
+                (given.min() - Interval(given)) / self.kT
+                if "potential" in law
+                else Interval(given) - given.max()
+            )
         return logs - total(logs.exp() * ~is_zero).log(), is_zero
 
     def law(self, law: Any) -> Interval:
@@ -105,11 +111,20 @@ class StatesStatement:
         return np.where(is_barred, 0.0, given)
 
     def _work(self, cost: Mapping[str, Any]) -> Row:
-        before, held_by = Interval(0.0), cost.get("initial_potential", self.start.get("potential"))
-        if held_by is not None:
-            energies = np.where(self.initial.high > 0, self.function(held_by), 0.0)
-            before = total(self.initial * energies) + negentropy(self.initial) * self.kT
-        return Row(self.kT, self._finite(cost["final_potential"], 1) - before)
+        """The change of free energy."""
+        final, held_by = (
+            self._finite(cost["final_potential"], 1),
+            cost.get("initial_potential", self.start.get("potential")),
+        )
+        if held_by is None:  # the free energy in -kT ln p0 is zero
+            return Row(self.kT, Interval(final))
+        energies = self.function(held_by)
+        floor, held = energies.min(), self.initial.high > 0
+        before = (
+            total(self.initial[held] * (Interval(energies[held]) - floor))
+            + negentropy(self.initial) * self.kT
+        )
+        return Row(self.kT, Interval(final) - floor - before)
 
     def _limits(self, stored: Mapping[str, Any], sign: int, bound: Any) -> list[Row | Spread | Information]:
         kind = stored["quantity"]

@@ -11,6 +11,8 @@ from kantoropt.states.conditions import ROUNDING
 from kantoropt.states.plan import Plan
 from kantoropt.states.task import Task
 
+NO_LAG = 1e-24  # kT: what rounding leaves of the cost of staying in equilibrium
+
 
 class Tree(NamedTuple):
     """Boxes that cover every plan within a transport distance of `reach`. Nodes are listed depth first."""

@@ -1,5 +1,6 @@
 """From a result on states to a certificate for `proof.states`. Nothing here needs to be right."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,7 +18,7 @@ from kantoropt.states.program import Entropic, Part
 from kantoropt.states.repair import balanced, centred, misses_of, repaired
 from kantoropt.states.task import Task
 
-_MARGINS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6)  # of each quantity's spread over the states
+_MARGINS = (1e-14, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8, 1e-6)  # of each quantity's spread over the states
 _NO_PRICE = Price(np.zeros(()), np.zeros(()))
 
 
@@ -117,16 +118,13 @@ def _candidates(task: Task, final: Array) -> Iterator[list[Array]]:
     owners, signs = np.repeat(task.owners, counts), np.repeat([each.sign for each in task.conditions], counts)
     is_exact = np.repeat([isinstance(each, Independence) for each in task.conditions], counts)
     twins = [(owners == owner) * signs for owner in set(task.owners) if task.owners.count(owner) == 2]
-    for size in _MARGINS:
-        # A tilt cannot fill an empty state, and the way inside may lead through one.
-        for start in [final] + [balanced(task, final + size / len(final))] * bool(
-            (final[task.allowed] == 0).any()
-        ):
-            misses = misses_of(task, start)
-            spreads = np.sqrt(centred(task, misses) ** 2 @ start)
-            margins = (size * spreads + 4 * misses.roundings * (spreads > 0)) * ~is_exact
-            ways = [*np.eye(len(margins))[misses.are_equalities & (margins > 0)], *twins]
-            inside = margins * ~np.any([misses.are_equalities, *twins], axis=0) * (100 if ways else 1)
-            yield [
-                repaired(task, start, inside + side * way * margins) for way in ways for side in (1, -1)
-            ] or [repaired(task, start, inside)]
+    # A tilt cannot fill an empty state, and the way inside may lead through one.
+    for filling, size in itertools.product((0, 1), _MARGINS):
+        start = balanced(task, final + filling * size / len(final))
+        misses = misses_of(task, start)
+        spreads = np.sqrt(centred(task, misses) ** 2 @ start)
+        margins = (size * spreads + 4 * misses.roundings * (spreads > 0)) * ~is_exact
+        ways = [*np.eye(len(margins))[misses.are_equalities & (margins > 0)], *twins]
+        inside = margins * ~np.any([misses.are_equalities, *twins], axis=0) * (100 if ways else 1)
+        shifts = [side * way * margins for way in ways for side in (1, -1)] or [0.0]
+        yield [repaired(task, start, inside + shift) for shift in shifts]

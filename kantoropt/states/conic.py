@@ -176,16 +176,13 @@ class _Cones:
 
     def _add_rows(self, part: Rows) -> Reader:
         rows, states, values = part.matrix.row, part.matrix.col, part.matrix.data
-        sizes = np.abs(values * self.units[states])
-        scales, typical = (
-            np.zeros(part.size),
-            np.bincount(rows, sizes * self.program.initial[states], part.size),
-        )
-        np.maximum.at(scales, rows, sizes)
-        scales = np.where(scales > _STEEPEST * typical, np.sqrt(scales * typical), scales)
-        scales = np.where(
-            scales > 0, scales, np.maximum(np.bincount(rows, sizes, part.size), 1e-300 + self.flow_unit)
-        )
+        ups, downs = np.zeros((2, part.size))
+        np.maximum.at(ups, rows, values * self.units[states])
+        np.maximum.at(downs, rows, -values * self.units[states])
+        # A wall, which a row keeps mass away from, must not drown the entries that matter.
+        is_wall = np.where(ups > downs, part.upper == 0, part.lower == 0) & (np.minimum(ups, downs) > 0)
+        scales = np.minimum(np.maximum(ups, downs), np.where(is_wall, 1e3 * np.minimum(ups, downs), np.inf))
+        scales = np.where(scales > 0, scales, self.flow_unit)
         values = values / scales[rows]
         at_centre = np.bincount(rows, values * self.centre[states], part.size)
         is_fixed, blocks = part.lower == part.upper, []

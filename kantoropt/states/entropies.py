@@ -18,7 +18,9 @@ def divergence(p: Array, logs: Array) -> tuple[float, Array, float]:
     ratios = np.where(p > 0, np.log(p) - logs, 0.0)
     close = np.exp(logs) * (special.expm1(ratios) * (ratios - 1) + ratios)
     terms = np.where(np.abs(ratios) < 1, close, p * (ratios - 1) + np.exp(logs))
-    sizes = np.abs(ratios) * (1 + np.abs(np.where(p > 0, logs, 0.0))) + 64 * ROUNDING
+    sizes = (
+        np.abs(ratios) + np.minimum(np.abs(ratios), 1) * np.abs(np.where(p > 0, logs, 0.0)) + 64 * ROUNDING
+    )
     return float(np.where(p > 0, terms, np.exp(logs)).sum()), ratios, ROUNDING * float(p @ sizes)
 
 

@@ -24,7 +24,8 @@ _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_toleranc
 class _Column(NamedTuple):
     multipliers: Array
     distance: float
-    change: Array  # of each row, from the initial distribution
+    rows: Array  # their values
+    sizes: Array  # of their terms
 
 
 def serves(program: Program) -> bool:
@@ -39,15 +40,19 @@ def solve(program: Program, tick: Callable[[], None]) -> Answer:
     weights, missed = np.ones(1), True
     for _ in range(_MOST_ROUNDS):
         tick()
-        mixed = _mix(columns, router, caps, lower)
+        mixed = _mix(columns, heaviest := int(weights.argmax()), router, caps, lower)
         if mixed is None:
             break
         weights, multipliers, value, missed = mixed
+        if weights[heaviest] < 1e-6 and not np.array_equal(
+            columns[heaviest].rows, columns[weights.argmax()].rows
+        ):
+            continue  # the shares were taken from a column that is gone, which may have cost their digits
         for trial in ((best + multipliers) / 2, multipliers):  # halfway first, which damps the zigzag
             column = router.column(trial)
             if (bound := router.lagrangian(column, trial)) > lower:
                 best, lower = trial, bound
-            is_new = not any(np.array_equal(column.change, known.change) for known in columns)
+            is_new = not any(np.array_equal(column.rows, known.rows) for known in columns)
             if helps := is_new and router.lagrangian(column, multipliers) < value * (1 - _GAP):
                 columns.append(column)
                 break
@@ -66,9 +71,8 @@ class _Router:
     def __init__(self, program: Program) -> None:
         rows = [part for part in program.parts if isinstance(part, Rows)]
         self.program, self.matrix = program, sparse.csc_array(sparse.vstack([part.matrix for part in rows]))
-        at_rest = self.matrix @ program.initial
-        self.lower = np.concatenate([part.lower for part in rows]) - at_rest
-        self.upper = np.concatenate([part.upper for part in rows]) - at_rest
+        self.lower = np.concatenate([part.lower for part in rows])
+        self.upper = np.concatenate([part.upper for part in rows])
         spans = abs(self.matrix).max(axis=1).toarray().ravel()
         self.spans = np.where(spans > 0, spans, 1.0)
 
@@ -84,14 +88,13 @@ class _Router:
 
     def column(self, multipliers: Array) -> _Column:
         _, ends, jumps = self.routes(multipliers)
-        moved = self.program.initial * (jumps > 0)
-        return _Column(
-            multipliers, moved @ jumps, self.matrix @ (np.bincount(ends, moved, len(ends)) - moved)
-        )
+        initial = self.program.initial
+        final = np.bincount(ends, initial, len(ends))
+        return _Column(multipliers, initial @ jumps, self.matrix @ final, abs(self.matrix) @ final)
 
     def lagrangian(self, column: _Column, multipliers: Array) -> float:
         ends = np.where(multipliers > 0, self.upper, np.where(multipliers < 0, self.lower, 0.0))
-        return column.distance + multipliers @ (column.change - ends)
+        return column.distance + multipliers @ (column.rows - ends)
 
     def mixture(self, columns: list[_Column], weights: Array) -> tuple[Array, Array]:
         """The final distribution, and the flow on each arc."""
@@ -107,41 +110,37 @@ class _Router:
 
 
 def _mix(
-    columns: list[_Column], router: _Router, caps: Array, known: float
+    columns: list[_Column], heaviest: int, router: _Router, caps: Array, known: float
 ) -> tuple[Array, Array, float, bool] | None:
     """The weights of the cheapest mixture, its multipliers and cost, and whether it misses a row.
 
-    The unknowns are the shares taken from the first column, in units that suit a cost near `known`.
+    The unknowns are the shares taken from the heaviest column, in units that suit a cost near `known`.
     """
-    base = columns[0]
-    lower, upper = router.lower - base.change, router.upper - base.change
+    base = columns[heaviest]
+    lower, upper = router.lower - base.rows, router.upper - base.rows
     misses = np.maximum(np.maximum(lower, -upper), 0)
     unit = max(known, (misses / router.spans).max(), 1e-300)
     costs = np.array([column.distance - base.distance for column in columns]) / unit
-    shares = 1 / np.maximum(costs, 1)
-    changes = np.array([column.change - base.change for column in columns]).T * shares
-    scales = np.maximum(misses, 1e-4 * np.abs(changes).max(axis=1))
+    shares = 1 / np.maximum(np.abs(costs), 1)
+    changes = np.array([column.rows - base.rows for column in columns]).T
+    sizes = np.abs(changes * shares)
+    scales = np.maximum(misses, np.minimum(1e-4 * sizes.max(axis=1), base.sizes))
     scales = np.where(scales > 0, scales, unit * router.spans)
+    shares = shares / np.maximum((sizes / scales[:, None]).max(axis=0) / 1e6, 1)
     ends, count = np.concatenate([upper / scales, -lower / scales]), len(scales)
     sides = np.vstack([np.eye(count), -np.eye(count)])[ends < 1e15]
-    matrix = np.block([[sides @ (changes / scales[:, None]), -np.abs(sides)], [shares, np.zeros(count)]])
-    penalties = np.minimum(caps * scales / unit, 1e15)
+    matrix = np.block(
+        [[sides @ (changes * shares / scales[:, None]), -np.abs(sides)], [shares, np.zeros(count)]]
+    )
+    prices = np.append(costs * shares, np.minimum(caps * scales / unit, 1e15))
     found = optimize.linprog(
-        np.append(costs * shares, penalties),
-        matrix,
-        np.append(ends[ends < 1e15], 1),
-        method="highs-ds",
-        options=_TOLERANCES,
+        prices, matrix, np.append(ends[ends < 1e15], 1), method="highs-ds", options=_TOLERANCES
     )
     if found.status:
         return None
     weights = np.maximum(found.x[:-count], 0) * shares
-    rest = 1 - weights[1:].sum()
-    weights[0] = rest if rest > 1e-15 else 0.0
+    rest = 1 - np.delete(weights, heaviest).sum()
+    weights[heaviest] = rest if rest > 1e-15 else 0.0
     multipliers = -found.ineqlin.marginals[:-1].clip(max=0) @ sides * unit / scales
-    return (
-        weights / weights.sum(),
-        multipliers,
-        base.distance + unit * found.fun,
-        bool(found.x[-count:].max() > 1e-10),
-    )
+    is_missed = bool(found.x[-count:].max() > 1e-10)
+    return weights / weights.sum(), multipliers, base.distance + unit * found.fun, is_missed

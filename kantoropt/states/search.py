@@ -11,7 +11,7 @@ from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.branching import LEAF, Node, branch_and_bound
 from kantoropt.states import conic, paths
-from kantoropt.states.bracket import Evidence, Tree, beyond, cost_of
+from kantoropt.states.bracket import NO_LAG, Evidence, Tree, beyond, cost_of
 from kantoropt.states.conditions import Condition
 from kantoropt.states.conic import Zoom
 from kantoropt.states.plan import Plan, along_edges, resting, transport
@@ -52,6 +52,7 @@ class Search:
         sizes = self.upper, abs(self.upper + self.task.offset / self.task.unit)
         share = 0.01 if self.task.is_convex and self.task.graph.count <= _SMALL else 0.7
         gap = max(share * self.rtol * min(sizes), min(1e-13, self.rtol * max(sizes) / 4))
+        gap = max(gap, NO_LAG) if self.task.equilibrium is not None else gap
         return self.upper - gap if self.upper < np.inf else np.inf
 
     @property
@@ -81,6 +82,9 @@ class Search:
             self._solve_convex()
         elif self.enough() > 0:
             self._search_globally()
+            parts = self._near(self.plan.final)  # a relaxation's multipliers are not the plan's
+            if self.upper < np.inf and (answer := self._settled(task.program(parts))).final is not None:
+                self.slopes = self._slopes(answer.dual, parts, self.plan)
 
     def _raise(self, node: Node[Region], program: Program, answer: Answer) -> float:
         lower = program.lower_bound(answer.dual)
@@ -207,12 +211,15 @@ class Search:
         assert best is not None
         return best
 
+    def _near(self, final: Array) -> list[list[Part]]:
+        return [[] if each in self.idle else each.near(final) for each in self.task.conditions]
+
     def _descend(self, final: Array) -> None:
         """The convex-concave procedure: solve with each concave part replaced by its tangent, and repeat."""
         task, last = self.task, np.inf
         final = repaired(task, final)
         for _ in range(_DESCENTS):
-            parts = [[] if each in self.idle else each.near(final) for each in task.conditions]
+            parts = self._near(final)
             answer = self._settled(task.program(parts))
             cost = self._offer(answer, parts)
             if answer.final is None or not last - cost > max(
@@ -244,6 +251,7 @@ class Search:
         ):
             self.lower, found = min(lowest.lower, beyond(task, self.reach)), lowest.region.answer
             if found and found.final is not None and self.lower < self.enough() and _is_due(splits):
+                self._offer(found, task.relaxed(lowest.region.box))
                 self._descend(found.final)
 
     def _start_widely(self, relaxed: Array) -> None:

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from kantoropt.states.search import Search
 
 _MOST_PRINTED = 16  # probabilities
-_DUST = 1e-12  # of kT or k_B: what a proof may leave round a cost of zero
+_DUST = 1e-10  # of kT or k_B: what a proof may leave round a cost of zero
 
 
 class StateSolution(Solution):

@@ -6,7 +6,7 @@ import numpy as np
 
 from kantoropt.model.problem import Problem
 from kantoropt.report.summary import plain
-from kantoropt.states.bracket import Bracket, Evidence
+from kantoropt.states.bracket import NO_LAG, Bracket, Evidence
 from kantoropt.states.moments import covariance
 from kantoropt.states.task import Task
 
@@ -28,10 +28,8 @@ def summarise(
         min(lower, value if upper < np.inf else np.inf) - task.offset_rounding,
         upper + task.offset_rounding,
     )
-    is_narrow = (
-        task.unit * (bracket.upper - bracket.lower) <= rtol * scale_of(task, bracket) + 1e-27 * task.unit
-    )
-    is_narrow |= task.equilibrium is not None and bracket.upper <= 1e-24
+    is_free = task.equilibrium is not None and bracket.upper <= NO_LAG
+    is_narrow = is_free or upper - lower <= rtol * scale_of(task, bracket)
     force = task.budget.force(plan.distance)
     along = plan.amounts @ (graph.values[plan.sources] != graph.values[plan.targets])
     final = {"mean": plain(plan.final @ graph.values), "cov": plain(covariance(graph.values.T, plan.final))}

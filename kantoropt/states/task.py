@@ -159,17 +159,18 @@ class Translator:
         self._refuse(np.isnan(values), key, "undefined")
         return values
 
-    def energies(self, function: Function, key: str) -> Array:
-        """In kT."""
-        values = self.values(function, key) / self.kT
+    def equilibrium(self, function: Function, key: str) -> tuple[Array, float, float]:
+        """ln p in a potential, and its free energy in two parts, so that a large constant costs no digits."""
+        values = self.values(function, key)
         self._refuse(values == -np.inf, key, "minus infinity")
         if not np.isfinite(values).any():
             raise InputError(f"{key} is infinite in every state.")
-        return values
+        logs, log_norm = _normalised((values.min() - values) / self.kT)
+        return logs, float(values.min()), -self.kT * log_norm
 
     def logs(self, law: Any, key: str) -> Array:
         if isinstance(law, Boltzmann):
-            return _normalised(-self.energies(law._function, f"{key}.potential"))[0]
+            return self.equilibrium(law._function, f"{key}.potential")[0]
         logs = self._local(law._function)._log_values(self.graph.values, self.problem._space.axes)
         self._refuse(~(logs < np.inf), f"{key}: the probability", "negative, infinite or undefined")
         if not np.isfinite(logs).any():
@@ -183,22 +184,18 @@ class Translator:
         return weights / weights.sum()
 
     def _work(self, cost: Work) -> tuple[Array, float, float, float, Array]:
-        equilibrium, log_norm = _normalised(-self.energies(cost._final, "cost.final_potential"))
+        equilibrium, floor, rest = self.equilibrium(cost._final, "cost.final_potential")
         self.allowed &= equilibrium > -np.inf
-        law, start, rounding = self.problem._initial, 0.0, 0.0  # the free energy in -ln p0 is zero
-        energies = -np.log(self.initial)
+        law, key = self.problem._initial, "cost.initial_potential"
         held_by = cost._initial or (law._function if isinstance(law, Boltzmann) else None)
-        if held_by is not None:
-            logs, first_norm = _normalised(-self.energies(held_by, "cost.initial_potential"))
-            self._refuse(
-                (self.initial > 0) & (logs == -np.inf),
-                "cost.initial_potential",
-                "infinite where there is mass,",
-            )
-            lag, _, rounding = divergence(self.initial, logs)
-            start, energies = lag - first_norm, -logs - lag
-        rounding += ROUNDING * (abs(start) + abs(log_norm))
-        return equilibrium, self.kT, self.kT * (-log_norm - start), self.kT * rounding, energies
+        logs, first_floor, first_rest = (
+            self.equilibrium(held_by, key) if held_by else (np.log(self.initial), 0.0, 0.0)
+        )
+        self._refuse((self.initial > 0) & (logs == -np.inf), key, "infinite where there is mass,")
+        lag, _, rounding = divergence(self.initial, logs)
+        terms = np.array([floor - first_floor, rest, -first_rest, -self.kT * lag])
+        rounding = self.kT * rounding + ROUNDING / 4 * float(np.abs(terms).sum())
+        return equilibrium, self.kT, float(terms.sum()), rounding, -logs - lag
 
     def _conditions(self, given: q.Constraint) -> tuple[Condition, list[Condition]]:
         """What measures the quantity, and what must hold."""
@@ -246,8 +243,8 @@ class Translator:
         if isinstance(quantity, q.KL):
             logs, offset, unit = self.logs(quantity._reference, "kl.reference"), 0.0, 1.0
         elif isinstance(quantity, q.FreeEnergy):
-            logs, log_norm = _normalised(-self.energies(quantity._function, "free_energy.potential"))
-            offset, unit = -self.kT * log_norm, self.kT
+            logs, floor, rest = self.equilibrium(quantity._function, "free_energy.potential")
+            offset, unit = floor + rest, self.kT
         else:
             logs, offset, unit = np.full(count, -np.log(count)), np.log(count), -1.0
             sides = [-side for side in sides]
