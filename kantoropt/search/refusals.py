@@ -11,12 +11,17 @@ from kantoropt.errors import IllPosed, Infeasible
 from kantoropt.numerics.arrays import Array
 from kantoropt.search.engine_choice import general_engine
 
+_FEW_ROWS = 6
+
 
 def infeasibility_ray(program: Program, multipliers: Array) -> Ray | None:
-    """A ray near these multipliers that proves the program infeasible, with as few rows as it can."""
+    """A ray near these multipliers that shows the program infeasible, with as few rows as it can."""
     size = np.abs(multipliers).max(initial=0) or 1.0
     trimmed = [np.where(np.abs(multipliers) < cut * size, 0, multipliers) / size for cut in (1e-6, 0)]
     tries = [trimmed[0], np.round(trimmed[0], 6), trimmed[1]]
+    if program.task.dim == 1 and len(multipliers) <= _FEW_ROWS:
+        # A search runs off along the very edge of the cone of rays. On a line, trying inside it is cheap.
+        tries += [trimmed[1] * (1 + more * row) for more in (0.01, 1) for row in np.eye(len(multipliers))]
     ray = next((ray for ray in map(Ray, tries) if ray.lower(program) == np.inf), None)
     for cone in program.cones if ray and len(program.cones) > 1 else ():
         assert ray is not None

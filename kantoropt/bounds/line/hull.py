@@ -24,6 +24,10 @@ def lower_hull(nodes: Array, heights: Array) -> Hull:
 
     alive = np.flatnonzero(heights < np.inf)
     if len(alive) > 2:
+        # A peak is on no hull, and beside one of 1e30 the sums of slopes would keep no digits.
+        lifted = heights[alive] + nodes[alive] ** 2
+        level = np.maximum(np.minimum.accumulate(lifted), np.minimum.accumulate(lifted[::-1])[::-1])
+        alive = alive[lifted <= level + 1 + np.abs(level)]
         widths = np.diff(nodes[alive])
         alive = alive[isotonic_regression(_ties(nodes[alive], heights[alive]), weights=widths).blocks]
     return Hull(alive, np.maximum.accumulate(_ties(nodes[alive], heights[alive])))

@@ -12,10 +12,12 @@ from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.line_scan import FARTHEST, breaks, ladder, resolving, wells
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Diverged, Escaped
+from kantoropt.engines.multipliers import Respond, first_guess
 from kantoropt.numerics.arrays import Array, with_points
 
 _MOST_WIDENINGS = 14
 _MOST_ESCAPES = 3
+_HUGE, _FIRST_PRICE = 1e6, 1e-2
 _CLOSEST = 1e-13  # a cell this narrow, beside its distance from 0, still holds hundreds of numbers
 
 Solved = TypeVar("Solved")
@@ -84,6 +86,15 @@ def spaced(program: Program, nodes: Array, fixed: Array, least: float) -> Array:
         close[at[np.abs(right - left) > 10 * least * (1 + np.abs(left))]] = False
     dropped = np.append(False, close) | np.append(close & is_fixed[1:], False)
     return every[is_fixed | ~dropped]
+
+
+def first_multipliers(program: Program, respond: Respond, start: Array | None) -> Array:
+    """A row that a pole or a steep tail makes huge gets a price at once. Newton would take 100 steps."""
+    guess = first_guess(program, start)
+    if all(row.kappa or row.field.quadratic or row.field.is_step for row in program.rows):
+        return guess
+    residuals = respond(guess).residuals
+    return program.project(guess + _FIRST_PRICE * np.sign(residuals) * (np.abs(residuals) > _HUGE))
 
 
 def within_reach(program: Program, solve: Callable[[LineBox], tuple[Solved, Array, float]]) -> Solved:

@@ -11,11 +11,11 @@ from kantoropt.bounds.upper import row_tolerances
 from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
-from kantoropt.engines.line.box import LineBox, within_reach
+from kantoropt.engines.line.box import LineBox, first_multipliers, within_reach
 from kantoropt.engines.line.cells import LEAST_LOG_MASS, Cells
 from kantoropt.engines.line.mesh import carried, first_nodes, gaps, remesh, uneven
 from kantoropt.engines.line.newton import floored_table, minimise
-from kantoropt.engines.multipliers import Found, Response, first_guess, search
+from kantoropt.engines.multipliers import Found, Response, search
 from kantoropt.engines.repair import Trial, repair
 from kantoropt.numerics.arrays import Array
 
@@ -43,12 +43,7 @@ class _Solver:
         centres = (self.cells.left + self.cells.right) / 2
         broad = -np.log1p(centres**2) - 30
         logs = np.logaddexp(source.log_density(centres), broad) + self.cells.log_widths
-        # A heavy tail may reach where the potential is too steep for Newton's method to bring it back from.
-        kappa, energy = self.cells.weights(first_guess(program))
-        gain = centres**2 + 100 * (1 + kappa)
-        self.state = self.cells.state(
-            np.where(energy - energy[logs.argmax()] > _HOPELESS * gain, LEAST_LOG_MASS, logs), 0.0
-        )
+        self.state = self.cells.state(logs, 0.0)
         self.failures, self.is_rough = 0, True
 
     def _cells(self, nodes: Array) -> Cells:
@@ -60,7 +55,19 @@ class _Solver:
         self.cells, self.state = cells, carried(self.cells, self.state, cells)
         self._settle(multipliers)
 
+    def _evacuate(self, multipliers: Array) -> None:
+        """Empty the cells whose potential is too high for Newton's method to bring mass back from."""
+        cells, state = self.cells, self.state
+        kappa, energy = cells.weights(multipliers)
+        gain = _HOPELESS * (cells.left**2 + 100 * (1 + kappa))  # far more than transport or entropy repays
+        excess = energy - gain - (energy + gain).min()
+        if state.masses @ np.maximum(excess, 0) > 1e-6:
+            refuge = cells.log_widths - np.log1p(cells.left**2) - 30
+            logs = np.where(excess > 0, LEAST_LOG_MASS - 100, np.logaddexp(state.log_masses, refuge))
+            self.state = cells.state(logs, state.turn)
+
     def _settle(self, multipliers: Array) -> None:
+        self._evacuate(multipliers)
         self.state, converged = minimise(self.cells, self.state, multipliers, self.is_rough)
         self.failures += not converged
         if self.failures > _MOST_FAILURES:
@@ -168,7 +175,12 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
 def _levels(program: Program, settings: Settings) -> Iterator[Answer]:
     def solve(box: LineBox) -> tuple[tuple[_Solver, Found], Array, float]:
         solver = _Solver(program, box)
-        found = search(program, solver.respond, first_guess(program, settings.start), solver.tolerances(1e-3))
+        found = search(
+            program,
+            solver.respond,
+            first_multipliers(program, solver.respond, settings.start),
+            solver.tolerances(1e-3),
+        )
         solver.remesh(
             found.multipliers, np.cbrt(gaps(solver.cells, solver.state, found.multipliers)), 2 * _COARSE
         )

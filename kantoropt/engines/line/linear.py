@@ -12,14 +12,13 @@ from kantoropt.canonical.field import weigh
 from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Diverged, Settings
-from kantoropt.engines.line.box import LineBox, spaced, within_reach
-from kantoropt.engines.multipliers import Found, Response, first_guess, search
+from kantoropt.engines.line.box import LineBox, first_multipliers, spaced, within_reach
+from kantoropt.engines.multipliers import Found, Response, search
 from kantoropt.numerics.arrays import Array, subdivide, with_points
 
 _FIRST_NODES = 500
 _LEVELS = (1500, 5000, 20_000, 80_000)
 _FIRST_JUMP = 0.05
-_HUGE = 1e6  # a residual beyond this comes from a pole or a wall, which any price at all would empty
 _SLIVER = 2e-7  # a cell this narrow, beside a break, measures the one-sided slope there
 
 
@@ -142,9 +141,7 @@ class _Minimiser:
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
     def solve(box: LineBox) -> tuple[tuple[_Minimiser, Found], Array, float]:
         minimiser = _Minimiser(program, box, subdivide(box.nodes, _FIRST_NODES // len(box.nodes) + 1))
-        start = first_guess(program, settings.start)
-        residuals = minimiser.respond(start).residuals
-        start = program.project(start + 1e-2 * np.sign(residuals) * (np.abs(residuals) > _HUGE))
+        start = first_multipliers(program, minimiser.respond, settings.start)
         found = search(program, minimiser.respond, start, row_tolerances(program, 1e-7))
         return (minimiser, found), found.multipliers, minimiser.bound_mass()
 
