@@ -13,10 +13,11 @@ from kantoropt.canonical.line_scan import FARTHEST, breaks, ladder, resolving, w
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Diverged, Escaped
 from kantoropt.engines.multipliers import Respond, first_guess
-from kantoropt.numerics.arrays import Array, with_points
+from kantoropt.numerics.arrays import Array, subdivide, with_points
 
 _MOST_WIDENINGS = 14
 _MOST_ESCAPES = 3
+_MOST_PARTS = 4
 _HUGE, _FIRST_PRICE = 1e6, 1e-2
 _CLOSEST = 1e-13  # a cell this narrow, beside its distance from 0, still holds hundreds of numbers
 
@@ -50,7 +51,7 @@ def _places_of_interest(program: Program) -> Array:
     return places[np.abs(places) < 1e9]
 
 
-def line_box(program: Program, interest: Array, stretch: float) -> LineBox:
+def line_box(program: Program, interest: Array, stretch: float, parts: int) -> LineBox:
     task, source = program.task, on_line(program.task.source)
     walls = task.box.lower[0], task.box.upper[0]
     core = np.concatenate([source.edges[:: len(source.edges) // 80 + 1], source.edges[-1:], interest])
@@ -63,6 +64,7 @@ def line_box(program: Program, interest: Array, stretch: float) -> LineBox:
     marks = [field.marks[0] for field in program.fields if field.marks]
     inner = np.concatenate([core, first - steps, last + steps, np.linspace(first, last, 41), *marks])
     nodes = with_points(np.array([lower, upper]), inner)
+    nodes = subdivide(nodes, parts)
     pairs = breaks(program.fields, nodes)
     nodes = np.union1d(nodes, pairs)
     for field in program.fields:
@@ -83,7 +85,8 @@ def spaced(program: Program, nodes: Array, fixed: Array, least: float) -> Array:
     at = np.flatnonzero(close & (gaps > _CLOSEST))
     for field in program.fields if len(at) else ():
         left, right = field.along(every[np.stack([at, at + 1])])
-        close[at[np.abs(right - left) > 10 * least * (1 + np.abs(left))]] = False
+        is_steep = np.abs(right - left) > 10 * least * (1 + np.abs(left))
+        close[at[is_steep & (np.minimum(np.abs(left), np.abs(right)) < _HUGE)]] = False  # but not up a pole
     dropped = np.append(False, close) | np.append(close & is_fixed[1:], False)
     return every[is_fixed | ~dropped]
 
@@ -99,16 +102,17 @@ def first_multipliers(program: Program, respond: Respond, start: Array | None) -
 
 def within_reach(program: Program, solve: Callable[[LineBox], tuple[Solved, Array, float]]) -> Solved:
     """Solve on ever wider boxes. `solve` also gives the multipliers, and the mass that an open end binds."""
-    interest, stretch, escapes = _places_of_interest(program), 0.5, 0
+    interest, stretch, escapes, parts = _places_of_interest(program), 0.5, 0, 1
     for widenings in range(_MOST_WIDENINGS):
-        box = line_box(program, interest, stretch)
+        box = line_box(program, interest, stretch, parts)
         try:
             solved, multipliers, bound_mass = solve(box)
         except Diverged as ray:
             direction = program.lagrangian(program.project(ray.multipliers), with_objective=False)
-            if widenings >= 8 or not any(box.open_ends) or least_value(direction, program.task) > 0:
+            is_spent = widenings >= 8 or (parts == _MOST_PARTS and not any(box.open_ends))
+            if is_spent or least_value(direction, program.task) > 0:
                 raise
-            stretch *= 30
+            stretch, parts = 30 * stretch, min(2 * parts, _MOST_PARTS)  # the box or its mesh was to blame
             continue
         wanted = _beyond(program, multipliers, box) if any(box.open_ends) else np.zeros(0)
         if not bound_mass and not len(wanted):

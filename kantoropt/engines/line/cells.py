@@ -15,6 +15,7 @@ from kantoropt.numerics.arrays import Array, log_sum_exp
 from kantoropt.numerics.quadrature import gauss_panels
 
 LEAST_LOG_MASS = -600.0
+_FORBIDDING = 1e60  # a higher field would be felt even by the least mass
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Cells:
         self.program, self.table, self.period = program, table, program.task.box.period[0]
         points, weights = gauss_panels(nodes, 3)
         samples = np.stack([field.along(points) for field in program.fields])
-        kept = (np.abs(samples) < 1e150).all(axis=(0, 2)) & ~np.isin(nodes[:-1], slivers)
+        kept = (np.abs(samples) < _FORBIDDING).all(axis=(0, 2)) & ~np.isin(nodes[:-1], slivers)
         if not kept.any():
             raise Diverged(np.zeros(len(program.rows)))
         self.left, self.right = nodes[:-1][kept], nodes[1:][kept]

@@ -35,7 +35,7 @@ def gaps(cells: Cells, state: State, multipliers: Array) -> Array:
     along = (cells.points - cells.left[:, None]) / cells.widths[:, None]
     runs = np.diff(state.starts)
     with np.errstate(all="ignore"):
-        plan = np.nan_to_num(source.log_density(state.starts[:-1, None] + runs[:, None] * along), neginf=-1e3)
+        plan = np.fmax(source.log_density(state.starts[:-1, None] + runs[:, None] * along), -1e3)
         plan += (state.log_masses - log_sum_exp(plan + np.log(cells.shares), axis=1))[:, None]
         plan = np.where(uneven(cells, state)[:, None], state.log_masses[:, None], plan)
         slope, bend = state.starts[:-1] - cells.left, runs - cells.widths
