@@ -187,3 +187,39 @@ def test_a_result_says_when_it_rests_on_samples():
     )
     overlap(by_formula, by_callable)
     assert "rests on samples" in str(by_callable) and "rests on samples" not in str(by_formula)
+
+
+STEEP = {
+    "a mean that starts infinite": ("abs(x)", "5*(1 - exp(1 - x))^2", ko.Expectation("exp(6*x)") <= 0.4),
+    "a moment of a heavy tail": ("5*log(1 + x^2)", "19*abs(x + 7)", ko.Expectation("x^4") <= 0.09),
+    "a wall at either end": ("x^2/2 + 2e18*(x < -0.4)", "x^2 + 4e18*max(0, x + 0.43)^2", ko.Mean() <= 0),
+    "nearly all in a slot": (
+        "x^2/2 + 1e19*(x < 0.56)",
+        None,
+        ko.Probability("0.615 < x < 0.665") >= 1 - 2e-7,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STEEP)
+def test_steep_tasks_agree_with_the_verified_bracket(name):
+    start, final, limit = STEEP[name]
+    solution = ko.solve(problem(ko.Boltzmann(start), limit, cost=final and ko.Work(final)))
+    verified = solution.verify()
+    assert solution.status == "optimal"
+    assert verified.lower <= solution.upper and solution.lower <= verified.upper < 1.001 * solution.upper
+
+
+def test_a_start_inside_a_huge_wall_leaves_it():
+    start, limit = ko.Boltzmann("3.2*log(1 + x^2)"), ko.Probability("x > -1.8") <= 3e-8
+    walled = ko.solve(problem(start, limit, cost=ko.Work("x^2 + 1e38*(x > -0.9)")))
+    assert walled.status == "optimal"
+    overlap(walled, ko.solve(problem(start, limit, ko.Probability("x > -0.9") <= 0, cost=ko.Work("x^2"))))
+
+
+def test_a_pole_in_the_bulk_parts_the_mass():
+    both = ko.solve(problem(NORMAL, ko.Expectation("1/x^2") <= 2))
+    half = ko.solve(problem(NORMAL, ko.Expectation("1/x^2") <= 2, domain=ko.Domain(x=(0, np.inf))))
+    assert both.status == "optimal"
+    overlap(both, half)

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import kantoropt as ko
 from kantoropt.bounds.space.lattice import box_lattice, measure_lattice
-from kantoropt.canonical.laws import function_field
+from kantoropt.canonical.functions import function_field
 from kantoropt.canonical.translate import translate
 from kantoropt.model.formula import Formula
 

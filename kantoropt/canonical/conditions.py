@@ -7,7 +7,8 @@ import numpy as np
 from kantoropt.canonical import task
 from kantoropt.canonical.field import Field, Functional, barrier, combine, complement, quadratic_field
 from kantoropt.canonical.frame import Frame
-from kantoropt.canonical.laws import function_field, measure_of, reference_of, require_defined
+from kantoropt.canonical.functions import function_field
+from kantoropt.canonical.laws import measure_of, reference_of, require_defined
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.scales import unit_and_room
 from kantoropt.model import quantities as q

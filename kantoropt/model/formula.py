@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -100,17 +100,10 @@ class Formula(Function):
     def _landmarks(self, axis: int) -> Array:
         return np.concatenate(
             [
-                self._features,
+                np.zeros(0),
                 *(table._landmarks(axis) for table in self._laid.values()),
             ]
         )
-
-    @functools.cached_property
-    def _features(self) -> Array:
-        with np.errstate(all="ignore"):
-            found = np.array([float(value(node, {})) for node in _offsets(self.tree)])
-            found = np.concatenate([found, -found, list(_roots(self.tree))])
-        return np.unique(found[np.isfinite(found)])
 
 
 def as_function(given: Any, key: str) -> Function:
@@ -138,26 +131,6 @@ def _at(evaluate: Callable[[Node, Columns], Any], node: Node, axes: Axes, points
     with np.errstate(all="ignore"):
         values = evaluate(node, {name: points[:, k] for k, name in enumerate(axes)})
     return values + np.zeros(len(points))
-
-
-def _offsets(tree: Node) -> Iterator[Node]:
-    """The constants that are added to or compared with something that varies."""
-    for node in walk(tree):
-        if node.operation in ("+", "-", *COMPARISONS):
-            constants = [part for part in node.parts if not axes_in(part)]
-            if len(constants) == 1:
-                yield constants[0]
-
-
-def _roots(tree: Node) -> Iterator[float]:
-    """Where each part that is a line or a parabola in one axis has its zero or its vertex."""
-    for node in walk(tree):
-        if node.operation in ("+", "-", *COMPARISONS) and len(names := axes_in(node)) == 1:
-            part = node if node.operation == "+" else Node("-", node.parts)
-            found = _polynomial(part, dict.fromkeys(names, Quadratic.linear(np.ones(1))))
-            if found and found.degree:
-                square, slope = found.matrix[0, 0], found.vector[0]
-                yield float(-slope / (2 * square) if square else -found.constant / slope)
 
 
 def _levels(node: Node) -> list[Node]:

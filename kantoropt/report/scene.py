@@ -10,7 +10,7 @@ import numpy as np
 from kantoropt.bounds.affine.plan import AffineMap
 from kantoropt.bounds.entropic.inverse_map import InverseMap
 from kantoropt.bounds.standstill import Standstill
-from kantoropt.canonical.laws import function_field
+from kantoropt.canonical.functions import function_field
 from kantoropt.errors import InputError
 from kantoropt.files.protocol_file import write_protocol
 from kantoropt.model import quantities as q

@@ -90,7 +90,9 @@ def least_value(functional: Functional, task: Task) -> float:
     if not np.isfinite(least):
         return float(least)
     lowest = np.argsort(np.where(np.abs(scan) < _POLISHED_REACH, heights, np.inf))[:200]
-    _, polished, error = golden_minimum(field.along, *_beside(scan, heights, lowest), _GOLDEN_STEPS)
+    _, polished, error = golden_minimum(
+        field.along, *_beside(scan, _neighbours(scan, heights), lowest), _GOLDEN_STEPS
+    )
     return _sum_below([Estimate(float(min(least, (polished - error).min()))), functional.constant])
 
 
@@ -99,22 +101,27 @@ def _sum_below(terms: list[Estimate]) -> float:
     return total(terms).low - rounding
 
 
-def _beside(scan: Array, heights: Array, at: Array) -> tuple[Array, Array]:
-    """The brackets on the left of these nodes, and then those on their right.
+def _neighbours(scan: Array, heights: Array) -> Array:
+    """For each node, how far to search on its left and on its right. Shape (2, n).
 
-    A node that rounding has all but doubled is no fence for the search beside it, unless the field
-    is so steep that its height is clearly another.
+    A node that rounding has all but doubled ends no search, unless its height is clearly another. No search
+    crosses a jump.
     """
-    nodes = scan[at]
-    apart = 1e-7 * (1 + np.abs(nodes))
-    left = scan[np.maximum(np.searchsorted(scan, nodes - apart, side="right") - 1, 0)]
-    right = scan[np.minimum(np.searchsorted(scan, nodes + apart), len(scan) - 1)]
-    for side, step in ((left, -1), (right, 1)):
-        nearest = np.clip(at + step, 0, len(scan) - 1)
-        rise = heights[nearest] - heights[at]
-        is_steep = (rise > 1e-6 * (1 + np.abs(heights[at]))) & (np.abs(scan[nearest] - nodes) > 1e-6 * apart)
-        side[is_steep] = scan[nearest[is_steep]]
-    return np.concatenate([left, nodes]), np.concatenate([nodes, right])
+    apart = 1e-7 * (1 + np.abs(scan))
+    left = scan[np.maximum(np.searchsorted(scan, scan - apart, side="right") - 1, 0)]
+    right = scan[np.minimum(np.searchsorted(scan, scan + apart), len(scan) - 1)]
+    differs = np.abs(np.diff(heights)) > 1e-6 * (1 + np.fmin(np.abs(heights[1:]), np.abs(heights[:-1])))
+    jumps = np.diff(scan) < 1e-7 * apart[1:]
+    firsts = np.where(differs, np.where(jumps, scan[1:], scan[:-1]), -np.inf)
+    lasts = np.where(differs, np.where(jumps, scan[:-1], scan[1:]), np.inf)
+    left[1:] = np.maximum(left[1:], np.maximum.accumulate(firsts))
+    right[:-1] = np.minimum(right[:-1], np.minimum.accumulate(lasts[::-1])[::-1])
+    return np.stack([left, right])
+
+
+def _beside(scan: Array, neighbours: Array, at: Array) -> tuple[Array, Array]:
+    """The brackets on the left of these nodes, and then those on their right."""
+    return np.append(neighbours[0, at], scan[at]), np.append(scan[at], neighbours[1, at])
 
 
 def _least_free_energy(functional: Functional, task: Task) -> Estimate:
@@ -154,13 +161,13 @@ def _mean_minimum(field: Field, task: Task, scan: Array) -> Estimate:
     hull = lower_hull(scan, heights)
     if not len(hull.vertices):
         return Estimate(-np.inf)
-    leaps = np.diff(hull.vertices) > 1
+    leaps, neighbours = np.diff(hull.vertices) > 1, _neighbours(scan, heights)
 
     def polished(line: Array, at: Array) -> Array:
         def cost(places: Array) -> Array:
             return (np.tile(line, 2) - places) ** 2 + field.along(places)
 
-        _, least, error = golden_minimum(cost, *_beside(scan, heights, at), _GOLDEN_STEPS)
+        _, least, error = golden_minimum(cost, *_beside(scan, neighbours, at), _GOLDEN_STEPS)
         return np.minimum((least - error).reshape(2, -1).min(axis=0), (line - scan[at]) ** 2 + heights[at])
 
     def integrand(panels: Array, _: Array) -> Array:

@@ -36,6 +36,7 @@ class Cells:
         points, weights = gauss_panels(nodes, 3)
         samples = np.stack([field.along(points) for field in program.fields])
         kept = (np.abs(samples) < _FORBIDDING).all(axis=(0, 2)) & ~np.isin(nodes[:-1], slivers)
+        kept &= np.diff(nodes) > 1e-12 * np.abs(nodes[1:])  # a narrower cell makes Newton's system singular
         if not kept.any():
             raise Diverged(np.zeros(len(program.rows)))
         self.left, self.right = nodes[:-1][kept], nodes[1:][kept]
