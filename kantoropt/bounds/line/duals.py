@@ -101,7 +101,7 @@ def _sum_below(terms: list[Estimate]) -> float:
     return total(terms).low - rounding
 
 
-def _neighbours(scan: Array, heights: Array) -> Array:
+def _neighbours(scan: Array, heights: Array, period: float = 0.0) -> Array:
     """For each node, how far to search on its left and on its right. Shape (2, n).
 
     A node that rounding has all but doubled ends no search, unless its height is clearly another. No search
@@ -111,7 +111,7 @@ def _neighbours(scan: Array, heights: Array) -> Array:
     left = scan[np.maximum(np.searchsorted(scan, scan - apart, side="right") - 1, 0)]
     right = scan[np.minimum(np.searchsorted(scan, scan + apart), len(scan) - 1)]
     differs = np.abs(np.diff(heights)) > 1e-6 * (1 + np.fmin(np.abs(heights[1:]), np.abs(heights[:-1])))
-    jumps = np.diff(scan) < 1e-7 * apart[1:]
+    jumps = np.diff(scan) < 1e-12 * (1 + np.abs(scan[1:]) + period)  # the seam of a circle is this wide
     firsts = np.where(differs, np.where(jumps, scan[1:], scan[:-1]), -np.inf)
     lasts = np.where(differs, np.where(jumps, scan[:-1], scan[1:]), np.inf)
     left[1:] = np.maximum(left[1:], np.maximum.accumulate(firsts))
@@ -161,7 +161,7 @@ def _mean_minimum(field: Field, task: Task, scan: Array) -> Estimate:
     hull = lower_hull(scan, heights)
     if not len(hull.vertices):
         return Estimate(-np.inf)
-    leaps, neighbours = np.diff(hull.vertices) > 1, _neighbours(scan, heights)
+    leaps, neighbours = np.diff(hull.vertices) > 1, _neighbours(scan, heights, task.box.period[0])
 
     def polished(line: Array, at: Array) -> Array:
         def cost(places: Array) -> Array:
