@@ -15,7 +15,7 @@ from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 from kantoropt.engines.base import Settings
 from kantoropt.engines.entropic import answers
-from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.even_grid import EvenGrid, shortest
 from kantoropt.numerics.grid_transform import Kernel
 
 START = ko.Gaussian([0, 0], std=1)
@@ -74,7 +74,7 @@ def test_wrong_maps(trap, size):
 def test_wrong_maps_onto_a_fixed_target(fixed, size):
     """The exact map is (1, 0) + z / 2. Scaled down it is cheaper, and misses the target."""
     task, _, answer = fixed
-    grid = Grid(np.full(2, -7.0), np.full(2, 7.0), (40, 40), np.zeros(2))
+    grid = EvenGrid(np.full(2, -7.0), np.full(2, 7.0), (40, 40), np.zeros(2))
     exact = (2 * grid.points[:, 0] - (grid.points**2).sum(axis=1) / 2).reshape(grid.shape)
     for potential in (exact * (1 - size), *spoiled(exact, size)[:2]):
         upper = evaluate_plan(
@@ -85,7 +85,7 @@ def test_wrong_maps_onto_a_fixed_target(fixed, size):
 
 def test_a_fold_is_seen(trap):
     task, _, answer = trap
-    x = Grid(*answer.plan.corners, (32, 32), np.zeros(2)).points[:, 0].reshape(32, 32)
+    x = EvenGrid(*answer.plan.corners, (32, 32), np.zeros(2)).points[:, 0].reshape(32, 32)
     assert evaluate_plan(task, replace(answer.plan, potential=-2 * np.abs(x)), []).upper == np.inf
 
 
@@ -116,8 +116,8 @@ def test_malformed_arrays_are_refused(trap):
 @pytest.mark.parametrize("period", [0.0, 3.0])
 def test_kernel_against_the_dense_sum(period):
     periods = np.array([period, 0.0])
-    xs = Grid(np.zeros(2), np.array([3.0, 2]), (17, 12), periods)
-    ys = Grid(np.ones(2), np.array([4.0, 5]), (14, 19), periods)
+    xs = EvenGrid(np.zeros(2), np.array([3.0, 2]), (17, 12), periods)
+    ys = EvenGrid(np.ones(2), np.array([4.0, 5]), (14, 19), periods)
     values = np.random.default_rng(1).random(ys.shape)
     values[3], values[:, 5] = np.inf, np.inf
     moves = shortest(ys.points - xs.points[:, None], periods)

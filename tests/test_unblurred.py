@@ -10,7 +10,7 @@ import kantoropt as ko
 from kantoropt.bounds.entropic.inverse_map import InverseMap
 from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.translate import translate
-from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.even_grid import EvenGrid
 
 TURN = np.array([[0.8, -0.6], [0.6, 0.8]])
 ONE, TWO = ko.Gaussian(0, std=0.35), ko.Mixture([ko.Gaussian(side, std=0.3) for side in (-1, 1)])
@@ -136,7 +136,7 @@ def test_a_thin_feature_counts_in_the_norm_of_a_reference(along, across, feature
 def test_mass_is_not_used_twice():
     """A second sheet of S, 14 to the left, covers the source again. Only one of the two may count."""
     task = translate(problem(ko.Gaussian([0, 0], std=1), cost=ko.Work("(x^2 + y^2)/2")))
-    grid = Grid(np.array([-21.0, -7]), np.array([7.0, 7]), (160, 40), np.zeros(2))
+    grid = EvenGrid(np.array([-21.0, -7]), np.array([7.0, 7]), (160, 40), np.zeros(2))
     along = grid.points[:, 0].reshape(grid.shape)
     plan = InverseMap(grid.corners, np.zeros((2, 2)), np.minimum(28 * (along + 7), 0.0))
     assert plan.back.map(task, np.array([[-13.0, 0], [1, 0]])) == pytest.approx(np.eye(2)[[0, 0]], abs=1e-6)

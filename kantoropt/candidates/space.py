@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kantoropt.bounds.space.smooth_map import CandidateMap
+from kantoropt.bounds.space.user_map import CandidateMap
 from kantoropt.candidates.candidate import MOST_MASS_OFF_TABLE, Candidate, in_frame, rounding_of
 from kantoropt.canonical.task import Task
 from kantoropt.errors import InputError

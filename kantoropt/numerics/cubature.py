@@ -14,7 +14,13 @@ import numpy as np
 
 from kantoropt.numerics.arrays import Array, PointFunction, log_sum_exp
 from kantoropt.numerics.boxes import Boxes, Enclose, Knots, amplitude_of, bends_of, refined, sampled, stencil
-from kantoropt.numerics.cubature_rules import Cells, Integrand, measure, points_in_a_cell, tensor_rules
+from kantoropt.numerics.cubature_rules import (
+    CellIntegrals,
+    Integrand,
+    measure,
+    points_in_a_cell,
+    tensor_rules,
+)
 from kantoropt.numerics.estimate import Estimate
 
 NEGLIGIBLE = 34.0  # minus the logarithm of a share of the mass that rounding loses
@@ -105,7 +111,7 @@ def locate(
 class Cubature:
     """The cells of an integration, and what they add up to."""
 
-    cells: Cells
+    cells: CellIntegrals
     order: int
 
     @cached_property
@@ -225,7 +231,7 @@ def integrate(
             parts, parents = cells[worst].boxes.split(along, _JITTER, integrand.knots)
             new, work = measure(integrand, parts, cells.owners[worst][parents], order)
             cells, left = (
-                Cells.joined([cells[np.delete(np.arange(len(cells.floors)), worst)], new]),
+                CellIntegrals.joined([cells[np.delete(np.arange(len(cells.floors)), worst)], new]),
                 left - work,
             )
         return found

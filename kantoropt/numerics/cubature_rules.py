@@ -58,7 +58,7 @@ def led_by(
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Rows):
+class CellIntegrals(Rows):
     """Integrals of exp(floor - energy) * feature, with a floor of each cell's own, so that none overflows."""
 
     lower: Array
@@ -109,12 +109,12 @@ def points_in_a_cell(order: int, dim: int) -> int:
     return int(order**dim + (order - 2) ** dim)
 
 
-def measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> tuple[Cells, int]:
+def measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> tuple[CellIntegrals, int]:
     """The cells, and about how many points they took."""
     step = max(_CHUNK // order**boxes.dim, 64)
     parts = [slice(at, at + step) for at in range(0, len(boxes), step)]
     found = [_measure(integrand, boxes[part], owners[part], order) for part in parts]
-    return Cells.joined([cells for cells, _ in found]), sum(work for _, work in found)
+    return CellIntegrals.joined([cells for cells, _ in found]), sum(work for _, work in found)
 
 
 def _weighted(energies: Array, features: Array, floors: Array) -> Array:
@@ -123,7 +123,7 @@ def _weighted(energies: Array, features: Array, floors: Array) -> Array:
     return terms if masses.all() else np.where(masses > 0, terms, 0.0)
 
 
-def _measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> tuple[Cells, int]:
+def _measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> tuple[CellIntegrals, int]:
     count, dim = boxes.lower.shape
     (offsets, weights), (checks, check_weights) = tensor_rules(order, dim)
     points, first = boxes.at(np.concatenate([offsets, checks])), len(offsets)
@@ -156,7 +156,9 @@ def _measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> t
         hidden[1:] += sizes[0] * np.where(heights[1:] < 1e100, heights[1:], typical[1:] + 1)
     volumes, scaled = np.exp(boxes.log_volume), (sums[0], sums[0] - sums[1], sizes, hidden)
     tops = (moments[..., 1:] * volumes[:, None]).reshape(-1, count, dim, 4).swapaxes(0, 1)
-    return Cells(boxes.lower, boxes.upper, owners, floors, *((x * volumes).T for x in scaled), tops), work
+    return CellIntegrals(
+        boxes.lower, boxes.upper, owners, floors, *((x * volumes).T for x in scaled), tops
+    ), work
 
 
 def _cut_sums(integrand: Integrand, boxes: Boxes, floors: Array, axis: int, order: int, rule: int) -> Array:

@@ -12,7 +12,7 @@ from kantoropt.numerics.arrays import Array, tensor_points
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class EvenGrid:
     """On a periodic axis the box is an arc of at most one turn, which may cross the seam."""
 
     lower: Array
@@ -70,10 +70,10 @@ class Grid:
     def points(self) -> Array:
         return tensor_points(self.lines)
 
-    def resized(self, shape: Sequence[int] | Array) -> Grid:
+    def resized(self, shape: Sequence[int] | Array) -> EvenGrid:
         return replace(self, shape=tuple(int(count) for count in shape))
 
-    def limited(self, fewest: int, most: int) -> Grid:
+    def limited(self, fewest: int, most: int) -> EvenGrid:
         """The same box, with at least `fewest` cells on each axis and about `most` in all at most."""
         shrink = min(1.0, (most / self.size) ** (1 / self.dim))
         return self.resized(np.maximum(np.ceil(np.array(self.shape) * shrink), fewest))

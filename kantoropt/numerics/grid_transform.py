@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.even_grid import EvenGrid, shortest
 from kantoropt.numerics.threads import in_threads, slices
 
 _WINDOW = 16.0  # terms below exp(-this) of the largest may be left out
@@ -78,7 +78,7 @@ class Kernel:
     `least` is the soft minimum, -blur ln of their sum. Time and memory are linear in the nodes.
     """
 
-    def __init__(self, values: Array, ys: Grid, xs: Grid, blur: float) -> None:
+    def __init__(self, values: Array, ys: EvenGrid, xs: EvenGrid, blur: float) -> None:
         self.xs, self.ys = xs, ys
         self._stages: list[_Stage] = []
         for axis in reversed(range(xs.dim)):
@@ -102,7 +102,7 @@ class Kernel:
         return masses.reshape(self.ys.shape)
 
 
-def _images(grid: Grid, axis: int, xs: Array, blur: float) -> tuple[Array, Array]:
+def _images(grid: EvenGrid, axis: int, xs: Array, blur: float) -> tuple[Array, Array]:
     """The nodes with their copies in mirrors and round the circle, and the node that each stands for."""
     ys, period = grid.lines[axis], grid.period[axis]
     if not period:
@@ -116,7 +116,7 @@ def _images(grid: Grid, axis: int, xs: Array, blur: float) -> tuple[Array, Array
     return places[kept], kept % len(ys)
 
 
-def _soften(rows: Array, grid: Grid, axis: int, xs: Array, blur: float) -> tuple[Array, _Stage]:
+def _soften(rows: Array, grid: EvenGrid, axis: int, xs: Array, blur: float) -> tuple[Array, _Stage]:
     from scipy.sparse import csr_array
 
     nodes, period = grid.lines[axis], float(grid.period[axis])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import Grid, along_axes
+from kantoropt.numerics.even_grid import EvenGrid, along_axes
 from kantoropt.numerics.threads import in_threads, slices
 
 FEWEST_NODES = 5
@@ -41,7 +41,7 @@ class Spline:
     With `smoothing` it passes only near the values, and does not ring at a kink.
     """
 
-    def __init__(self, grid: Grid, values: Array, smoothing: bool = False) -> None:
+    def __init__(self, grid: EvenGrid, values: Array, smoothing: bool = False) -> None:
         self.grid = grid
         fitters = [
             _fitter(n, bool(grid.closed[k]), grid.mirrored(k), smoothing) for k, n in enumerate(grid.shape)

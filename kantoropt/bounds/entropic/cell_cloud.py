@@ -14,7 +14,7 @@ from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.cubature import deviations
 from kantoropt.numerics.estimate import Estimate
-from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.even_grid import EvenGrid
 
 FEWEST_CELLS = {2: 40, 3: 16}  # on each axis of a quadrature
 _MOST_CELLS = {2: 190**2, 3: 30**3}
@@ -62,7 +62,7 @@ class Cloud:
         return replace(part, weights=part.weights / part.totals()[1 * part.checks])
 
 
-def quadrature_grid(grid: Grid, most: dict[int, int] = _MOST_CELLS) -> Grid:
+def quadrature_grid(grid: EvenGrid, most: dict[int, int] = _MOST_CELLS) -> EvenGrid:
     """As many cells as a spline has, or a multiple, unless that would be too many."""
     halved = np.array(grid.shape) * np.ceil(FEWEST_CELLS[grid.dim] / np.array(grid.shape))
     return grid.resized(halved).limited(FEWEST_CELLS[grid.dim], most[grid.dim])
@@ -81,7 +81,7 @@ def nodes_in(edges: Sequence[Array], rough: Array, used: Array) -> Cloud:
     return Cloud(points, np.zeros(len(points)), weights, cells, checks)
 
 
-def cloud_of(measure: Measure, grid: Grid, rough: Array | None = None) -> Cloud:
+def cloud_of(measure: Measure, grid: EvenGrid, rough: Array | None = None) -> Cloud:
     """Points in the cells of a grid and beyond it. `rough` marks cells where the integrand may jump."""
     return _cloud(measure, *grid.key, rough.tobytes() if rough is not None and rough.any() else b"")
 
@@ -89,7 +89,7 @@ def cloud_of(measure: Measure, grid: Grid, rough: Array | None = None) -> Cloud:
 @lru_cache(maxsize=2)
 def _cloud(measure: Measure, corners: bytes, shape: tuple[int, ...], marked: bytes) -> Cloud:
     lower, upper = np.frombuffer(corners).reshape(2, -1)
-    edges, core = extended_edges(Grid(lower, upper, shape, measure.box.period), *measure.support)
+    edges, core = extended_edges(EvenGrid(lower, upper, shape, measure.box.period), *measure.support)
     rough, used = survey(measure, edges)
     if marked:
         beyond = [(own.start, count - own.stop) for own, count in zip(core, rough.shape, strict=True)]
@@ -103,7 +103,7 @@ def _cloud(measure: Measure, corners: bytes, shape: tuple[int, ...], marked: byt
     return replace(cloud, unseen=unseen_mass(measure, list(np.log(totals) + measure.log_norm.value)))
 
 
-def trimmed(grid: Grid, masses: Array, tail: float) -> Grid:
+def trimmed(grid: EvenGrid, masses: Array, tail: float) -> EvenGrid:
     """The smallest box of whole cells that leaves out at most `tail` on each side."""
     lower, upper = grid.lower.copy(), grid.upper.copy()
     for k, count in enumerate(grid.shape):
@@ -126,11 +126,11 @@ def trimmed(grid: Grid, masses: Array, tail: float) -> Grid:
 
 
 @lru_cache(maxsize=8)
-def bulk(measure: Measure, tail: float) -> Grid:
+def bulk(measure: Measure, tail: float) -> EvenGrid:
     """A box with at most `tail` of the mass beyond each face."""
     box = measure.box
     lower, upper = np.where(box.periodic, [box.lower, box.upper], measure.support)
-    grid = Grid(lower, upper, (96 if measure.dim == 2 else 32,) * measure.dim, box.period)
+    grid = EvenGrid(lower, upper, (96 if measure.dim == 2 else 32,) * measure.dim, box.period)
 
     def energy(cells: Array, points: Array, _: list[Array]) -> Array:
         return measure.energy(points.reshape(-1, measure.dim)).reshape(len(cells), -1)

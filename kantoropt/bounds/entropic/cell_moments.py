@@ -18,7 +18,7 @@ from kantoropt.bounds.entropic.cell_rules import (
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points
-from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.even_grid import EvenGrid
 
 ORDERS = (3, 2)  # the rule that gives the value, and the one that checks it
 _NEGLIGIBLE = 45.0
@@ -121,14 +121,14 @@ class Portions:
     unseen: float
 
 
-def portions(measure: Measure, grid: Grid) -> Portions:
+def portions(measure: Measure, grid: EvenGrid) -> Portions:
     return _portions(measure, *grid.key)
 
 
 @lru_cache(maxsize=2)
 def _portions(measure: Measure, corners: bytes, shape: tuple[int, ...]) -> Portions:
     lower, upper = np.frombuffer(corners).reshape(2, -1)
-    edges, core = extended_edges(Grid(lower, upper, shape, measure.box.period), *measure.support)
+    edges, core = extended_edges(EvenGrid(lower, upper, shape, measure.box.period), *measure.support)
     rough, used = survey(measure, edges)
 
     def energy(cells: Array, points: Array, _: list[Array]) -> Array:

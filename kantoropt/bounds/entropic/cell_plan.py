@@ -22,7 +22,7 @@ from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.cubature import deviations
 from kantoropt.numerics.estimate import Estimate
-from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.even_grid import EvenGrid, shortest
 from kantoropt.numerics.grid_transform import Kernel
 from kantoropt.numerics.tensor_spline import Spline
 
@@ -75,7 +75,7 @@ class CellPlan(Plan):
         return continued(partial(pushed, spline), spline.grid, task.box, points)
 
 
-def _grids(plan: CellPlan, task: Task) -> tuple[Grid, Grid]:
+def _grids(plan: CellPlan, task: Task) -> tuple[EvenGrid, EvenGrid]:
     shape = tuple(int(count) for count in np.ravel(plan.source_shape))
     valid = np.ndim(plan.blur) == 0 and 0 < plan.blur < np.inf and np.prod(shape, dtype=float) <= _MOST_CELLS
     if not (valid and (plan.price > -1e100).all() and (plan.price < 1e100).any()):
@@ -110,7 +110,7 @@ def _shapes(
 ) -> Portions:
     """Plans that differ only in their prices share this work."""
     lower, upper = np.frombuffer(corners).reshape(2, -1)
-    grid = Grid(lower, upper, shape, task.box.period)
+    grid = EvenGrid(lower, upper, shape, task.box.period)
     terms = [
         *zip(np.frombuffer(weights), stated_fields(task), strict=True),
         *((1.0, b) for b in barriers(task)),
@@ -232,11 +232,11 @@ def _leftover_cost(flow: _Flow, task: Task) -> Estimate:
     start, start_square = moments(flow.source, flow.source.fine, unsent)
     end, end_square = moments(flow.target, flow.target.fine, room)
     distance = start_square + end_square - 2 * float(start @ end)
-    doubt = _tail_doubt(flow.source) + (0.0 if task.target is None else _tail_doubt(flow.target))
-    return Estimate(mass * distance, doubt * distance)
+    error = _tail_error(flow.source) + (0.0 if task.target is None else _tail_error(flow.target))
+    return Estimate(mass * distance, error * distance)
 
 
-def _tail_doubt(side: Portions) -> float:
+def _tail_error(side: Portions) -> float:
     change = side.fine.mass - side.check.mass
     change[side.core] = 0
     return float(np.abs(deviations(np.arange(len(change)), change)).sum())

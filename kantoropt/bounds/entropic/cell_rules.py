@@ -15,7 +15,7 @@ from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
 from kantoropt.numerics.boxes import PERSISTS, Boxes, amplitude_of
-from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.even_grid import EvenGrid
 from kantoropt.numerics.tensor_spline import FEWEST_NODES
 from kantoropt.numerics.threads import slices
 
@@ -33,7 +33,7 @@ _surveyed: weakref.WeakKeyDictionary[Field, list[tuple[Array, Array, bool]]] = w
 Block = tuple[Array, Array, Array]  # the index of each cell, its points (cells, k, d), and their shares (k)
 
 
-def checked_grid(corners: Array, shape: tuple[int, ...], box: Box, mirrors: Array | None = None) -> Grid:
+def checked_grid(corners: Array, shape: tuple[int, ...], box: Box, mirrors: Array | None = None) -> EvenGrid:
     """A grid from untrusted arrays, cut down to the walls and to one turn."""
     dim = len(box.lower)
     faces = {np.shape(corners), np.shape(corners if mirrors is None else mirrors)}
@@ -43,7 +43,7 @@ def checked_grid(corners: Array, shape: tuple[int, ...], box: Box, mirrors: Arra
     upper = np.minimum(corners[1], np.where(box.periodic, lower + box.period, box.upper))
     if not (np.isfinite(corners).all() and (upper > lower).all()):
         raise ValueError("The grid has no volume inside the walls.")
-    return Grid(lower, upper, shape, box.period, mirrors)
+    return EvenGrid(lower, upper, shape, box.period, mirrors)
 
 
 def ladder(step: float, reach: float, growth: float) -> Array:
@@ -56,7 +56,7 @@ def ladder(step: float, reach: float, growth: float) -> Array:
 
 
 def extended_edges(
-    grid: Grid, lower: Array, upper: Array, growth: float = 1.3
+    grid: EvenGrid, lower: Array, upper: Array, growth: float = 1.3
 ) -> tuple[list[Array], tuple[slice, ...]]:
     """The grid's edges, continued out to two corners or round the circle; and where its own cells are."""
     edges, core = [], []

@@ -10,7 +10,7 @@ from kantoropt.canonical.field import Field
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import Array, PointFunction
-from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.even_grid import EvenGrid, shortest
 from kantoropt.numerics.grid_transform import Minimisers
 from kantoropt.numerics.tensor_spline import CHUNK, Spline, eliminate
 from kantoropt.numerics.threads import in_threads, slices
@@ -40,7 +40,7 @@ def no_integrals(task: Task, fields: Sequence[Field]) -> PlanIntegrals:
     )
 
 
-def spline_of(grid: Grid, potential: Array) -> Spline:
+def spline_of(grid: EvenGrid, potential: Array) -> Spline:
     if not (np.abs(potential) < 1e100).all():
         raise ValueError("The potential of the map is not finite.")
     return Spline(grid, potential)
@@ -50,7 +50,7 @@ def pushed(spline: Spline, points: Array) -> Array:
     return advance(spline, points)[0]
 
 
-def continued(inner: PointFunction, grid: Grid, box: Box, points: Array) -> Array:
+def continued(inner: PointFunction, grid: EvenGrid, box: Box, points: Array) -> Array:
     """A map given in a box. Outside, it goes on from the nearest point at its typical stretch."""
     near = grid.near(points)
     nearest = np.clip(near, grid.lower, grid.upper)
@@ -88,7 +88,7 @@ def has_no_rival(
     values = spline.on(nodes.lines)
     if counts is not None:
         values = np.where(counts(nodes.points).reshape(nodes.shape), values, np.inf)
-    span = Grid(ends.min(axis=0), ends.max(axis=0), nodes.shape, grid.period)
+    span = EvenGrid(ends.min(axis=0), ends.max(axis=0), nodes.shape, grid.period)
     table = Minimisers(values, nodes.lines, span.edges, grid.period)
 
     def work(part: slice) -> Array:

@@ -25,14 +25,14 @@ from kantoropt.bounds.entropic.gradient_map import (
 )
 from kantoropt.bounds.entropic.map_image import MOST_UNSERVED, Image
 from kantoropt.bounds.entropic.spline_map import SplineMap, follow, integrals_of
-from kantoropt.bounds.entropic.spline_minimum import InnerMinimum
+from kantoropt.bounds.entropic.spline_minimum import SplineMinimum
 from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, tensor_points
 from kantoropt.numerics.estimate import Estimate
-from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.even_grid import EvenGrid, shortest
 from kantoropt.numerics.tensor_spline import Spline
 
 MOST_KNOTS = {2: 380**2, 3: 42**3}
@@ -71,13 +71,13 @@ def _spline(plan: InverseMap, task: Task) -> Spline:
 
 
 @lru_cache(maxsize=1)
-def _minimum(plan: InverseMap, task: Task) -> tuple[Grid, InnerMinimum]:
+def _minimum(plan: InverseMap, task: Task) -> tuple[EvenGrid, SplineMinimum]:
     spline = _spline(plan, task)
     core = bulk(task.source, _CORE_TAIL).resized(spline.grid.shape)
-    return core, InnerMinimum(spline, core.edges)
+    return core, SplineMinimum(spline, core.edges)
 
 
-def _pieces(grid: Grid) -> list[Array]:
+def _pieces(grid: EvenGrid) -> list[Array]:
     """Edges of cells for a quadrature. The Jacobian kinks at the knots, so those are among them."""
     edges = []
     for k, knots in enumerate(grid.lines):
@@ -138,6 +138,6 @@ def _cost_of_scattering(source: Measure, final: Cloud, starts: Array) -> tuple[E
     spread = final.mean(((final.points[:, straight] - middle) ** 2).sum(axis=1)).high + (period**2).sum() / 4
     offset = source.mean[straight] - middle
     whole = float(offset @ offset + np.diag(source.cov)[straight].sum() + spread)
-    doubt = source.moment_error * straight.sum() * (1 + 2 * np.abs(offset).max(initial=0))
-    doubt += source.log_norm.error * whole
-    return Estimate(whole, doubt), ((starts[:, straight] - middle) ** 2).sum(axis=1) + spread
+    error = source.moment_error * straight.sum() * (1 + 2 * np.abs(offset).max(initial=0))
+    error += source.log_norm.error * whole
+    return Estimate(whole, error), ((starts[:, straight] - middle) ** 2).sum(axis=1) + spread

@@ -32,7 +32,7 @@ class Image:
     moves: Array
 
     def mean(self, values: Array) -> Estimate:
-        """Doubtful mass is in the tails, where values are several times their usual size."""
+        """Uncertain mass is in the tails, where values are several times their usual size."""
         found = self.final.mean(values)
         if not np.isfinite(found.value):
             return found

@@ -18,7 +18,7 @@ import numpy as np
 from kantoropt.bounds.entropic.cell_cloud import Cloud, bulk, cloud_of, quadrature_grid
 from kantoropt.bounds.entropic.cell_rules import checked_grid, extended_edges
 from kantoropt.bounds.entropic.partition import log_partition
-from kantoropt.bounds.entropic.spline_minimum import InnerMinimum
+from kantoropt.bounds.entropic.spline_minimum import SplineMinimum
 from kantoropt.bounds.evidence import Dual
 from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.outside import DECAY, Outside
@@ -95,7 +95,7 @@ def _free(
     log_norm = log_partition(spline, land, kappa, outer / 2)
     if not np.isfinite(log_norm.high):
         return Estimate(-np.inf)
-    minimum = InnerMinimum(spline, xs)
+    minimum = SplineMinimum(spline, xs)
     least = minimum.values(source.points)
 
     ends = source.points.min(axis=0), source.points.max(axis=0)
@@ -125,7 +125,7 @@ def _fixed(program: Program, target: Measure, spline: Spline, source: Cloud, xs:
     beyond = points - nearest
     rise = np.where(grid.period > 0, grid.period * np.abs(beyond), 2 * (farthest - nearest) * beyond)
     potential = cloud.mean(spline(nearest) + rise.sum(axis=1))
-    least = source.mean(InnerMinimum(spline, xs).values(source.points))
+    least = source.mean(SplineMinimum(spline, xs).values(source.points))
     return least.alone() - potential.alone() + fixed_objective(program.task)
 
 

@@ -26,7 +26,7 @@ from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.even_grid import EvenGrid
 from kantoropt.numerics.tensor_spline import Spline
 
 _FAINTEST = 24.0  # below the peak of ln p0, where a point is not worth defending
@@ -54,7 +54,7 @@ def _spline(plan: SplineMap, task: Task) -> Spline:
 
 
 def integrals_of(image: Image | PlanIntegrals | None, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
-    """A map onto a fixed target has a reading already, but for the means."""
+    """A map onto a fixed target is measured already, but for the means."""
     if isinstance(image, PlanIntegrals):
         assert task.target is not None
         means = [estimate.alone() for estimate in task.target.expect(fields)]
@@ -75,7 +75,9 @@ def follow(
     # The Jacobian kinks at the knots, so they should be the edges of the cells.
     ends = grid.upper + np.where(grid.closed, grid.step, -grid.step) / 2
     pieces = tuple(np.array(grid.shape) - ~grid.closed)
-    cells = quadrature_grid(Grid(grid.lower + grid.step / 2, ends, pieces, grid.period), MOST_CELLS_OF_A_MAP)
+    cells = quadrature_grid(
+        EvenGrid(grid.lower + grid.step / 2, ends, pieces, grid.period), MOST_CELLS_OF_A_MAP
+    )
     leaves = task_leaves(task) if target is None else [target.energy]
     through = partial(continued, partial(pushed, spline), grid, task.box)
     cloud = cloud_of(source, cells, rough_cells(cells.edges, leaves, through))

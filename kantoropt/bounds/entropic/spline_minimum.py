@@ -15,7 +15,7 @@ _MOST_STEPS = 30
 _SETTLED, _PRECISE = 0.03, 1e-4  # a Newton step, in cells
 
 
-class InnerMinimum:
+class SplineMinimum:
     """Find the basin on nodes finer than the knots, and descend in it.
 
     Where neighbouring points choose a basin far off, descend in that too. What the second descent gains
@@ -87,12 +87,12 @@ def _descend(
         fall = -(slope * newton).sum(axis=0)
         # So near the bottom the quadratic model holds, and `fall` is twice the true fall.
         settled = (length < shortest_step) | (fall < enough)
-        doubt = np.where(
+        error = np.where(
             settled,
             (0.5 + np.minimum(10 * length, 0.5)) * fall,
             np.minimum(fall, 4 * np.abs(slope * step).sum(axis=0)),
         )
-        least[todo] = value - doubt
+        least[todo] = value - error
         ends[:, todo] = np.clip(ys + newton * (length < shortest_step), lower, upper)
         going = ~settled & (radius > 1e-6)
         if not (going.any() and steps_left):

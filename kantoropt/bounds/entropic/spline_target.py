@@ -12,13 +12,13 @@ from kantoropt.bounds.evidence import UNKNOWN, PlanIntegrals
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
-from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.even_grid import EvenGrid, shortest
 
 _MOST_MISPLACED = 1e-2
 
 
 def onto_target(
-    target: Measure, source: Cloud, cells: Grid, served: Array, ends: Array, log_stretch: Array
+    target: Measure, source: Cloud, cells: EvenGrid, served: Array, ends: Array, log_stretch: Array
 ) -> PlanIntegrals | None:
     """`served` lists the points of the source on which the map is one to one. No means are read."""
     starts, ratios = cells.near(source.points), np.zeros(len(source.points))

@@ -14,7 +14,7 @@ from kantoropt.bounds.minimum.landscape import Landscape, squares
 from kantoropt.canonical.line_scan import FARTHEST
 from kantoropt.numerics.arrays import Array, tensor_points
 from kantoropt.numerics.boxes import Boxes, refined, sampled, shells, stencil
-from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.even_grid import EvenGrid, shortest
 
 DECAY = 0.05  # the length, as a share of the box
 _CUTS = 150  # boxes in a round
@@ -34,7 +34,7 @@ class Outside:
     def __init__(
         self,
         land: Landscape,
-        inside: Grid,
+        inside: EvenGrid,
         level: float,
         rate: float,
         probes: Array,

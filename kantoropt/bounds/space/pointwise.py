@@ -13,7 +13,7 @@ from kantoropt.bounds.minimum.inner import InnerMinimum
 from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import MOST_NODES, Search, Sites, search
 from kantoropt.bounds.space.lattice import measure_lattice
-from kantoropt.bounds.space.pointwise_image import Image, Watched, probes_of
+from kantoropt.bounds.space.pointwise_image import PointwiseImage, Watched, probes_of
 from kantoropt.bounds.space.pointwise_slopes import slopes
 from kantoropt.canonical.diagnosis import involves_entropy, ripple_limits
 from kantoropt.canonical.field import Field, combine, quadratic_field
@@ -113,7 +113,7 @@ class PointwisePlan(Plan):
     def sites(self) -> Sites:
         return Sites(self.starts, self.ends, self.reaches)
 
-    def image(self, task: Task) -> Image:
+    def image(self, task: Task) -> PointwiseImage:
         return _image(self, task)
 
     def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
@@ -143,7 +143,7 @@ class PointwisePlan(Plan):
 
 
 @lru_cache(maxsize=3)
-def _image(plan: PointwisePlan, task: Task) -> Image:
+def _image(plan: PointwisePlan, task: Task) -> PointwiseImage:
     minimum = InnerMinimum(Potential(plan.weights, plan.matrix, plan.vector).landscape(task), plan.sites)
     entries = [
         (entry.field, c.scale) for c in task.conditions if isinstance(c, Linear) for entry in c.functionals
@@ -154,7 +154,7 @@ def _image(plan: PointwisePlan, task: Task) -> Image:
         for weight, leaf in field.leaves()
         if weight and not leaf.quadratic
     ]
-    return Image(_source(task), minimum, plan.sites, float(plan.accuracy), watched)
+    return PointwiseImage(_source(task), minimum, plan.sites, float(plan.accuracy), watched)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +186,9 @@ class PointwiseDual(Dual):
         if not found.is_bounded or any(leaf.is_step and leaf.is_opaque for _, leaf in land.field.leaves()):
             return -np.inf
         minimum = InnerMinimum(land, found.sites)
-        image = Image(_source(task), minimum, found.sites, float(self.accuracy), unsettled=found.unsettled)
+        image = PointwiseImage(
+            _source(task), minimum, found.sites, float(self.accuracy), unsettled=found.unsettled
+        )
         if not np.isfinite(image.least.value):
             return -np.inf
         # What a second search finds below the first stands for what both have missed.

@@ -65,7 +65,7 @@ class Watched:
     error: float
 
 
-class Image:
+class PointwiseImage:
     """`accuracy` is the error that is wanted in the mean of the minimum, as a share of the transport cost."""
 
     def __init__(

@@ -1,12 +1,16 @@
 """The multiscale engine for entropy terms and fixed targets in two and three dimensions."""
 
+import itertools
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from kantoropt.canonical.program import Program
-from kantoropt.engines.base import MEMORY_LIMIT, Answer, Settings
-from kantoropt.engines.entropic.course import Course
+from kantoropt.engines.base import MEMORY_LIMIT, Answer, Diverged, Escaped, Rippled, Settings
+from kantoropt.engines.entropic.boxes import deepest_well
+from kantoropt.engines.entropic.schedule import Schedule
 from kantoropt.errors import InputError
 
 _BYTES_PER_CELL = {2: 1800, 3: 3000}
@@ -27,10 +31,24 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
 
 
 def _levels(program: Program, settings: Settings, last: int) -> Iterator[Answer]:
-    course = Course(program, settings, last)
-    while not course.finished:
-        yield course.advance()
-        yield from course.polish()
+    schedule = Schedule(program, settings, last)
+    while not schedule.finished:
+        yield schedule.advance()
+        yield from schedule.polish()
+        if settings.grid is None and schedule.is_blind():
+            yield from _into_the_well(
+                program, replace(settings, start=schedule.blurred.multipliers), schedule
+            )
+            return
+
+
+def _into_the_well(program: Program, settings: Settings, whole: Schedule) -> Iterator[Answer]:
+    """No even grid holds both a thin well and its surroundings. But all the mass may go into the well."""
+    with suppress(Diverged, Escaped, InputError, Rippled):
+        if (well := deepest_well(whole.blurred.state, whole.blurred.multipliers)) is not None:
+            schedule = Schedule(program, settings, whole.last, well)
+            yield schedule.advance()
+            yield from itertools.islice(schedule.polish(), 1)
 
 
 def _last_count(dim: int, grid: int | None) -> int:

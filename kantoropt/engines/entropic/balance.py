@@ -10,17 +10,17 @@ The residual is blur ln(what arrives / p).
 
 from __future__ import annotations
 
-import itertools
 from functools import cached_property
 
 import numpy as np
 
-from kantoropt.engines.entropic.coarse import Smoother
-from kantoropt.engines.entropic.level import Landscape, Level
+from kantoropt.engines.entropic.level import CellEnergies, Level
+from kantoropt.engines.entropic.preconditioner import Preconditioner
 from kantoropt.numerics.arrays import Array, log_sum_exp
 from kantoropt.numerics.grid_transform import Kernel
+from kantoropt.numerics.newton import newton
 
-_MOST_STEPS = 40
+_MOST_STEPS, _MOST_CUTS, _SHRINK = 40, 4, 1 / 3
 _KRYLOV = 40
 _DEEPEST = 40.0
 
@@ -28,16 +28,16 @@ _DEEPEST = 40.0
 class Balance:
     """A guess at h, and all that follows from it."""
 
-    def __init__(self, level: Level, landscape: Landscape | None, potential: Array) -> None:
-        self.level, self.landscape, self.potential = level, landscape, potential
+    def __init__(self, level: Level, energies: CellEnergies | None, potential: Array) -> None:
+        self.level, self.energies, self.potential = level, energies, potential
         blur, xs, ys = level.blur, level.xs, level.ys
-        if landscape is None:
+        if energies is None:
             assert level.log_target is not None
             self.log_final, self.stiffness = level.log_target, 0.0
             final_term = float(np.vdot(np.exp(self.log_final), potential))
         else:
-            weight = landscape.kappa + blur / 2
-            gains = potential - landscape.energy.reshape(ys.shape)
+            weight = energies.kappa + blur / 2
+            gains = potential - energies.energy.reshape(ys.shape)
             logs = (gains - gains.max()) / weight
             self.log_final, self.stiffness = logs - log_sum_exp(logs), blur / weight
             final_term = float(gains.max() + weight * log_sum_exp(logs))
@@ -55,7 +55,7 @@ class Balance:
 
     def release(self) -> None:
         """Free the kernels, which are most of the memory."""
-        for name in ("forward", "backward", "_smoother"):
+        for name in ("forward", "backward", "_preconditioner"):
             self.__dict__.pop(name, None)
 
     @cached_property
@@ -68,8 +68,8 @@ class Balance:
         return self.backward.mean(self.forward.mean(values))
 
     @cached_property
-    def _smoother(self) -> Smoother:
-        return Smoother(self)
+    def _preconditioner(self) -> Preconditioner:
+        return Preconditioner(self)
 
     def solve(self, right: Array, rtol: float) -> Array:
         """The change of h that lowers the residual by `right`, to first order and up to a constant."""
@@ -79,7 +79,7 @@ class Balance:
 
         def unfold(vector: Array) -> Array:
             values = vector.reshape(weights.shape) / weights
-            return values + echo * self._smoother(values) if self.stiffness < 0.3 else values
+            return values + echo * self._preconditioner(values) if self.stiffness < 0.3 else values
 
         def apply(vector: Array) -> Array:
             values = unfold(vector)
@@ -93,10 +93,10 @@ class Balance:
     @cached_property
     def _densities(self) -> Array:
         """The derivative of each functional, the objective first, by the mass of each cell."""
-        land, final = self.landscape, self.final.ravel()
-        assert land is not None
-        logs = np.maximum(self.log_final.ravel(), -1e3) - self.level.ys.log_cell + land.negentropy
-        return np.where(final > 0, land.means + self.level.kappas[:, None] * logs, 0.0)
+        energies, final = self.energies, self.final.ravel()
+        assert energies is not None
+        logs = np.maximum(self.log_final.ravel(), -1e3) - self.level.ys.log_cell + energies.negentropy
+        return np.where(final > 0, energies.means + self.level.kappas[:, None] * logs, 0.0)
 
     @cached_property
     def functionals(self) -> Array:
@@ -127,19 +127,19 @@ class Balance:
         """Minus the derivative of the rows by the multipliers."""
         if self.level.inherited:
             return self.level.inherited[1]
-        land, final = self.landscape, self.final.ravel()
-        assert land is not None
+        energies, final = self.energies, self.final.ravel()
+        assert energies is not None
         rows = self._row_densities.reshape(-1, final.size)
         curvature = rows * final @ (rows - self.sensitivity.reshape(rows.shape)).T
         curvature *= self.stiffness / self.level.blur
-        curvature += land.scatter[1:, 1:] @ final[land.cut] / land.kappa
+        curvature += energies.scatter[1:, 1:] @ final[energies.cut] / energies.kappa
         return (curvature + curvature.T) / 2
 
     @property
     def sharp_target_potential(self) -> Array:
         """psi, with the first-order effect of the blur taken off."""
-        land, half = self.landscape, self.level.blur / 2
-        smooth = land is not None and not len(land.cut) and land.kappa < 20 * half
+        energies, half = self.energies, self.level.blur / 2
+        smooth = energies is not None and not len(energies.cut) and energies.kappa < 20 * half
         return self.potential - half * _tamed(self.log_final, 1e6 / half if smooth else _DEEPEST)
 
     @cached_property
@@ -151,7 +151,7 @@ class Balance:
         """A rough figure for the optimum."""
         slopes = np.gradient(self.sharp_source_potential, *self.level.xs.step)
         transport = float(np.vdot(np.exp(self.level.log_source), np.sum(np.square(slopes), axis=0))) / 4
-        return transport + (0.0 if self.landscape is None else max(float(self.functionals[0]), 0.0))
+        return transport + (0.0 if self.energies is None else max(float(self.functionals[0]), 0.0))
 
 
 def _tamed(logs: Array, depth: float = _DEEPEST) -> Array:
@@ -169,46 +169,52 @@ def transform_back(level: Level, sharp_source_potential: Array) -> Array:
     return -Kernel(values, level.xs, level.ys, level.blur).least
 
 
-def settle(level: Level, landscape: Landscape | None, guess: Array, tolerance: float) -> Balance:
+def settle(level: Level, energies: CellEnergies | None, guess: Array, tolerance: float) -> Balance:
     """Drive the share of mass that arrives in the wrong cell below the tolerance.
 
     A step must lower the norm of the residual or raise the dual. The dual alone is blind to the tails, and
     the norm alone refuses to trade a smooth error, which is dear, for a ragged one, which is cheap.
     """
-    state = Balance(level, landscape, guess)
+    state = Balance(level, energies, guess)
     state = _sweep(state) if state.error > 0.03 else state
-    failures = 0
     state.damping = damping = 0.0 if state.error < 0.2 else 0.03 * state.error
-    for steps in range(_MOST_STEPS):
-        weights = state.weights
-        norm = _norm(state.residual, weights)
-        settled = state.error < tolerance and norm < 1e3 * tolerance * level.blur * np.linalg.norm(weights)
-        state.steps = steps
-        if settled or failures > 3:
-            break
-        accuracy = float(np.clip(max(state.error, 0.2 * tolerance / (state.error + 1e-300)), 3e-3, 0.05))
-        step, start = state.solve(state.residual, accuracy), state.potential
-        value, slope = state.value, float(np.vdot(state.final * state.residual, step)) / level.blur
-        climbs = state.stiffness < 0.5 and slope > 1e-13 * abs(value)
-        for length, sweeps in itertools.product(3.0 ** -np.arange(5), range(2)):
-            state.release()
-            state = _sweep(state) if sweeps else Balance(level, landscape, start + length * step)
-            left = _norm(state.residual, weights) / norm
-            if left < (0.98 if sweeps else 0.6):
-                break
-            if sweeps and climbs and left < 10 and state.value - value > 0.1 * length * slope:
-                break
-        else:
-            failures += 1
+    failures = 0
+
+    def direction(at: Balance) -> Array | None:
+        norm, scale = _norm(at.residual, at.weights), level.blur * np.linalg.norm(at.weights)
+        if failures > 3 or (at.error < tolerance and norm < 1e3 * tolerance * scale):
+            return None
+        return at.solve(
+            at.residual, float(np.clip(max(at.error, 0.2 * tolerance / (at.error + 1e-300)), 3e-3, 0.05))
+        )
+
+    def advance(at: Balance, step: Array, length: float) -> Balance | None:
+        nonlocal damping, failures
+        at.release()
+        norm, tried = _norm(at.residual, at.weights), Balance(level, energies, at.potential + length * step)
+        if not (left := _norm(tried.residual, at.weights) / norm) < 0.6:
+            tried = _sweep(tried)
+            left, slope = (
+                _norm(tried.residual, at.weights) / norm,
+                np.vdot(at.final * at.residual, step) / level.blur,
+            )
+            climbs = at.stiffness < 0.5 and slope > 1e-13 * abs(at.value) and left < 10
+            if not (left < 0.98 or (climbs and tried.value - at.value > 0.1 * length * slope)):
+                if length > 1.5 * _SHRINK**_MOST_CUTS:
+                    return None
+                failures += 1  # the shortest step is taken anyway, and the damping changes the next
         if length < 1:
-            damping = max(3 * damping / np.sqrt(length), min(3e-3, 0.3 * state.error))
+            damping = max(3 * damping / np.sqrt(length), min(3e-3, 0.3 * tried.error))
         else:
             damping *= 0.1 if left < 0.4 else 0.25
-        state.damping = damping
-    state.converged = state.error < max(3 * tolerance, 1e-4)
+        tried.damping = damping
+        return tried
+
+    state, _, steps = newton(state, direction, advance, _MOST_STEPS, _SHRINK, _MOST_CUTS)
+    state.converged, state.steps = state.error < max(3 * tolerance, 1e-4), steps
     if state.damping:
         state.damping = 0.0
-        state.__dict__.pop("_smoother", None)
+        state.__dict__.pop("_preconditioner", None)
     return state
 
 
@@ -220,4 +226,4 @@ def _sweep(state: Balance) -> Balance:
     """One step of Sinkhorn's, which settles at once the cells that depend on others but affect none."""
     state.release()
     potential = state.potential + state.residual / max(1.0, state.stiffness)
-    return Balance(state.level, state.landscape, potential - np.vdot(state.final, potential))
+    return Balance(state.level, state.energies, potential - np.vdot(state.final, potential))

@@ -12,13 +12,13 @@ from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.program import Program
 from kantoropt.numerics.arrays import Array, log_sum_exp
-from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.even_grid import EvenGrid
 
 _HUGE = 1e40
 
 
 @dataclass(frozen=True)
-class Landscape:
+class CellEnergies:
     """The Lagrangian on the cells of a grid, flat. A cut cell is in its own local equilibrium."""
 
     kappa: float
@@ -29,10 +29,10 @@ class Landscape:
     scatter: Array  # (fields, fields, cut cells), the covariance of the functionals' densities in each
 
 
-class Samples:
+class FieldSamples:
     """Fields at the centres of cells, and at many points of each cell that a jump may cross."""
 
-    def __init__(self, grid: Grid, fields: list[Field]) -> None:
+    def __init__(self, grid: EvenGrid, fields: list[Field]) -> None:
         rough = rough_cells(grid.edges, fields)
         found = list(blocks(grid.edges, rough, rough, order=1, most_points=max(30_000, grid.size)))
         self.cut = np.flatnonzero(rough)
@@ -45,7 +45,7 @@ class Samples:
         self.inner = values[:, grid.size :].reshape(len(fields), *inner.shape[:2])
         self.inner_allowed = allowed[grid.size :].reshape(inner.shape[:2])
 
-    def landscape(self, weights: Array, kappas: Array) -> Landscape:
+    def energies(self, weights: Array, kappas: Array) -> CellEnergies:
         kappa = float(weights @ kappas)
         energy = np.where(self.allowed, weights @ self.central, np.inf)
         logs = np.where(self.inner_allowed, -np.tensordot(weights, self.inner, 1) / kappa, -np.inf)
@@ -59,13 +59,13 @@ class Samples:
         centred = self.inner + kappas[:, None, None] * logs
         centred -= (shares * centred).sum(axis=2, keepdims=True)
         scatter = np.einsum("fck,gck->fgc", centred * shares, centred)
-        return Landscape(kappa, energy, means, negentropy, self.cut, scatter)
+        return CellEnergies(kappa, energy, means, negentropy, self.cut, scatter)
 
 
 class Level:
     """Source masses at the nodes `xs`, the Lagrangian at the nodes `ys`, and the blur between them."""
 
-    def __init__(self, program: Program, xs: Grid, ys: Grid, softness: float = 1.0) -> None:
+    def __init__(self, program: Program, xs: EvenGrid, ys: EvenGrid, softness: float = 1.0) -> None:
         task = program.task
         self.program, self.xs, self.ys = program, xs, ys
         self.blur = softness * float((xs.step * ys.step).max())
@@ -74,20 +74,20 @@ class Level:
         )
         self.kappas = np.append(program.objective.kappa, program.kappas)
         if task.target is None:
-            self.samples = Samples(ys, program.fields)
-            logs = -Samples(xs, [task.source.energy]).landscape(np.ones(1), np.ones(1)).energy
+            self.samples = FieldSamples(ys, program.fields)
+            logs = -FieldSamples(xs, [task.source.energy]).energies(np.ones(1), np.ones(1)).energy
             self.log_source, self.log_target = logs.reshape(xs.shape) - log_sum_exp(logs), None
         else:  # the plan must be rounded to the true cell masses, so aim at those
             self.log_source, self.log_target = _log_masses(task.source, xs), _log_masses(task.target, ys)
 
-    def landscape(self, multipliers: Array) -> Landscape | None:
+    def energies(self, multipliers: Array) -> CellEnergies | None:
         """None for a fixed target."""
         if self.log_target is not None:
             return None
-        return self.samples.landscape(np.append(1.0, multipliers), self.kappas)
+        return self.samples.energies(np.append(1.0, multipliers), self.kappas)
 
 
-def _log_masses(measure: Measure, grid: Grid) -> Array:
+def _log_masses(measure: Measure, grid: EvenGrid) -> Array:
     cut = portions(measure, grid)
     logs = cut.fine.log_mass[cut.core]
     return logs - log_sum_exp(logs)

@@ -18,7 +18,7 @@ import numpy as np
 
 from kantoropt.canonical.program import Program
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.even_grid import EvenGrid, shortest
 
 _STENCILS = np.array([[1 / 6, 4 / 6, 1 / 6], [-0.5, 0, 0.5], [1, -2, 1]])  # of a B-spline, by derivative
 _HAZE = 1e-8  # of the peak, added to both densities so that empty corners ask for no extreme stretch
@@ -27,7 +27,7 @@ _HAZE = 1e-8  # of the peak, added to both densities so that empty corners ask f
 class Equation:
     """`inverse` makes the final side the own one. Then f is psi."""
 
-    def __init__(self, program: Program, own: Grid, other: Grid, inverse: bool) -> None:
+    def __init__(self, program: Program, own: EvenGrid, other: EvenGrid, inverse: bool) -> None:
         self.program, self.own, self.other, self.inverse = program, own, other, inverse
         axes = range(own.dim)
         self.pairs = list(itertools.combinations_with_replacement(axes, 2))

@@ -8,8 +8,8 @@ import numpy as np
 from kantoropt.bounds.entropic.inverse_map import MOST_KNOTS
 from kantoropt.canonical.program import Program
 from kantoropt.engines.entropic.balance import Balance
-from kantoropt.engines.entropic.repair import Candidate, Repair, onto_fixed_target
-from kantoropt.engines.entropic.unblurred import Side, Unsolved
+from kantoropt.engines.entropic.repair import PricedPlan, Repair, onto_fixed_target
+from kantoropt.engines.entropic.unblurred import UnblurredMap, Unsolved
 from kantoropt.numerics.arrays import Array
 
 _TRIALS = 2  # grids on which both sides are tried before one is chosen
@@ -26,7 +26,7 @@ def polished(
     most: int,
     lower: Callable[[], float],
     waste: float,
-) -> Iterator[tuple[Candidate, Side]]:
+) -> Iterator[tuple[PricedPlan, UnblurredMap]]:
     """Ever better maps, while they pay.
 
     `most` limits the knots on an axis, `lower` is the bound so far, and `waste` is the gap of a cell plan on
@@ -49,11 +49,11 @@ def polished(
 
 def _better_side(
     program: Program, blurred: Balance, start: Array, allowance: float, most: int
-) -> Side | None:
+) -> UnblurredMap | None:
     sides, size = [], float(blurred.level.ys.size)
     for inverse in (True, False):
         with suppress(Unsolved):
-            sides.append(Side(program, blurred, start, inverse))
+            sides.append(UnblurredMap(program, blurred, start, inverse))
     for _ in range(_TRIALS):
         hopes = {}
         for side in sides:
@@ -66,7 +66,7 @@ def _better_side(
     return None
 
 
-def _hope(side: Side, allowance: float) -> float:
+def _hope(side: UnblurredMap, allowance: float) -> float:
     if side.program.task.target:
         return _repaired(side, allowance, 0.0).upper
     multipliers = side.state.multipliers
@@ -74,7 +74,7 @@ def _hope(side: Side, allowance: float) -> float:
     return hope if hope < np.inf else np.inf
 
 
-def _repaired(side: Side, allowance: float, lower: float) -> Candidate:
+def _repaired(side: UnblurredMap, allowance: float, lower: float) -> PricedPlan:
     """A long repair could fold a trough, so it is replaced by solving again at its aim."""
     if side.program.task.target:
         return onto_fixed_target(side.plan(), side.program, side.state.multipliers)
@@ -86,4 +86,4 @@ def _repaired(side: Side, allowance: float, lower: float) -> Candidate:
         if tried[-1].aim is None:
             break
         side.reweigh(tried[-1].aim)
-    return min(reversed(tried), key=lambda candidate: candidate.upper)
+    return min(reversed(tried), key=lambda priced: priced.upper)

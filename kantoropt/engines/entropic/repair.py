@@ -12,50 +12,46 @@ from kantoropt.bounds.entropic.cell_plan import CellPlan
 from kantoropt.bounds.entropic.spline_dual import SplineDual, fixed_objective
 from kantoropt.bounds.entropic.spline_map import SplineMap
 from kantoropt.bounds.evidence import Plan
+from kantoropt.bounds.upper import TOLERANCE, row_tolerances
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Diverged, Rippled
 from kantoropt.engines.entropic.balance import Balance
-from kantoropt.engines.multipliers import Response, search
+from kantoropt.engines.repair import Trial, repair
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import total
-from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.even_grid import EvenGrid
 
-_MOST_READINGS = 14
-_SLIVER = 4.0
-_EXACT = 2e-10
-_VAGUE = 2.5e-3
+_MOST_TRIALS = 14
+_SLIVER = 4.0  # ln of the factor by which a rule may find too little mass in a cell
+_VAGUE = 2.5e-3  # just below the error up to which the upper bound forgives a miss
 
 Family = Callable[[Array], Plan]  # from a change of the multipliers
 
 
 @dataclass(frozen=True)
-class Candidate:
+class PricedPlan:
     plan: Plan
     upper: float  # on the program; inf if the plan misses a row
     multipliers: Array
     aim: Array | None = None  # if the repair was given up as too long, the multipliers of its first step
 
 
-class _Stop(Exception):
-    pass
-
-
-def onto_fixed_target(plan: Plan, program: Program, multipliers: Array) -> Candidate:
+def onto_fixed_target(plan: Plan, program: Program, multipliers: Array) -> PricedPlan:
     """Such a plan has no rows to repair."""
     upper = plan.integrate(program.task, []).transport.high + fixed_objective(program.task).high
-    return Candidate(plan, upper, multipliers)
+    return PricedPlan(plan, upper, multipliers)
 
 
 def dual_of(state: Balance, multipliers: Array, allowance: float, tail: float) -> SplineDual:
     """The density that covers the tails should be above the true one at the faces of the box."""
-    kappa = 1.0 if state.landscape is None else state.landscape.kappa
+    kappa = 1.0 if state.energies is None else state.energies.kappa
     outer_mass = np.clip(0.01 * allowance / kappa, 60 * 4 ** (state.level.ys.dim - 2) * tail, 1e-2)
     return SplineDual(
         *_faces(state.level.ys), state.sharp_target_potential, multipliers, np.array(outer_mass)
     )
 
 
-def _faces(grid: Grid) -> tuple[Array, Array]:
+def _faces(grid: EvenGrid) -> tuple[Array, Array]:
     return grid.corners, np.asarray(grid.mirrors)
 
 
@@ -68,24 +64,24 @@ def maps_of(state: Balance) -> Family:
 
 
 def cell_plans_of(state: Balance, multipliers: Array) -> Family:
-    level, land = state.level, state.landscape
+    level, energies = state.level, state.energies
     price, tilt, weights = state.price, np.zeros(0), np.zeros(0)
     slopes = np.zeros((len(multipliers), *price.shape))
-    if land is not None:
+    if energies is not None:
         program, slopes = level.program, state.price_sensitivity
         price = np.where(state.log_final > state.log_final.max() - 45, price, np.inf)
         terms = program.lagrangian(multipliers).field.leaves()
         quadratic = sum(weight * leaf(level.ys.points) for weight, leaf in terms if leaf.quadratic)
-        kappa = max(land.kappa, level.blur / 2)  # a sharper shape would slip through the quadrature
+        kappa = max(energies.kappa, level.blur / 2)  # a sharper shape would slip through the quadrature
         tilt = (state.potential.ravel() - quadratic).reshape(price.shape) / kappa
         weights = np.append(1.0, program.by_stated_field(multipliers)) / kappa
     head, blur = (level.xs.corners, np.array(level.xs.shape), *_faces(level.ys)), np.array(level.blur)
-    if land is not None and len(land.cut):
+    if energies is not None and len(energies.cut):
         # The plan's rules may see only the dear side of a cell that an edge barely cuts. Mass sent there
         # would be counted on that side, which breaks a limit of 1e-9.
         measured = CellPlan(*head, price, blur, tilt, weights).least_log_masses(program.task)
-        expected = (quadratic - land.energy) / kappa + level.ys.log_cell
-        price.flat[land.cut[measured[land.cut] < expected[land.cut] - _SLIVER]] = np.inf
+        expected = (quadratic - energies.energy) / kappa + level.ys.log_cell
+        price.flat[energies.cut[measured[energies.cut] < expected[energies.cut] - _SLIVER]] = np.inf
     return lambda change: CellPlan(*head, price + np.tensordot(change, slopes, 1), blur, tilt, weights)
 
 
@@ -97,33 +93,30 @@ class Repair:
     allowance: float  # the gap that was asked for
     lower: float
 
-    def __call__(self, family: Family, to_beat: float = np.inf, most_strain: float = np.inf) -> Candidate:
+    def __call__(self, family: Family, to_beat: float = np.inf, most_strain: float = np.inf) -> PricedPlan:
         """The member of a family that meets the rows.
 
         Give up early if it cannot cost below `to_beat`, or if repair adds over `most_strain` to its cost.
         """
-        tried: list[Candidate] = []
+        tried: list[PricedPlan] = []
         hopes: list[float] = []
 
-        def respond(multipliers: Array) -> Response:
-            candidate, residuals, best_hope = self.judge(family(multipliers - self.start), multipliers)
-            hopes.append(best_hope)
-            tried.append(candidate)
-            # Where a row is met with its doubt to spare, the hope is out of reach.
-            to_gain = min(candidate.upper - best_hope, 5 * float(np.abs(multipliers) @ np.abs(residuals)))
-            little = 0.02 * max(self.allowance, best_hope - self.lower)
-            good_enough = candidate.upper < np.inf and to_gain < little
-            hopeless = not (np.isfinite(residuals).all() and best_hope < to_beat)
-            if good_enough or hopeless or best_hope - hopes[0] > most_strain or len(tried) >= _MOST_READINGS:
-                raise _Stop
-            return Response(residuals)
+        def measure(multipliers: Array) -> Trial[PricedPlan]:
+            priced, residuals, hope = self.judge(family(multipliers - self.start), multipliers)
+            hopes.append(hope)
+            tried.append(priced)
+            # Where a row is met with its error to spare, the hope is out of reach.
+            to_gain = min(priced.upper - hope, 5 * float(np.abs(multipliers) @ np.abs(residuals)))
+            is_good = priced.upper < np.inf and to_gain < 0.02 * max(self.allowance, hope - self.lower)
+            is_hopeless = not hope < to_beat or hope - hopes[0] > most_strain
+            return Trial(priced, multipliers, residuals, 1e-300, is_good or is_hopeless)
 
-        with suppress(_Stop, Diverged, Rippled):
-            search(self.program, respond, self.start, 0.0, self.curvature)
-        best = min(reversed(tried), key=lambda candidate: candidate.upper)
+        with suppress(Diverged, Rippled):
+            repair(self.program, self.start, measure, _MOST_TRIALS, curvature=self.curvature)
+        best = min(reversed(tried), key=lambda priced: priced.upper)
         return replace(best, aim=tried[1].multipliers) if hopes[-1] - hopes[0] > most_strain else best
 
-    def judge(self, plan: Plan, multipliers: Array) -> tuple[Candidate, Array, float]:
+    def judge(self, plan: Plan, multipliers: Array) -> tuple[PricedPlan, Array, float]:
         """Also gives the rows, and what the plan would cost if they were met at no further loss."""
         program = self.program
         integrals = plan.integrate(program.task, program.fields)
@@ -131,15 +124,20 @@ class Repair:
         objective, *rows = (functional.of(integrals.negentropy, mean) for functional, mean in pairs)
         cost = integrals.transport + objective
         lagrangian = cost + total([row * float(price) for row, price in zip(rows, multipliers, strict=True)])
-        residuals, doubts = np.array([row.value for row in rows]), np.array([row.error for row in rows])
-        vague = doubts > _VAGUE  # such a row must be met with its doubt to spare
-        residuals += np.where(vague, 1.5 * doubts, 0.0)
+        residuals, errors = np.array([row.value for row in rows]), np.array([row.error for row in rows])
+        vague = errors > np.minimum(
+            _VAGUE, 3 * _VAGUE * program.scales
+        )  # such a row needs its error to spare
+        residuals += np.where(vague, 1.5 * errors, 0.0)
         upper = np.inf
         if np.isfinite([lagrangian.high, *residuals]).all():
             broken = np.abs(program.project(residuals))  # room to spare is no miss
             for cone in program.cones:
                 if cone.is_half and multipliers[cone.rows].any():
                     broken[cone.rows] = np.abs(residuals[cone.rows])
-            if program.may_have_room[vague].all() and (broken <= _EXACT + 0.4 * doubts).all():
+            if (
+                program.may_have_room[vague].all()
+                and (broken <= row_tolerances(program, TOLERANCE / 5) + 0.4 * errors).all()
+            ):
                 upper = cost.value + lagrangian.error + 4 * float(np.abs(multipliers) @ broken)
-        return Candidate(plan, upper, multipliers), residuals, lagrangian.high
+        return PricedPlan(plan, upper, multipliers), residuals, lagrangian.high

@@ -9,13 +9,14 @@ import numpy as np
 from kantoropt.bounds.entropic.gradient_map import advance
 from kantoropt.bounds.entropic.inverse_map import MOST_KNOTS, InverseMap
 from kantoropt.bounds.entropic.spline_map import SplineMap
-from kantoropt.bounds.entropic.spline_minimum import InnerMinimum
+from kantoropt.bounds.entropic.spline_minimum import SplineMinimum
 from kantoropt.canonical.program import Program
 from kantoropt.engines.entropic.balance import Balance
 from kantoropt.engines.entropic.monge_ampere import Equation, Iterate
 from kantoropt.engines.entropic.repair import Family
 from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points
-from kantoropt.numerics.even_grid import Grid
+from kantoropt.numerics.even_grid import EvenGrid
+from kantoropt.numerics.newton import newton
 from kantoropt.numerics.tensor_spline import Spline
 
 _FLOORS = (1e-2, 1e-3, 1e-4)  # each solution starts the next
@@ -31,7 +32,7 @@ class Unsolved(Exception):
     pass
 
 
-class Side:
+class UnblurredMap:
     """A map is smooth where it closes a trough, and nearly jumps where it opens one. Its inverse is not."""
 
     state: Iterate
@@ -48,7 +49,7 @@ class Side:
             self._settle(equation, None, multipliers)
 
     @property
-    def grid(self) -> Grid:
+    def grid(self) -> EvenGrid:
         return self.state.equation.own
 
     def refine(self, size: float, most: int) -> None:
@@ -129,7 +130,7 @@ class Side:
         if self.inverse:
             return self.state.potential.reshape(self.grid.shape)
         ys = self.ys.resized(self.grid.shape)
-        return -InnerMinimum(self._spline, ys.edges).values(ys.points).reshape(ys.shape)
+        return -SplineMinimum(self._spline, ys.edges).values(ys.points).reshape(ys.shape)
 
 
 def _normalised(state: Iterate, like: Iterate | None = None) -> Iterate:
@@ -145,15 +146,11 @@ def _normalised(state: Iterate, like: Iterate | None = None) -> Iterate:
 
 
 def _newton(state: Iterate, tolerance: float) -> Iterate:
-    for _ in range(_MOST_STEPS):
-        if not state.error > tolerance:
-            break
-        step = state.solve(-state.residual)
-        for length in 2.0 ** -np.arange(7):
-            tried = replace(state, coefficients=state.coefficients + length * step)
-            if np.linalg.norm(tried.residual * state.weights) < state.error:
-                break
-        else:
-            break
-        state = tried
-    return state
+    def direction(at: Iterate) -> Array | None:
+        return at.solve(-at.residual) if at.error > tolerance else None
+
+    def take(at: Iterate, step: Array, length: float) -> Iterate | None:
+        tried = replace(at, coefficients=at.coefficients + length * step)
+        return tried if np.linalg.norm(tried.residual * at.weights) < at.error else None
+
+    return newton(state, direction, take, _MOST_STEPS, most_cuts=6).state

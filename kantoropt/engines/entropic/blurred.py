@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_cloud import bulk
@@ -15,7 +13,7 @@ from kantoropt.engines.entropic.boxes import narrowed, reaching, runaway, shaped
 from kantoropt.engines.entropic.level import Level
 from kantoropt.engines.multipliers import Response, first_guess, search
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import Grid, shortest
+from kantoropt.numerics.even_grid import EvenGrid, shortest
 from kantoropt.numerics.tensor_spline import Spline
 
 FIRST_TAIL = 1e-7
@@ -24,14 +22,14 @@ _WIDEST = 1e6  # beside the source's box
 _MOST_ESCAPES = 12
 
 
-class _Met(Exception):
-    pass
-
-
-class Tracker:
-    def __init__(self, program: Program, multipliers: Array, count: int, even: bool) -> None:
+class BlurredProblem:
+    def __init__(
+        self, program: Program, multipliers: Array, count: int, even: bool, confined: EvenGrid | None = None
+    ) -> None:
+        """With `confined`, the final box is that one, and does not follow the mass."""
         task = program.task
         self.program, self.multipliers, self.count, self.even = program, multipliers, count, even
+        self.follows_mass = task.target is None and confined is None
         self.tail, self.tolerance, self.softness = FIRST_TAIL, 1e-6, 1.0
         self.escaping, self._escapes = False, 0
         self.inherits = False  # a sharp kernel has noisy derivatives, so it takes those of a softer one
@@ -39,15 +37,14 @@ class Tracker:
         if task.target is None and runaway(program, multipliers) is not None:
             self.multipliers = first_guess(program)
         xs = bulk(task.source, self.tail)
-        ys = bulk(task.target, self.tail) if task.target else xs
+        ys = bulk(task.target, self.tail) if task.target else confined or xs
         self.state = self._from_scratch(self._level(xs, ys))
-        if task.target is None:
-            self._refit()
+        self._refit()
 
     def refine(self, count: int) -> None:
         """Go to grids of about count^d cells, in boxes that fit the present tail."""
         task, ys = self.program.task, self.state.level.ys
-        if task.target is None:
+        if self.follows_mass:
             ys = widened(self.state, 10 * self.tail) or narrowed(self.state, self.tail) or ys
         self.count = count
         self._move(bulk(task.source, self.tail), bulk(task.target, self.tail) if task.target else ys)
@@ -55,7 +52,7 @@ class Tracker:
     def rescope(self, tail: float) -> None:
         """Leave out a different mass beyond each face."""
         self.tail = tail
-        if self.program.task.target is None:
+        if self.follows_mass:
             self.refine(self.count)
             self._refit()
 
@@ -76,23 +73,21 @@ class Tracker:
                     self._refit()
             residuals, curvature = self.state.functionals[1:], self.state.curvature
             step = newton_step(self.program, multipliers, residuals, curvature)
-            if abs(residuals @ step) <= rtol * self.state.cost + 1e-15 and not self.escaping:
-                raise _Met
-            return Response(residuals, curvature)
+            is_met = abs(residuals @ step) <= rtol * self.state.cost + 1e-15 and not self.escaping
+            return Response(residuals, curvature, is_met)
 
         if self.program.rows:
-            with suppress(_Met):
-                search(self.program, respond, self.multipliers, 0.0, most_steps=60 if scouting else 6)
+            search(self.program, respond, self.multipliers, 0.0, most_steps=60 if scouting else 6)
         if self.escaping:
             raise Escaped
 
-    def _level(self, xs: Grid, ys: Grid) -> Level:
+    def _level(self, xs: EvenGrid, ys: EvenGrid) -> Level:
         return Level(
             self.program, *shaped(xs, ys, self.count, self.even, self.program.task.box), self.softness
         )
 
     def _settle(self, level: Level, guess: Array) -> Balance:
-        state = settle(level, level.landscape(self.multipliers), guess, self.tolerance)
+        state = settle(level, level.energies(self.multipliers), guess, self.tolerance)
         if state.converged or level.ys.size > 20_000:
             return state
         fresh = self._from_scratch(level)
@@ -106,28 +101,28 @@ class Tracker:
         stretch = np.where(turning, 0.0, xs.width / ys.width - 1)
         offsets = ys.points - ys.middle
         potential = (offsets * (2 * gap + stretch * offsets)).sum(axis=1).reshape(ys.shape)
-        landscape = level.landscape(self.multipliers)
+        energies = level.energies(self.multipliers)
         for factor in (16, 4):
             level.blur = factor * blur
-            potential = settle(level, landscape, potential, 1e-2).potential
+            potential = settle(level, energies, potential, 1e-2).potential
         level.blur = blur
-        return settle(level, landscape, potential, self.tolerance)
+        return settle(level, energies, potential, self.tolerance)
 
     def reweigh(self, multipliers: Array) -> None:
         """Solve at other multipliers, on the same grids."""
         state, change = self.state, multipliers - self.multipliers
-        assert state.landscape is not None
-        growth = abs(self.program.kappas @ change) / state.landscape.kappa
+        assert state.energies is not None
+        growth = abs(self.program.kappas @ change) / state.energies.kappa
         guess = state.potential + np.tensordot(change, state.sensitivity, 1) / (1 + growth)
         self.multipliers = multipliers
         state.release()
         self.state = self._settle(state.level, guess)
 
-    def _move(self, xs: Grid, ys: Grid, afresh: bool = False) -> None:
+    def _move(self, xs: EvenGrid, ys: EvenGrid, afresh: bool = False) -> None:
         old = self.state
         old.release()
         level = self._level(xs, ys)
-        if self.inherits and old.landscape is not None:
+        if self.inherits and old.energies is not None:
             slopes = [Spline(old.level.ys, each, smoothing=True) for each in old.sensitivity]
             lines = [
                 old.level.ys.near(np.outer(line, np.ones(ys.dim)))[:, k]
@@ -144,7 +139,7 @@ class Tracker:
         """Widen the box until it does not bind, and narrow it until it is well filled."""
         widest = _WIDEST * self.state.level.xs.width.max()
         last, reversals, self.escaping = 0, 0, False
-        for _ in range(_MOST_REFITS):
+        for _ in range(_MOST_REFITS if self.follows_mass else 0):
             xs, old = self.state.level.xs, self.state.level.ys
             ys, direction = widened(self.state, self.tail), 1
             if ys is None and reversals < 4:
@@ -173,7 +168,7 @@ class Tracker:
         return bool((np.abs(self.multipliers - self._scanned) > 0.2 * np.abs(self.multipliers) + 1e-3).any())
 
 
-def _carried(potential: Array, old: Grid, new: Grid) -> Array:
+def _carried(potential: Array, old: EvenGrid, new: EvenGrid) -> Array:
     """The source's potential on other nodes. Beyond the old box the map goes on as a shift."""
     spline = Spline(old, potential)
     if np.array_equal(old.corners, new.corners):

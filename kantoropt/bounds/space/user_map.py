@@ -8,7 +8,7 @@ from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.bounds.minimum.landscape import squares
 from kantoropt.bounds.space.lattice import Lattice, measure_lattice
 from kantoropt.bounds.space.pointwise_slopes import slopes
-from kantoropt.bounds.space.smooth_map_information import gaussian_information, sampled_information
+from kantoropt.bounds.space.user_map_information import gaussian_information, sampled_information
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Information, Task
 from kantoropt.numerics.arrays import Array, PointFunction

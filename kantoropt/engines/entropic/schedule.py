@@ -9,21 +9,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from kantoropt.bounds.entropic.cell_rules import curved_leaves, thin_cells
 from kantoropt.bounds.entropic.spline_dual import SplineDual
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
+from kantoropt.engines.entropic.blurred import BlurredProblem
 from kantoropt.engines.entropic.polish import polished
 from kantoropt.engines.entropic.repair import (
-    Candidate,
     Family,
+    PricedPlan,
     Repair,
     cell_plans_of,
     dual_of,
     maps_of,
     onto_fixed_target,
 )
-from kantoropt.engines.entropic.tracker import Tracker
 from kantoropt.engines.multipliers import first_guess
+from kantoropt.numerics.arrays import tensor_points
+from kantoropt.numerics.even_grid import EvenGrid
 
 _SCOUT = {2: 32, 3: 16}  # points per axis
 _FAIR_TRIAL = {2: 90, 3: 30}  # a map that loses on such a grid is not just unresolved
@@ -38,81 +41,99 @@ _MOST_RESOLVES = 3
 _LATTICE = 0.1  # what the grid adds to the softness, in the cost of a cell plan
 
 
-class Course:
-    def __init__(self, program: Program, settings: Settings, last: int) -> None:
+class Schedule:
+    def __init__(
+        self, program: Program, settings: Settings, last: int, confined: EvenGrid | None = None
+    ) -> None:
         task = program.task
         self.program, self.rtol, self.last, self.dim = program, settings.rtol, last, task.dim
         self.fixed, self.finished, self.polishes_left = task.target is not None, False, _POLISHES[task.dim]
         start = np.zeros(len(program.rows)) if self.fixed else first_guess(program, settings.start)
-        self.tracker = Tracker(program, start, min(_SCOUT[task.dim], last), even=settings.grid is not None)
+        self.blurred = BlurredProblem(
+            program, start, min(_SCOUT[task.dim], last), settings.grid is not None, confined
+        )
         self._meet(scouting=True)
-        self.tracker.rescope(self._tail(1e-4 * self.allowance, 3.0))
-        self.count = min(round(1.5 * self.tracker.count), last)
-        self.tracker.softness = 1.0 if self.fixed else 1.5
+        self.blurred.rescope(self._tail(1e-4 * self.allowance, 3.0))
+        self.count = min(round(1.5 * self.blurred.count), last)
+        self.blurred.softness = 1.0 if self.fixed else 1.5
         self.cells_only, self.map_losses, self.sharpest = self.fixed, 0, _SHARP
         self.dual: SplineDual | None = None
         self.lower, self.upper = -np.inf, np.inf
 
     @property
     def allowance(self) -> float:
-        return self.rtol * self.tracker.state.cost + 1e-14
+        return self.rtol * self.blurred.state.cost + 1e-14
+
+    def is_blind(self) -> bool:
+        """Whether the gap is far beyond what the grid explains, and a well is too thin for the finest one."""
+        is_fair = self.blurred.count >= 0.75 * _FAIR_TRIAL[self.dim]
+        if (
+            self.fixed
+            or not is_fair
+            or not np.inf > self.upper - self.lower > 10 * max(self.waste(_SHARP), self.allowance)
+        ):
+            return False
+        grid = self.blurred.state.level.ys.resized([self.last // 4] * self.dim)
+        corners = tensor_points(grid.edges).reshape(*(count + 1 for count in grid.shape), -1)
+        thin = (thin_cells(corners, leaf) for leaf in curved_leaves(self.program.fields) if not leaf.switches)
+        return any(cells.any() for cells in thin)
 
     def waste(self, softness: float) -> float:
         """What a cell plan costs above the optimum: the blur, and the spread within cells at both ends."""
-        xs, ys = self.tracker.state.level.xs, self.tracker.state.level.ys
+        xs, ys = self.blurred.state.level.xs, self.blurred.state.level.ys
         blur = (softness + _LATTICE) * (xs.step * ys.step).max()
         return float(blur * self.dim / 2 + (xs.step**2 + ys.step**2).sum() / 12)
 
     def advance(self) -> Answer:
         """Solve the next level."""
-        tracker = self.tracker
+        blurred = self.blurred
         if self.fixed:  # misplaced mass is carried across the whole box
-            waste = self.waste(self.sharpest) * (tracker.count / self.count) ** 2
-            tracker.tolerance = float(np.clip(1e-3 * waste, 1e-8, 1e-4))
+            waste = self.waste(self.sharpest) * (blurred.count / self.count) ** 2
+            blurred.tolerance = float(np.clip(1e-3 * waste, 1e-8, 1e-4))
         else:  # it costs kappa times its square
-            tracker.tolerance = float(np.clip(0.03 * np.sqrt(self.allowance / (1 + self._kappa)), 1e-7, 1e-3))
-        tracker.refine(self.count)
-        if not tracker.state.converged and tracker.softness < 2:
-            self.sharpest = tracker.softness = 2 * tracker.softness
-            tracker.refine(self.count)
-        if tracker.state.steps > _EASY_STEPS:  # more cells will then be cheaper than less blur
-            self.sharpest = max(self.sharpest, min(2 * tracker.softness, 1.2))
+            blurred.tolerance = float(np.clip(0.03 * np.sqrt(self.allowance / (1 + self._kappa)), 1e-7, 1e-3))
+        blurred.refine(self.count)
+        if not blurred.state.converged and blurred.softness < 2:
+            self.sharpest = blurred.softness = 2 * blurred.softness
+            blurred.refine(self.count)
+        if blurred.state.steps > _EASY_STEPS:  # more cells will then be cheaper than less blur
+            self.sharpest = max(self.sharpest, min(2 * blurred.softness, 1.2))
         self._meet(scouting=False)
         self.finished = self.count == self.last
         best = self._evidence()
         self._choose_next(best)
-        return self._answer(best, tracker.state.level.ys.shape)
+        return self._answer(best, blurred.state.level.ys.shape)
 
     def polish(self) -> Iterator[Answer]:
         """Try unblurred maps, unless they have been tried."""
-        program, tracker, state = self.program, self.tracker, self.tracker.state
+        program, blurred, state = self.program, self.blurred, self.blurred.state
         xs, ys = state.level.xs, state.level.ys
         self.polishes_left -= 1
         jumps = self._has_steps and self._cut_mass > _MOST_CUT
         if self.polishes_left < 0 or jumps or (xs.closed != ys.closed).any():
             self.polishes_left = 0
             return
-        most = self.last if tracker.even else 10**4
+        most = self.last if blurred.even else 10**4
         like = self._blurred_dual()
-        start, waste = tracker.multipliers, self.waste(_SHARP)
+        start, waste = blurred.multipliers, self.waste(_SHARP)
         for best, side in polished(program, state, start, self.allowance, most, lambda: self.lower, waste):
             self.polishes_left = 0
             self.upper = min(self.upper, best.upper)
             if self.upper - self.lower > 0.9 * self.allowance:
                 self._offer(replace(like, potential=side.psi(), multipliers=side.state.multipliers))
             yield self._answer(best, side.grid.shape)
-        finest = waste * (tracker.count / self.last) ** 2
-        if not (self.polishes_left or tracker.even) and self.upper - self.lower < finest:
+        finest = waste * (blurred.count / self.last) ** 2
+        if not (self.polishes_left or blurred.even) and self.upper - self.lower < finest:
             self.finished = True  # no cell plan that fits in memory would do better
 
-    def _answer(self, best: Candidate, shape: tuple[int, ...]) -> Answer:
+    def _answer(self, best: PricedPlan, shape: tuple[int, ...]) -> Answer:
         plan = best.plan if best.upper < np.inf or self.finished else None
         prices = self.program.by_condition(best.multipliers)
         return Answer(plan, self.dual, prices, " x ".join(map(str, shape)), best.multipliers)
 
-    def _evidence(self) -> Candidate:
-        state, multipliers = self.tracker.state, self.tracker.multipliers
-        cell_plans, waste = cell_plans_of(state, multipliers), self.waste(self.tracker.softness)
+    def _evidence(self) -> PricedPlan:
+        state, multipliers = self.blurred.state, self.blurred.multipliers
+        cell_plans, waste = cell_plans_of(state, multipliers), self.waste(self.blurred.softness)
         maps = None if self.cells_only else maps_of(state)
         curvature = np.zeros((0, 0)) if self.fixed else state.curvature
         state.release()
@@ -132,37 +153,37 @@ class Course:
             self.map_losses += not best.upper - floor < self.waste(self.sharpest)
             # A soft cell plan is only a stand-by. The sharp one of a later level will do better.
             if (self.finished or self.upper == np.inf) and not best.upper - floor < 0.7 * waste:
-                best = min(best, repair(cell_plans), key=lambda candidate: candidate.upper)
+                best = min(best, repair(cell_plans), key=lambda priced: priced.upper)
         if not dual_is_fresh and best.upper - floor > self.allowance:
             self._offer(self._blurred_dual())
         self.upper = min(self.upper, best.upper)
         return best
 
-    def _repaired_cells(self, repair: Repair, cell_plans: Family, most_strain: float) -> Candidate:
+    def _repaired_cells(self, repair: Repair, cell_plans: Family, most_strain: float) -> PricedPlan:
         """A sharp kernel extrapolates poorly, so a long repair is replaced by solving again at its aim."""
         tried = [repair(cell_plans, most_strain=most_strain)]
         while (aim := tried[-1].aim) is not None:
-            self.tracker.reweigh(aim)
-            cell_plans = cell_plans_of(self.tracker.state, aim)
-            self.tracker.state.release()
+            self.blurred.reweigh(aim)
+            cell_plans = cell_plans_of(self.blurred.state, aim)
+            self.blurred.state.release()
             limit = most_strain if len(tried) < _MOST_RESOLVES else np.inf
             tried.append(replace(repair, start=aim)(cell_plans, most_strain=limit))
-        return min(reversed(tried), key=lambda candidate: candidate.upper)
+        return min(reversed(tried), key=lambda priced: priced.upper)
 
     def _blurred_dual(self) -> SplineDual:
-        return dual_of(self.tracker.state, self.tracker.multipliers, self.allowance, self.tracker.tail)
+        return dual_of(self.blurred.state, self.blurred.multipliers, self.allowance, self.blurred.tail)
 
     def _offer(self, dual: SplineDual) -> None:
         lower = dual.lower(self.program)
         if lower >= self.lower:
             self.dual, self.lower = dual, lower
 
-    def _choose_next(self, best: Candidate) -> None:
+    def _choose_next(self, best: PricedPlan) -> None:
         """The gap of a cell plan falls as the square of the cell, and that of a map faster."""
-        tracker, gap = self.tracker, max(best.upper - max(self.lower, 0.0), 0.0)
+        blurred, gap = self.blurred, max(best.upper - max(self.lower, 0.0), 0.0)
         sharp = self.waste(self.sharpest)
         if best.plan.kind == "cell_plan":  # the rest of its gap is the dual's, or the task's roughness
-            sharp = gap if tracker.softness == self.sharpest and gap < 5 * sharp else 1.05 * sharp
+            sharp = gap if blurred.softness == self.sharpest and gap < 5 * sharp else 1.05 * sharp
         needed = 1.05 * np.sqrt(sharp / self.allowance)
         jumps = self._cut_mass > _MOST_CUT
         if jumps and self._has_steps and gap / self.allowance > needed:
@@ -172,9 +193,9 @@ class Course:
             reachable = self.count * needed < _AFFORDABLE[self.dim]
             self.cells_only = (tried and reachable) or self.map_losses >= (2 if jumps else 3)
         if self.cells_only and self.count >= 0.75 * _FAIR_TRIAL[self.dim]:
-            tracker.inherits = True
+            blurred.inherits = True
             finest = self.waste(self.sharpest) * (self.count / self.last) ** 2
-            tracker.softness, tracker.tail = (
+            blurred.softness, blurred.tail = (
                 self.sharpest,
                 self._tail(5e-4 * max(self.allowance, finest), 10.0),
             )
@@ -186,33 +207,33 @@ class Course:
         self.count = self.last if self.count * stride > 0.87 * self.last else round(self.count * stride)
         if not self.cells_only:
             roomy = self.count**self.dim < 400_000
-            tracker.softness = min(tracker.softness * stride**0.75, _SOFTEST[self.dim] if roomy else 1.5)
+            blurred.softness = min(blurred.softness * stride**0.75, _SOFTEST[self.dim] if roomy else 1.5)
 
     @property
     def _cut_mass(self) -> float:
         """The final mass in cells that a jump or a kink may cross."""
-        state = self.tracker.state
-        return 0.0 if state.landscape is None else float(state.final.ravel()[state.landscape.cut].sum())
+        state = self.blurred.state
+        return 0.0 if state.energies is None else float(state.final.ravel()[state.energies.cut].sum())
 
     @property
     def _has_steps(self) -> bool:
         """Whether the final density jumps, at a priced region or a forbidden place."""
-        land, field = self.tracker.state.landscape, self.program.lagrangian(self.tracker.multipliers).field
+        energies, field = self.blurred.state.energies, self.program.lagrangian(self.blurred.multipliers).field
         priced = any(weight and leaf.is_step for weight, leaf in field.leaves())
-        return priced or (land is not None and bool(np.isinf(land.energy).any()))
+        return priced or (energies is not None and bool(np.isinf(energies.energy).any()))
 
     @property
     def _kappa(self) -> float:
-        landscape = self.tracker.state.landscape
-        return 0.0 if landscape is None else landscape.kappa
+        energies = self.blurred.state.energies
+        return 0.0 if energies is None else energies.kappa
 
     def _tail(self, mass: float, kappa_scale: float) -> float:
         """The mass to leave beyond each face. Leaving it out costs entropy as well as distance."""
-        level = self.tracker.state.level
+        level = self.blurred.state.level
         spread = max(1.0, float(max(level.xs.width.max(), level.ys.width.max()) / 15) ** 2)
         return float(np.clip(mass / (spread + self._kappa / kappa_scale), 1e-11, 1e-5))
 
     def _meet(self, scouting: bool) -> None:
         """Come so near the multipliers that the dual loses little. Repair does the rest."""
         if not self.fixed:
-            self.tracker.meet(0.1 * self.rtol, scouting)
+            self.blurred.meet(0.1 * self.rtol, scouting)

@@ -7,19 +7,29 @@ across gaps in the final density. It is solved exactly on a coarser grid.
 from __future__ import annotations
 
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from kantoropt.engines.entropic.level import Level
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import Grid, along_axes
-
-if TYPE_CHECKING:
-    from kantoropt.engines.entropic.balance import Balance
+from kantoropt.numerics.even_grid import EvenGrid, along_axes
+from kantoropt.numerics.grid_transform import Kernel
 
 
-class Smoother:
-    def __init__(self, state: Balance) -> None:
+class Linearised(Protocol):
+    """The state of the blurred problem, as far as its linearisation needs it."""
+
+    level: Level
+    final: Array
+    forward: Kernel
+    backward: Kernel
+    stiffness: float
+    damping: float
+
+
+class Preconditioner:
+    def __init__(self, state: Linearised) -> None:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
@@ -55,7 +65,7 @@ class Smoother:
     def _gather(self, values: Array) -> Array:
         return along_axes([matrix.T for matrix in self.spread], values)
 
-    def _conductivity(self, state: Balance) -> Array:
+    def _conductivity(self, state: Linearised) -> Array:
         xs, ys = state.level.xs, state.level.ys
         logs = state.backward.mean(np.maximum(state.level.log_source, -1e3))
         density = np.exp(np.maximum(logs - logs.max(), -30))
@@ -71,7 +81,7 @@ class Smoother:
         values = total[:, None] * values.prod(axis=1, keepdims=True) / values
         return vectors * values[:, None] @ vectors.transpose(0, 2, 1)
 
-    def _scale(self, state: Balance, conductivity: Array, slopes: list[Any]) -> Array:
+    def _scale(self, state: Linearised, conductivity: Array, slopes: list[Any]) -> Array:
         """Factors for each axis that make the energy of one smooth change along it exact."""
         factors = []
         for k in range(self.coarse.dim):
@@ -84,7 +94,7 @@ class Smoother:
         return np.array(factors)
 
 
-def _probe(grid: Grid, axis: int) -> Array:
+def _probe(grid: EvenGrid, axis: int) -> Array:
     line = grid.lines[axis] - grid.middle[axis]
     if grid.closed[axis]:
         rate = 2 * np.pi / grid.period[axis]
@@ -92,7 +102,7 @@ def _probe(grid: Grid, axis: int) -> Array:
     return np.broadcast_to(line.reshape([-1 if k == axis else 1 for k in range(grid.dim)]), grid.shape)
 
 
-def _interpolation(coarse: Grid, fine: Grid, axis: int) -> Array:
+def _interpolation(coarse: EvenGrid, fine: EvenGrid, axis: int) -> Array:
     period = coarse.period[axis] if coarse.closed[axis] else None
     nodes = coarse.lines[axis]
     return np.stack(
@@ -100,7 +110,7 @@ def _interpolation(coarse: Grid, fine: Grid, axis: int) -> Array:
     )
 
 
-def _difference(grid: Grid, axis: int) -> Any:
+def _difference(grid: EvenGrid, axis: int) -> Any:
     from scipy import sparse
 
     count = grid.shape[axis]
