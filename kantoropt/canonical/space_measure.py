@@ -64,8 +64,17 @@ class SpaceMeasure(Measure):
         return self._found[0]
 
     @cached_property
+    def _is_plain(self) -> bool:
+        """Whether it is made of Gaussians that are too wide to slip between the nodes of a cell."""
+        inverse = np.linalg.inv(self.chart.basis)
+        widths = [
+            np.linalg.eigvalsh(inverse @ cov @ inverse.T)[0] ** 0.5 for _, _, cov in self.components or []
+        ]
+        return bool(self.energy.quadratic) or min(widths, default=0) > 0.2
+
+    @cached_property
     def _finely_located(self) -> Located:
-        if self.energy.quadratic or self.is_rough or self.dim > 2:
+        if self._is_plain or self.is_rough or self.dim > 2:
             return self._found[1]
         return self.chart.locate(self.energy, self._found[1].boxes, _SHARE)
 
@@ -104,7 +113,7 @@ class SpaceMeasure(Measure):
             code = sides_of(edges, points)
             return 2 * code + (chart.energies(self.energy, points) < np.inf) if self.has_edge else code
 
-        energy = None if self.energy.quadratic else chart.enclosure(self.energy)
+        energy = None if self._is_plain else chart.enclosure(self.energy)
         unseen = led_by(energy, *map(chart.enclosure, fields))
         return Integrand(
             evaluate, unseen, sides if edges or self.has_edge else None, chart.knots(self.energy)

@@ -92,14 +92,13 @@ class Boxes(Rows):
 
 def shells(lower: Array, upper: Array, least: Array, most: Array) -> Boxes:
     """Boxes that grow fourfold, and fill the room between a box and a larger one from `least` to `most`."""
-    found = [Boxes(np.zeros((0, len(lower))), np.zeros((0, len(lower))))]
-    while (lower > least).any() or (upper < most).any():
-        reach = 1.5 * (upper - lower)
-        low, high = np.maximum(lower - reach, least), np.minimum(upper + reach, most)
-        ring = Boxes.between([np.unique(ends) for ends in zip(low, lower, upper, high, strict=True)])
-        found.append(ring[((ring.lower != lower) | (ring.upper != upper)).any(axis=1)])
-        lower, upper = low, high
-    return Boxes.joined(found)
+    dim, widest = len(lower), ((most - least) / (upper - lower)).max()
+    reaches = np.outer(4.0 ** np.arange(np.ceil(np.log(widest) / np.log(4)) + 2) - 1, upper - lower) / 2
+    lows, highs = np.maximum(lower - reaches, least), np.minimum(upper + reaches, most)
+    edges = np.stack([lows[1:], lows[:-1], highs[:-1], highs[1:]], axis=1)  # of each shell, along each axis
+    places = np.delete(tensor_points([np.arange(3)] * dim), 3**dim // 2, axis=0)
+    found = Boxes(*(edges[:, places + side, np.arange(dim)].reshape(-1, dim) for side in (0, 1)))
+    return found[(found.upper > found.lower).all(axis=1)]
 
 
 class Enclosure(NamedTuple):

@@ -159,9 +159,13 @@ def _is_smooth(leaf: Field, corners: Array) -> bool:
     blocks = Boxes.between(list(np.linspace(lower - pad, upper + pad, 25 if len(pad) == 2 else 9).T))
     parts, parents = blocks.split()
     whole, inner = np.split(amplitude_of(enclose(Boxes.joined([blocks, parts]))), [len(blocks)])
-    is_smooth = not ((inner >= PERSISTS * whole[parents]) & (inner > _faint(whole))).any()
-    known.append((lower - pad, upper + pad, is_smooth))
-    return is_smooth
+    suspects = np.flatnonzero((inner >= PERSISTS * whole[parents]) & (inner > _faint(whole)))
+    quarters, parents = parts[suspects].split()
+    is_smooth = (
+        not len(suspects) or (amplitude_of(enclose(quarters)) < PERSISTS * inner[suspects][parents]).all()
+    )
+    known.append((lower - pad, upper + pad, bool(is_smooth)))
+    return bool(is_smooth)
 
 
 def _varies(values: Array) -> Array:

@@ -229,8 +229,8 @@ def _sampled_sites(probes: _Probes, count: int) -> Sites:
     xs = list(np.linspace(probes.lower, probes.upper, round(_MOST_SITES[land.dim] ** (1 / land.dim))).T)
     slabs = np.array_split(ys[0], min(count, count**land.dim // TABLE + 1))
     heights = np.concatenate([land(tensor_points([slab, *ys[1:]])) for slab in slabs])
-    best = Minimisers(heights.reshape([count] * land.dim), ys, xs, land.box.period).index.ravel()
+    nodes = Minimisers(heights.reshape([count] * land.dim), ys, xs, land.box.period).index.ravel()
     ends = np.column_stack(
-        [y[i] for y, i in zip(ys, np.unravel_index(best, [count] * land.dim), strict=True)]
+        [y[i] for y, i in zip(ys, np.unravel_index(nodes, [count] * land.dim), strict=True)]
     )
     return Sites(tensor_points(xs), ends, np.full(len(ends), np.linalg.norm([x[1] - x[0] for x in xs]) / 2))

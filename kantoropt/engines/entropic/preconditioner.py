@@ -6,7 +6,7 @@ across gaps in the final density. It is solved exactly on a coarser grid.
 
 from __future__ import annotations
 
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -42,7 +42,7 @@ class Preconditioner:
         self.coarse = coarse = fine.limited(4, most)
         self.spread = [_interpolation(coarse, fine, k) for k in range(fine.dim)]
         conductivity = self._conductivity(state)
-        slopes = [_difference(coarse, k) for k in range(fine.dim)]
+        slopes = [_difference(coarse.shape, k, bool(coarse.closed[k])) for k in range(fine.dim)]
         scale = self._scale(state, conductivity, slopes)
         masses = self._gather(state.final).ravel()
         matrix = sparse.diags(
@@ -105,17 +105,20 @@ def _probe(grid: EvenGrid, axis: int) -> Array:
 def _interpolation(coarse: EvenGrid, fine: EvenGrid, axis: int) -> Array:
     period = coarse.period[axis] if coarse.closed[axis] else None
     nodes = coarse.lines[axis]
+    if coarse.shape[axis] == fine.shape[axis]:
+        return np.eye(len(nodes))
     return np.stack(
         [np.interp(fine.lines[axis], nodes, unit, period=period) for unit in np.eye(len(nodes))], 1
     )
 
 
-def _difference(grid: EvenGrid, axis: int) -> Any:
+@lru_cache(maxsize=6)
+def _difference(shape: tuple[int, ...], axis: int, is_closed: bool) -> Any:
     from scipy import sparse
 
-    count = grid.shape[axis]
+    count = shape[axis]
     ahead = np.arange(1, count + 1)
-    ahead[-1] = 0 if grid.closed[axis] else count - 1
+    ahead[-1] = 0 if is_closed else count - 1
     line = sparse.csr_matrix(np.eye(count)[ahead] - np.eye(count))
-    factors = [line if k == axis else sparse.identity(size) for k, size in enumerate(grid.shape)]
+    factors = [line if k == axis else sparse.identity(size) for k, size in enumerate(shape)]
     return reduce(sparse.kron, factors).tocsr()
