@@ -98,7 +98,7 @@ def shells(lower: Array, upper: Array, least: Array, most: Array) -> Boxes:
     edges = np.stack([lows[1:], lows[:-1], highs[:-1], highs[1:]], axis=1)  # of each shell, along each axis
     places = np.delete(tensor_points([np.arange(3)] * dim), 3**dim // 2, axis=0)
     found = Boxes(*(edges[:, places + side, np.arange(dim)].reshape(-1, dim) for side in (0, 1)))
-    return found[(found.upper > found.lower).all(axis=1)]
+    return found[(found.upper - found.lower).min(axis=1) > 0]
 
 
 class Enclosure(NamedTuple):

@@ -26,6 +26,7 @@ from kantoropt.numerics.estimate import Estimate
 NEGLIGIBLE = 34.0  # minus the logarithm of a share of the mass that rounding loses
 _MOST_ROUNDS = 250  # enough to halve a box from 1e30 to 1e-30
 _GROUPS = 32
+_FEW = 40
 _JITTER = 0.2  # cuts off the middle keep the errors along a straight edge from lining up
 # An enclosure gets looser with distance. Beyond this many times the mass's own, only samples lead.
 HORIZON = 1e6
@@ -229,6 +230,9 @@ def integrate(
             if left <= 0 or not len(worst):
                 break
             parts, parents = cells[worst].boxes.split(along, _JITTER, integrand.knots)
+            if len(parts) <= _FEW:  # a round costs as much as some dozens of cells
+                parts, again = parts.split(along[parents] & parts.divisible, _JITTER, integrand.knots)
+                parents = parents[again]
             new, work = measure(integrand, parts, cells.owners[worst][parents], order)
             cells, left = (
                 CellIntegrals.joined([cells[np.delete(np.arange(len(cells.floors)), worst)], new]),

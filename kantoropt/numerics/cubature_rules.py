@@ -156,8 +156,9 @@ def _measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> t
         hidden[1:] += sizes[0] * np.where(heights[1:] < 1e100, heights[1:], typical[1:] + 1)
     volumes, scaled = np.exp(boxes.log_volume), (sums[0], sums[0] - sums[1], sizes, hidden)
     tops = (moments[..., 1:] * volumes[:, None]).reshape(-1, count, dim, 4).swapaxes(0, 1)
+    values, differences, sizes, hidden = ((part * volumes).T for part in scaled)
     return CellIntegrals(
-        boxes.lower, boxes.upper, owners, floors, *((x * volumes).T for x in scaled), tops
+        boxes.lower, boxes.upper, owners, floors, values, differences, sizes, hidden, tops
     ), work
 
 

@@ -149,7 +149,7 @@ def seams(land: Landscape, places: Array) -> list[PointFunction]:
     for axis, seam, period in land.turns:
         across = np.tile(places[:: len(places) // 200 + 1], (4, 1, 1))
         across[..., axis] = seam + period * 1e-7 * np.array([-3, -1, 1, 3])[:, None]
-        for function in (land.gradual, *land.field.switches):
+        for function in (land.gradual.values, *land.field.switches):
             values = function(land.wrap(across.reshape(-1, land.dim))).reshape(4, -1)
             values = np.nan_to_num(values, nan=1e100, posinf=1e100, neginf=1e100)
             if (np.abs(np.diff(values, 2, axis=0)) > 1e-9 * (1e-3 + np.abs(values[1:3]))).any():

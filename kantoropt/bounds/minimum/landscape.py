@@ -28,7 +28,7 @@ class Landscape:
         self.lower = np.where(box.periodic, -np.inf, box.lower)
         self.upper = np.where(box.periodic, np.inf, box.upper)
         self.has_walls = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
-        self.turns = [(k, box.lower[k], box.period[k]) for k in np.flatnonzero(box.periodic)]
+        self.turns = [(int(k), box.lower[k], box.period[k]) for k in np.flatnonzero(box.periodic)]
         self.gradual, self.stepped = split_steps(field, self.dim)
         self._enclosed, self._sampled = (
             combine([term for term in self.gradual.leaves() if term[1].can_enclose == can], self.dim)

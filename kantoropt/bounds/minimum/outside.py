@@ -53,7 +53,7 @@ class Outside:
 
     def _branch(self, boxes: Boxes) -> Floors:
         land, inside = self.land, self.inside
-        nearest = (boxes.half < inside.width).all(axis=1)  # these would be cut anyway
+        nearest = (boxes.half / inside.width).max(axis=1) < 1  # these would be cut anyway
         floors = self._survey(Boxes.joined([boxes[~nearest], _cut_up(boxes[nearest], 5 - land.dim)]))
         kept = []
         for rounds_left in range(_MOST_ROUNDS, -1, -1):

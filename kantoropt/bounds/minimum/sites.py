@@ -131,7 +131,8 @@ class _Probes:
         costs = self.costs(starts[:, None], points, heights)
         best = rows, costs.argmin(axis=1)
         lowest, reaches = (rows, rests.argmin(axis=1)), np.linalg.norm(boxes.half, axis=1)
-        self.offer(*(np.concatenate([x[best], x[lowest]]) for x in (points, heights)), np.tile(reaches, 2))
+        both = tuple(map(np.append, best, lowest))
+        self.offer(points[both], heights[both], np.tile(reaches, 2))
         weights = self.weights[cheapest(starts, self.points, 0 * self.weights, land.box)[:, 0]]
         known = np.minimum(np.minimum(costs[best], self.values_at(starts)), 1e200)
         own = known - 1e-12 * np.abs(known) - floors.least(starts[:, None], land.box)[:, 0]

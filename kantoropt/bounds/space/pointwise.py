@@ -105,7 +105,7 @@ class PointwisePlan(Plan):
 
     @classmethod
     def of(cls, potential: Potential, sites: Sites, accuracy: float) -> PointwisePlan:
-        plan = cls(*vars(potential).values(), *vars(sites).values(), np.array(accuracy))
+        plan = cls(**vars(potential), **vars(sites), accuracy=np.array(accuracy))
         vars(plan)["sites"] = sites  # plans that share their sites share the edges that were traced from them
         return plan
 

@@ -115,7 +115,7 @@ class PointwiseImage:
         starts, reaches = chart.inverse(self.sites.starts[widths < np.inf]), widths[widths < np.inf]
         lengths, done = np.linalg.norm(chart.basis, axis=0), []
         while len(cells):
-            holds = ((starts >= cells.lower[:, None]) & (starts <= cells.upper[:, None])).all(axis=2)
+            holds = (np.abs(starts - cells.middle[:, None]) - cells.half[:, None]).max(axis=2) <= 0
             finest = np.where(holds, reaches, np.inf).min(axis=1, initial=np.inf)
             along = (cells.half * lengths > 2 * finest[:, None]) & cells.divisible
             is_cut = along.any(axis=1)

@@ -74,7 +74,7 @@ class BlurredProblem:
             residuals, curvature = self.state.functionals[1:], self.state.curvature
             step = newton_step(self.program, multipliers, residuals, curvature)
             is_met = abs(residuals @ step) <= rtol * self.state.cost + 1e-15 and not self.escaping
-            return Response(residuals, curvature, is_met)
+            return Response(residuals, curvature, bool(is_met))
 
         if self.program.rows:
             search(self.program, respond, self.multipliers, 0.0, most_steps=60 if scouting else 6)
