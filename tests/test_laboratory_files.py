@@ -53,6 +53,16 @@ TRACES = {
     "legends reorder": two_parts(
         '@ s0 legend "a"\n@ s1 legend "b"', "{k} {a} {b}", '@ s0 legend "b"\n@ s1 legend "a"', "{k} {b} {a}"
     ),
+    "names with numbers reorder": two_parts(
+        "# t\tBead 1\ta", "{k}\t{b}\t{a}", "# t\ta\tBead 1", "{k}\t{a}\t{b}"
+    ),
+    "legends with numbers change": two_parts(
+        '@ s0 legend "a"\n@ s1 legend "1 X"',
+        "{k} {a} {b}",
+        '@ s0 legend "2 X"\n@ s1 legend "a"',
+        "{k} {b} {a}",
+    ),
+    "remarks count up": two_parts("# run 1\n# step a b", "{k} {a} {b}", "# run 2", "{k} {a} {b}"),
     "remark midway": two_parts(
         "# step a b", "{k} {a} {b}", "# laser switched off for a moment", "{k} {a} {b}"
     ),

@@ -79,6 +79,13 @@ def in_units(data: Data, units: Units) -> Data:
                 f"{key} is in {unit}, but the problem gives no temperature, so kT is taken to be 1 {unit}. "
                 f'Give the temperature, and energy = "{unit}" under [units].'
             )
+    if any(factor != 1 for factor in factors[: data._dim]):
+        doubts += [
+            f"{read.name}: column {column} states no unit, so it is read in {units.names['length']}, though "
+            "another axis is converted."
+            for column, unit in zip(read.columns[: data._dim], read.units, strict=False)
+            if not unit
+        ]
     scaled = data._scaled(np.array(factors)) if converted else copy.copy(data)
     scaled._provenance = dataclasses.replace(
         read, is_converted=True, converted=tuple(dict.fromkeys(converted)), warnings=(*read.warnings, *doubts)

@@ -19,6 +19,7 @@ from kantoropt.model.functions import Axes, Function
 from kantoropt.numerics.arrays import Array
 from kantoropt.tables.datasets import TableReader, Tabulated, is_path
 from kantoropt.tables.grid import MOST_AXES, Grid, check_grid, nodes_in_a_turn
+from kantoropt.tables.names import ENERGIES
 from kantoropt.tables.provenance import Provenance
 from kantoropt.tables.sheet import Period
 
@@ -92,7 +93,13 @@ class Table(Function):
         grid, self._errors, self._kind, provenance = read
         self._read, self._holds_density, is_unvisited = read, as_density, np.isnan(grid.values)
         if as_density and provenance.units:  # it is normalised anyway
-            provenance = replace(provenance, units=(*provenance.units[:-1], ""))
+            *lengths, unit = provenance.units
+            doubt = (
+                f"{provenance.name}: column {provenance.columns[-1]} is in {unit}, but is read as a density. "
+                "Give energies as a potential."
+            )
+            doubts = (*provenance.warnings, *[doubt] * (unit in ENERGIES))
+            provenance = replace(provenance, units=(*lengths, ""), warnings=doubts)
         if count := int(is_unvisited.sum()):
             grid = replace(grid, values=np.where(is_unvisited, 0 if as_density else np.inf, grid.values))
             first = np.argwhere(is_unvisited)[0]

@@ -6,6 +6,7 @@ import re
 from kantoropt.errors import InputError
 from kantoropt.tables.cells import is_number
 from kantoropt.tables.layout import Layout, names_in
+from kantoropt.tables.names import is_row_of_units
 from kantoropt.tables.sheet import Extent, Sheet
 
 _LABEL = re.compile(r'@\s*(xaxis|yaxis|s\d+)\s+(?:label|legend)\s+"(.*)"')
@@ -26,9 +27,11 @@ def declare(sheet: Sheet, comments: list[str], layout: Layout) -> None:
         _colvars(sheet, axes)
     else:
         lines = [_COLUMNS.sub("", line.lstrip("#%/ ")) for line in comments]
-        last = next((line for line in reversed(lines) if not _SETTING.match(line)), "!")
-        names = not last.startswith("!") and names_in(last, layout.delimiter, layout.width, layout.blank)
-        sheet.headers += [names] if names else []
+        for line in [line for line in reversed(lines) if not _SETTING.match(line)][:2]:
+            names = not line.startswith("!") and names_in(line, layout.delimiter, layout.width, layout.blank)
+            sheet.headers += [names] if names else []
+            if not names or not is_row_of_units(names):  # else the names stand above it
+                break
 
 
 def _plumed(sheet: Sheet, fields: list[str], comments: list[str]) -> None:

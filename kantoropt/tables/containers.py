@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import re
 import struct
 import zipfile
 import zlib
@@ -19,6 +20,8 @@ from kantoropt.tables.sheet import check_unpacked
 
 _MATLAB_HEADER, _MATLAB_COMPRESSED = 128, 15
 _CHUNK = 2**16
+# Version 7.3 stores a table, a string or a date as a few integers that point elsewhere.
+_MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+|logical")
 
 
 class Variable(NamedTuple):
@@ -119,13 +122,24 @@ def hdf5_variables(path: Path) -> Iterator[Variables]:
             check = functools.partial(check_unpacked, path.name, node.size * node.dtype.itemsize)
             found.update(_numeric(name, node.shape, node.dtype, lambda: check() or node[()]))
         elif (kind := node.attrs.get("MATLAB_class")) is None:
-            found.update(_numeric(name, node.shape, node.dtype, lambda: node[()], _unit(node.attrs)))
-        elif kind != b"char" and "MATLAB_empty" not in node.attrs:  # version 7.3 stores the transpose
+            found.update(_numeric(name, node.shape, node.dtype, lambda: _unpacked(node), _unit(node.attrs)))
+        elif _MATLAB_NUMBERS.fullmatch(_text(kind)) and "MATLAB_empty" not in node.attrs:  # stored transposed
             found.update(_numeric(name, node.shape[::-1], node.dtype, lambda: node[()].T))
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)
         yield found
+
+
+def _unpacked(dataset: Any) -> Array:
+    """By the conventions of netCDF, whose files are HDF5: a fill value is a gap, and the rest are scaled."""
+    stored, attributes = dataset[()], dataset.attrs
+    values = stored.astype(float)
+    for key in ("_FillValue", "missing_value"):
+        values[np.isin(stored, attributes.get(key, []))] = np.nan
+    values *= np.asarray(attributes.get("scale_factor", 1), float).item()
+    values += np.asarray(attributes.get("add_offset", 0), float).item()
+    return np.asarray(values)
 
 
 @contextlib.contextmanager
@@ -145,8 +159,18 @@ def tdms_variables(path: Path) -> Iterator[Variables]:
 
 def _unit(attributes: Mapping[str, Any]) -> str:
     for key in attributes:
-        if key.lower() in ("unit", "units", "unit_string") and isinstance(
-            unit := attributes[key], str | bytes
-        ):
-            return (unit.decode(errors="replace") if isinstance(unit, bytes) else unit).strip()
+        if key.lower() in ("unit", "units", "unit_string") and (unit := _text(attributes[key])):
+            return unit
     return ""
+
+
+def _text(attribute: Any) -> str:
+    """Writers store a text as a string, as bytes, or as an array of one of those."""
+    if isinstance(attribute, np.ndarray) and attribute.size == 1:
+        attribute = attribute.item()
+    if isinstance(attribute, bytes):
+        try:
+            return attribute.decode().strip()
+        except UnicodeDecodeError:  # the micro sign, from Windows
+            return attribute.decode("cp1252", errors="replace").strip()
+    return attribute.strip() if isinstance(attribute, str) else ""

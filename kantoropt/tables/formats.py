@@ -9,6 +9,7 @@ import numpy as np
 
 from kantoropt.errors import InputError
 from kantoropt.tables import containers
+from kantoropt.tables.labview import is_labview, labview_sheet
 from kantoropt.tables.matrix import xpm_sheet
 from kantoropt.tables.sheet import MOST_MEGABYTES, ArraySheet, Sheet, check_unpacked
 from kantoropt.tables.text import decode, read_bytes, read_start
@@ -17,6 +18,7 @@ from kantoropt.tables.variables import variables_sheet
 from kantoropt.tables.workbook import workbook_sheet
 
 _HDF5, _HDF5_PLACES = b"\x89HDF\r\n\x1a\n", (0, 512, 1024, 2048)
+_XPM = "/* XPM */"
 _CONTAINERS = {
     "NPZ": containers.npz_variables,
     "MATLAB": containers.matlab_variables,
@@ -30,9 +32,13 @@ def read_sheet(path: Path, least_columns: int, columns: Any = None) -> Sheet:
     """In a file of many arrays or worksheets, `columns` says which to read."""
     form = _binary_format(path)
     if form is None:
-        text = decode(read_bytes(path, MOST_MEGABYTES), path.name)
-        is_picture = text[:100].lstrip().startswith("/* XPM */")
-        return xpm_sheet(text, path.name) if is_picture else text_sheet(text, path.name, least_columns)
+        raw = read_bytes(path, MOST_MEGABYTES)
+        if raw[:100].lstrip().startswith(_XPM.encode()):  # GROMACS uses NUL as the letter of its 89th level
+            raw = raw.replace(b"\0", b"\x7f")
+        text = decode(raw, path.name)
+        if text[:100].lstrip().startswith(_XPM):
+            return xpm_sheet(text, path.name)
+        return (labview_sheet if is_labview(text) else text_sheet)(text, path.name, least_columns)
     listed = (
         list(columns) if isinstance(columns, list | tuple | range) else [] if columns is None else [columns]
     )

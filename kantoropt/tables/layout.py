@@ -64,10 +64,10 @@ def find_layout(lines: list[str], name: str, least_columns: int, delimiter: str 
     first = next(k for k in range(width) if any(body[k]))
     has_words = 2 * sum(map(_is_remark, filter(None, body[first]))) > sum(map(bool, body[first]))
     layout = Layout(delimiter, width, blank, tuple(numeric), None if has_words else first)
-    return _with_preamble(layout, lines)
+    return _with_preamble(layout, lines, least_columns == 1)
 
 
-def _with_preamble(layout: Layout, lines: list[str]) -> Layout:
+def _with_preamble(layout: Layout, lines: list[str], is_trace: bool) -> Layout:
     delimiter, width = layout.delimiter, layout.width
     preamble = [split(line, delimiter) for line in lines[: _first_numbers(layout, lines)]]
     if preamble and preamble[0] == ["", *map(str, range(width - 1))]:  # pandas, with its index
@@ -77,7 +77,7 @@ def _with_preamble(layout: Layout, lines: list[str]) -> Layout:
     has_spare_name = start > 0 and len(list(filter(None, split(lines[start - 1], delimiter)))) > width
     if 0 < start < len(preamble) and set("".join(preamble[start])) == {"-"}:  # a rule under the header
         start += 1
-    while start < len(preamble) and not _is_data(preamble[start], layout.key_of(lines[start]), width):
+    while start < len(preamble) and not _is_data(preamble[start], layout.key_of(lines[start]), layout):
         start += 1
     headers = [names for names in reversed(named[:start]) if names]
     layout = replace(layout, headers=headers, start=start, has_spare_name=has_spare_name)
@@ -86,11 +86,21 @@ def _with_preamble(layout: Layout, lines: list[str]) -> Layout:
     ):
         return replace(layout, doubt="it has a word among its numbers. Start it with # if it is a setting.")
     is_counted = start < len(lines) and split(lines[start], delimiter) == list(map(str, range(width)))
-    return (
-        _with_numbered_header(layout, lines[start + 1 : start + 200])
-        if is_counted and not headers
-        else layout
-    )
+    if headers or start >= len(lines):
+        return layout
+    below = lines[start + 1 : start + 200]
+    if is_counted:
+        return _with_numbered_header(layout, below)
+    if is_trace and _stands_apart(split(lines[start], delimiter), [split(line, delimiter) for line in below]):
+        doubt = "it is read as a sample, but alone holds whole numbers. Start it with # if it is no sample."
+        return replace(layout, doubt=doubt)
+    return layout
+
+
+def _stands_apart(first: list[str], below: list[list[str]]) -> bool:
+    """Whole numbers above measured ones may be settings, or the numbers of the columns."""
+    is_measured = len(below) > 20 and not any(cell.lstrip("-").isdigit() for row in below for cell in row)
+    return is_measured and all(map(str.isdigit, first)) and any(cell.strip("0") for cell in first)
 
 
 def _first_numbers(layout: Layout, lines: list[str]) -> int:
@@ -146,14 +156,15 @@ def _typical(rows: list[list[str]]) -> list[list[str]]:
     return [row for row in numeric if len(row) == widths[0][0]]
 
 
-def _is_data(row: list[str], key: str | None, width: int) -> bool:
+def _is_data(row: list[str], key: str | None, layout: Layout) -> bool:
     """A damaged first row must be refused, and not be passed over as a title."""
-    filled = [cell for cell in row if cell]
+    width, filled = layout.width, [cell for cell in row if cell]
     numbers = [cell for cell in filled if is_number(cell) or is_missing(cell) or _NO_NAME.fullmatch(cell)]
     if key is not None and (width > 1 or key.endswith((":", "="))):  # a setting
         return False
-    if 1 < width < len(row) and all(map(is_number, row[:width])):
-        return True
+    measured = [cell for k, cell in enumerate(row[:width]) if k not in layout.blank]
+    if 1 < width < len(row) and measured and all(is_number(cell) or is_missing(cell) for cell in measured):
+        return True  # with a remark after it
     has_stray_word = len(filled) == width + 1 == len(numbers) + 1 and not all(map(str.isdigit, numbers))
     return numbers == filled or has_stray_word or (len(row) == width and bool(numbers))
 

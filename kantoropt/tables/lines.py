@@ -75,12 +75,14 @@ def sections(lines: Lines) -> list[Lines]:
     head: set[tuple[str, ...]] = set()
     for count, group in itertools.groupby(zip(rows_before, texts, strict=True), lambda pair: pair[0]):
         run = [entry for _, entry in group]
-        names = {words for words in (_words(text) for _, text in run) if _is_names(words)}
-        if not count or not head:
+        names = {_words(text) for _, text in run} - {()}
+        if not count:
             head = names
         elif count < len(data) and any(_is_alike(new, old) for new in names - head for old in head):
             starts.append(run[0][0])
             head = names | {old for old in head if not any(_is_alike(new, old) for new in names)}
+        elif not any(map(_is_names, head)):
+            head |= set(filter(_is_names, names))
     if len(starts) == 1:
         return [lines]
     return [lines.between(int(first), end) for first, end in itertools.pairwise([*starts, np.inf])]
@@ -95,5 +97,8 @@ def _is_names(words: tuple[str, ...]) -> bool:
 
 
 def _is_alike(new: tuple[str, ...], old: tuple[str, ...]) -> bool:
+    """Names may hold numbers, as `Bead 1` does, but a remark that counts up is no new header."""
+    if not (_is_names(new) and _is_names(old)):
+        return sorted(new) == sorted(old) or (new[:2] == old[:2] and new[1:2] in (("legend",), ("label",)))
     shared = len(set(new) & set(old))
     return shared > 0 and (len(new) == len(old) or new[0] == old[0] or 2 * shared > len(old))

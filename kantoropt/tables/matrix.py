@@ -13,6 +13,7 @@ from kantoropt.tables.names import bare, kind_in, unit_in
 from kantoropt.tables.sheet import ArraySheet, Border, Sheet, check_unpacked
 
 _LEVEL = re.compile(r'"(.*)"\s*/\*\s*"(.*)"\s*\*/')
+_PLATEAU = 0.05  # of the bins
 
 
 def surface_sheet(lines: Sequence[Array], values: Array, names: list[str], name: str, form: str) -> Sheet:
@@ -105,6 +106,14 @@ def xpm_sheet(text: str, name: str) -> Sheet:
         axes.append(np.array(list(map(constant, ticks))))
         if len(ticks) not in (nodes, nodes + 1):
             raise InputError(f"{name}: its {axis}-axis has {len(ticks)} coordinates for {nodes} values.")
-    defaults = {"x-label": "x", "y-label": "y", "legend": "value"}
+    defaults = {"x-label": "x", "y-label": "y", "legend": stated.get("title") or "value"}
     names = [plain_label(stated.get(key) or default) for key, default in defaults.items()]
-    return surface_sheet(axes, values[::-1].T, names, name, f"GROMACS xpm, rounded to {count} levels")
+    sheet = surface_sheet(axes, values[::-1].T, names, name, f"GROMACS xpm, rounded to {count} levels")
+    top = max(levels.values())
+    if kind_in(names[2]) == "energy" and (share := np.mean(values == top)) > _PLATEAU:
+        sheet.warnings.append(
+            f"{name}: {100 * share:.0f}% of its bins have the top level, {top:g}, which gmx sham also gives "
+            "to unvisited bins. They are used as they stand, which widens the equilibrium. The picture from "
+            "gmx sham -lp, given as a density, leaves them empty."
+        )
+    return sheet

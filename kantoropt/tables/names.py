@@ -56,7 +56,11 @@ def known_unit(text: str) -> str | None:
 
 
 def is_row_of_units(names: list[str]) -> bool:
-    return all(known_unit(name) or _OTHER_UNITS.fullmatch(name) for name in names)
+    """All are units, or one can be nothing else."""
+    cells = [name.strip("()[] ") for name in names]
+    return any(known_unit(cell) and not _ALSO_WORDS.fullmatch(cell) for cell in cells) or all(
+        known_unit(cell) or _OTHER_UNITS.fullmatch(cell) for cell in cells
+    )
 
 
 def _name_and_unit(name: str) -> tuple[str, str]:

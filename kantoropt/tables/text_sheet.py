@@ -12,7 +12,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.tables import cells, comments
 from kantoropt.tables.layout import Layout, find_layout, names_in
 from kantoropt.tables.lines import Lines, sections, sort_lines
-from kantoropt.tables.names import is_row_of_units, known_unit
+from kantoropt.tables.names import is_row_of_units, known_unit, unit_in
 from kantoropt.tables.sheet import Border, Sheet
 
 # To an accountant (1.5) and (1,5) are negative, so a vector needs a comma with a space after it.
@@ -63,9 +63,24 @@ class TextSheet(Sheet):
         for words in (line.lstrip("#%/ ").split() for line in [*leading, *self._above][-1:]):
             if len(words) == self.width + 1 and not self.headers and not any(map(cells.is_number, words)):
                 self.loose_names = words
-        for names in layout.headers[:1] if len(self.headers) > 1 else ():
-            if is_row_of_units(names):
-                self.units = {k: known_unit(name) or name.strip("-1") for k, name in enumerate(names)}
+        if layout.headers or self.format.startswith("text"):
+            self._take_units()
+
+    def _take_units(self) -> None:
+        """From a row below the names. It may leave cells empty, and is then not among the headers."""
+        last = [cells.split(line, self._layout.delimiter) for line in self._above[-1:]]
+        for row in (*last, *self.headers[:1]):
+            names = [names for names in self.headers if names != row]
+            is_whole = len(row) == self.width and not any(
+                cells.is_number(cell) for cell in row if cell != "1"
+            )
+            if names and is_whole and is_row_of_units(row):
+                self.units = {
+                    k: known_unit(cell) or unit_in(cell) or cell.strip("()[] -1")
+                    for k, cell in enumerate(row)
+                }
+                self.headers = [*names, row]
+                return
 
     def _count_lost(self, empty: dict[int, str]) -> int:
         """Rows of empty cells. An empty line between blocks, or after every row, is no lost frame."""

@@ -40,6 +40,8 @@ class _Picker:
                 [path for path in self.variables if path == wanted.removeprefix("/")],
                 [path for path in self.variables if f"/{_plain(path)}" == ending],
                 [path for path in self.variables if f"/{_plain(path)}".endswith(ending)],
+                # Lumicks stores a slow channel as pairs of Timestamp and Value.
+                [path for path in self.variables if f"/{_plain(path)}".endswith(f"{ending}/value")],
             ):
                 if len(found) > 1:
                     self.refuse(f"{len(found)} arrays are called {wanted!r:.60}")
@@ -105,7 +107,8 @@ class _Picker:
 def variables_sheet(variables: Variables, name: str, form: str, columns: list[Any], is_table: bool) -> Sheet:
     """With no names in `columns`, it is the only array, or all arrays if they have one length."""
     if not variables:
-        raise InputError(f"{name} holds no arrays of numbers.")
+        hint = " Its tables and other objects cannot be read: save their columns as arrays."
+        raise InputError(f"{name} holds no arrays of numbers.{hint * form.startswith('MATLAB')}")
     picker = _Picker(variables, name, form)
     names = [column for column in columns if isinstance(column, str)]
     if (names and len(names) < len(columns)) or (columns and not names and len(variables) > 1):
