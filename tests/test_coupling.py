@@ -235,3 +235,9 @@ def test_what_the_engine_cannot_do_is_refused():
         solve(NORMAL, [ko.KL(NORMAL) >= 1], 40)
     with pytest.raises(ko.IllPosed, match="walls"):
         solve(NORMAL, [ko.Expectation("x^4") >= 10], 100)
+
+
+def test_a_distant_reference_that_is_no_gaussian_is_found():
+    rule = ko.KL(ko.Boltzmann("(x - 500)^4")) <= 0.3
+    exact = ko.solve(ko.Problem(NORMAL, [rule], duration=1, diffusion=1))
+    assert solve(NORMAL, [rule], 41).value == pytest.approx(exact.value, rel=1e-3)

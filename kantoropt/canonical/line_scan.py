@@ -57,6 +57,8 @@ def is_rough(leaf: Field) -> bool:
 
 def _cliffs(leaf: Field, weight: float, scan: Array) -> Array:
     """The foot of each wall that is continuous, but too steep for a mesh to follow."""
+    if len(scan) < 2:
+        return np.zeros((0, 2))
     values = leaf.along(scan)
     with np.errstate(all="ignore"):
         rises, least = np.diff(values), 1 / np.float64(weight)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kantoropt.bounds.grid.cells import Grid
+from kantoropt.bounds.grid.cells import CouplingGrid
 from kantoropt.bounds.grid.problem import Floor, GridProblem, Prices
 from kantoropt.canonical.field import Functional, quadratic_field
 from kantoropt.canonical.program import Cone, Program
@@ -38,7 +38,7 @@ def on_branch(problem: GridProblem, branch: Branch) -> GridProblem:
     return GridProblem(holding_means(relax(problem.task, Choice(branch))), problem.source, problem.target)
 
 
-def root_branch(task: Task, grid: Grid) -> Branch:
+def root_branch(task: Task, grid: CouplingGrid) -> Branch:
     """Every mean that masses on the grid can have, and every ratio of two spreads."""
     places = grid.points @ task.frame.directions[open_axes(task)].T
     angles = np.full(len(open_angles(task)), np.pi / 2)

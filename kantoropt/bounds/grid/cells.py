@@ -20,7 +20,7 @@ _LARGEST_TILT = 0.2  # in total mass moved
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CouplingGrid:
     """Cells between `edges` (d, k + 1), whose mass sits at `nodes` (d, k). The last axis runs fastest."""
 
     edges: Array
@@ -34,7 +34,7 @@ class Grid:
             raise ValueError("the grid is out of order, or has too many or too few cells")
 
     @classmethod
-    def centred(cls, edges: Array) -> Grid:
+    def centred(cls, edges: Array) -> CouplingGrid:
         return cls(edges, (edges[:, 1:] + edges[:, :-1]) / 2)
 
     @property
@@ -71,7 +71,7 @@ class Grid:
         return _with_moments(masses / masses.sum(), self.points, measure)
 
 
-def _cell_masses(grid: Grid, measure: Measure) -> Array:
+def _cell_masses(grid: CouplingGrid, measure: Measure) -> Array:
     if isinstance(measure, LineMeasure) and not measure.box.periodic[0]:
         below, above = measure.table.split(grid.edges[0])
         return np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))

@@ -10,7 +10,7 @@ import numpy as np
 
 from kantoropt.bounds.evidence import PlanIntegrals
 from kantoropt.bounds.grid.branches import branch_bound, holding_means, root_branch
-from kantoropt.bounds.grid.cells import Grid
+from kantoropt.bounds.grid.cells import CouplingGrid
 from kantoropt.bounds.grid.problem import Floor, GridProblem, Prices
 from kantoropt.bounds.line.polyline import LinePlan, Polyline
 from kantoropt.bounds.space.lattice import measure_lattice
@@ -63,10 +63,10 @@ class GridPlan(LinePlan):
             raise ValueError("a coupling holds a cell that is not on its grid")
 
     @cached_property
-    def source(self) -> Grid:
+    def source(self) -> CouplingGrid:
         if self.source_edges.ndim != 2:
             raise ValueError("the grid is malformed")
-        return Grid.centred(self.source_edges)
+        return CouplingGrid.centred(self.source_edges)
 
     def bracket(self, program: Program, floor: Floor | None = None) -> tuple[float, float, float]:
         """Lower bound, cost and upper bound on the grids, in canonical units. The program has no branch.
@@ -93,7 +93,9 @@ class GridPlan(LinePlan):
         return [outcome.residual for outcome in self._problem(program).outcomes(self.pairs, self.weights)]
 
     def _problem(self, program: Program) -> GridProblem:
-        return GridProblem(holding_means(program), self.source, Grid(self.target_edges, self.target_nodes))
+        return GridProblem(
+            holding_means(program), self.source, CouplingGrid(self.target_edges, self.target_nodes)
+        )
 
     def polyline(self, task: Task) -> Polyline:
         starts, ends = self.source.nodes[0], self.images[:, 0]

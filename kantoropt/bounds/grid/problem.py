@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from kantoropt.bounds.evidence import Plan, PlanIntegrals
-from kantoropt.bounds.grid.cells import Grid
+from kantoropt.bounds.grid.cells import CouplingGrid
 from kantoropt.bounds.upper import Outcome, evaluate_plan
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.program import Program
@@ -88,7 +88,7 @@ def frozen_side(task: Task, condition: Information) -> int | None:
 class GridProblem:
     """Least cost of a coupling of the source's cells to the target's, subject to the program."""
 
-    def __init__(self, program: Program, source: Grid, target: Grid) -> None:
+    def __init__(self, program: Program, source: CouplingGrid, target: CouplingGrid) -> None:
         task = program.task
         if source.nodes.shape != target.nodes.shape or len(source.nodes) != task.dim:
             raise ValueError("the grids do not fit the task")

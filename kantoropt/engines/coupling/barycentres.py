@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import spsolve
 
-from kantoropt.bounds.grid.cells import Grid
+from kantoropt.bounds.grid.cells import CouplingGrid
 from kantoropt.bounds.grid.problem import GridProblem
 from kantoropt.engines.coupling.boxes import needs_cells
 from kantoropt.engines.coupling.programs import summing
@@ -51,7 +51,9 @@ def barycentric_images(problem: GridProblem, pairs: Array, weights: Array, is_sm
     for k in np.flatnonzero(~task.frozen):
         # Mass that gathers on a wall or on the edge of a region stays exactly there.
         ends = target.points[pairs[1], k]
-        on_edge = (target.nodes[k] != Grid.centred(target.edges).nodes[k])[target.groups((k,))][pairs[1]]
+        on_edge = (target.nodes[k] != CouplingGrid.centred(target.edges).nodes[k])[target.groups((k,))][
+            pairs[1]
+        ]
         main = average.argmax(axis=1)
         pinned = on_edge[main] & (average @ (ends == ends[main][pairs[0]]) > 1 - 1e-4) & (trust > 0.5)
         pinned &= not task.box.periodic[k]
@@ -76,7 +78,7 @@ def _within_cells(problem: GridProblem, pairs: Array, weights: Array) -> Array:
     return offsets * np.diff(problem.target.edges[axis])[problem.target.groups((axis,))[pairs[1]]]
 
 
-def _stencils(grid: Grid, periodic: Array) -> tuple[Array, Array]:
+def _stencils(grid: CouplingGrid, periodic: Array) -> tuple[Array, Array]:
     """Each three cells in a row along some axis, and their weights in a second difference."""
     numbers, cells, weights = np.arange(len(grid.points)).reshape(grid.shape), [], []
     for k, turns in enumerate(periodic):

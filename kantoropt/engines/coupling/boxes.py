@@ -2,12 +2,14 @@
 
 import dataclasses
 import statistics
+from functools import partial
 
 import numpy as np
 
-from kantoropt.bounds.grid.cells import Grid
+from kantoropt.bounds.grid.cells import CouplingGrid
 from kantoropt.bounds.grid.problem import GridProblem
 from kantoropt.bounds.space.lattice import measure_lattice
+from kantoropt.canonical.enclosure import enclosure_of
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.line_measure import LineMeasure
 from kantoropt.canonical.line_scan import breaks
@@ -15,14 +17,16 @@ from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Custom, Task
 from kantoropt.errors import InputError
-from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
+from kantoropt.numerics.arrays import Array, PointFunction
+from kantoropt.numerics.boxes import Boxes, guessed_enclosure, shells
+from kantoropt.numerics.cubature import locate
 
 # A box is an array (2, d) of its two corners.
 
 _TAIL = {1: 1e-6, 2: 1e-4, 3: 5e-4}  # the mass that may be left out at each end of an axis
 _BINDING = 30  # a rim that holds this many tails is in the way
 _SHARED = 1.3  # the grids are the same along an axis if that makes the finer one no coarser than this
-_NARROWEST = 1e-5
+_NARROWEST, _FARTHEST = 1e-5, 1e6  # in widths of the source
 
 
 def has_custom(task: Task) -> bool:
@@ -68,13 +72,23 @@ def first_box(program: Program, start: Array) -> Array:
                 miss = line(task.source.mean[None])[0] + row.constant.value
                 if miss > 0 or cone.kind == "free":
                     boxes.append(start - miss * line.vector / (line.vector @ line.vector))
-            elif row.kappa > 0 and row.field.marks and not (task.box.periodic.any() or task.frozen.any()):
-                # A reference far from the start: its marks show where it is.
-                marks = tensor_points([axis[:: len(axis) // 30 + 1] for axis in row.field.marks])
-                deepest = marks[[np.argmin(row.field(marks))]] if len(marks) else start
-                if ((deepest < start[0]) | (deepest > start[1])).any():
-                    boxes.append(deepest + np.array([[-1.0], [1.0]]))
+            elif row.kappa > 0 and not (task.box.periodic.any() or task.frozen.any()):
+                heart = _heart(task, row.scaled(1 / row.kappa, task.dim).field, start)
+                if ((heart < start[0]) | (heart > start[1])).any():
+                    boxes.append(heart + np.array([[-1.0], [1.0]]))
     return _within_walls(task, np.where(_is_ruled(task), [task.box.lower, task.box.upper], hull(*boxes)))
+
+
+def _heart(task: Task, energy: Field, start: Array) -> Array:
+    """A place where exp(-energy) has much of its mass. A reference may lie far from the start."""
+    farthest = np.clip([[-_FARTHEST], [_FARTHEST]], task.box.lower, task.box.upper)
+    everywhere = Boxes.joined([Boxes(start[:1], start[1:]), shells(*start, *farthest)])
+    enclose = enclosure_of(energy) or partial(guessed_enclosure, energy)
+    with np.errstate(all="ignore"):
+        found = locate(energy, enclose, everywhere, share=0.1, most_cuts=100)
+    best = found.boxes.middle[np.argmax(found.log_guess - found.boxes.log_volume)]
+    # An energy that holds no equilibrium leads nowhere.
+    return best if np.abs(best).max() < _FARTHEST / 10 else start.mean(axis=0)
 
 
 def _is_ruled(task: Task) -> Array:
@@ -82,7 +96,7 @@ def _is_ruled(task: Task) -> Array:
     return has_custom(task) & np.isfinite(task.box.lower) & np.isfinite(task.box.upper) & ~task.frozen
 
 
-def of(grid: Grid) -> Array:
+def of(grid: CouplingGrid) -> Array:
     return grid.edges[:, [0, -1]].T
 
 
@@ -179,7 +193,7 @@ def lay(program: Program, start: Array, box: Array, count: int) -> GridProblem:
             shifted = edges[k] + (places[0] - edges[k, nearest[0]])
             fits = task.box.lower[k] <= shifted[0] and shifted[-1] <= task.box.upper[k]
             edges[k] = shifted if fits else edges[k]
-    nodes = Grid.centred(edges).nodes
+    nodes = CouplingGrid.centred(edges).nodes
     for k in np.flatnonzero(floating):
         if not task.box.periodic[k]:
             walls = np.array([task.box.lower[k], task.box.upper[k]])
@@ -188,5 +202,5 @@ def lay(program: Program, start: Array, box: Array, count: int) -> GridProblem:
         nodes[k, after - 1], nodes[k, after] = jumps[k].T
         nodes[k].sort()
     own = np.linspace(start[0], start[1], count + 1, axis=1)
-    source = Grid.centred(np.where((shared | task.frozen)[:, None], edges, own))
-    return GridProblem(program, source, Grid(edges, nodes))
+    source = CouplingGrid.centred(np.where((shared | task.frozen)[:, None], edges, own))
+    return GridProblem(program, source, CouplingGrid(edges, nodes))

@@ -228,7 +228,7 @@ def _custom_floor(problem: GridProblem, kappa: float, prices: Array) -> float:
     result, without = run(program, 1e-10), problem.floor(kappa, prices)
     if not result.error < TOLERANCE:
         return without
-    doubt = result.gap + SURCHARGE * result.error * (
+    error = result.gap + SURCHARGE * result.error * (
         1 + np.abs(prices - level) @ np.abs(np.asarray(mass.value))
     )
-    return max(without, float(program.solution.opt_val) + level - doubt)
+    return max(without, float(program.solution.opt_val) + level - error)
