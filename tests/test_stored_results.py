@@ -1,6 +1,7 @@
 """Results that earlier releases saved go on opening and checking, and edited claims do not."""
 
 import copy
+import dataclasses
 from pathlib import Path
 
 import pytest
@@ -111,3 +112,25 @@ def test_a_result_for_an_unknown_control_asks_for_an_upgrade(tmp_path):
     newer = rewrite(FIXTURES[0], tmp_path / "newer.npz", lambda header, _: header.update(control="optical"))
     with pytest.raises(ko.InputError, match="Upgrade"):
         ko.load_solution(newer)
+
+
+def test_a_result_of_an_unknown_kind_asks_for_an_upgrade(tmp_path):
+    newer = rewrite(FIXTURES[0], tmp_path / "newer.npz", lambda header, _: header.update(plan="hologram"))
+    with pytest.raises(ko.InputError, match="hologram.*Upgrade"):
+        ko.load_solution(newer)
+
+
+@pytest.mark.parametrize("name", ["frozen", "sheared_all"])
+def test_a_result_of_a_retired_kind_can_be_saved_again(name, tmp_path):
+    ko.load_solution(FOLDER / f"{name}.npz").save(tmp_path / "again.npz")
+    assert ko.load_solution(tmp_path / "again.npz").check()
+
+
+def test_the_manual_names_every_kind_and_each_of_its_arrays():
+    rows = (Path(__file__).parents[1] / "docs" / "result-files.md").read_text().splitlines()
+    for kind in migrations():
+        assert any(f"`{kind}`" in row for row in rows), kind
+    for kind, holder in (kinds(Plan) | kinds(Dual)).items():
+        row = next(row for row in rows if row.startswith(f"| `{kind}` |"))
+        common = "`axis` `cells` `knots` `first` `second` `shear` `is_ray`" * kind.startswith("slice_")
+        assert all(f"`{array.name}`" in row + common for array in dataclasses.fields(holder)), kind

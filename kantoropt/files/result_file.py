@@ -17,6 +17,7 @@ from kantoropt.bounds.evidence import Dual, Plan
 from kantoropt.canonical.relax import Branch, Choice
 from kantoropt.canonical.task import Task
 from kantoropt.canonical.translate import translate
+from kantoropt.errors import InputError
 from kantoropt.files.archive import FULL_CONTROL, Arrays, Header, inside, read_archive, under, write_archive
 from kantoropt.files.migrations import migrations
 from kantoropt.files.problem_state import problem_from_state, problem_state
@@ -85,6 +86,8 @@ def unpack_result(header: Header, arrays: Arrays) -> Stored:
 
 def _built(base: type, kind: str, arrays: Arrays, task: Callable[[], Task]) -> Any:
     current = kinds(base)
+    if kind not in current and kind not in migrations():
+        raise InputError(f"The result holds the unknown kind {kind!r:.40}. Upgrade kantoropt to read it.")
     with np.errstate(all="ignore"):
         part = current[kind](**arrays) if kind in current else migrations()[kind](arrays, task)
     if not isinstance(part, base):

@@ -52,6 +52,6 @@ def golden_minimum(function: PointFunction, left: Array, right: Array, steps: in
     places, values = np.stack([left, near, far, right]), np.stack([at_left, at_near, at_far, at_right])
     best = values.argmin(axis=0)[None]
     with np.errstate(invalid="ignore"):
-        doubt = 2 * np.abs(at_near - at_far) + np.abs(np.minimum(at_left, at_right) - values.min(axis=0))
-    doubt = np.where(np.isfinite(doubt), doubt, 0.0)
-    return np.take_along_axis(places, best, 0)[0], values.min(axis=0), doubt
+        error = 2 * np.abs(at_near - at_far) + np.abs(np.minimum(at_left, at_right) - values.min(axis=0))
+    error = np.where(np.isfinite(error), error, 0.0)
+    return np.take_along_axis(places, best, 0)[0], values.min(axis=0), error

@@ -53,9 +53,9 @@ def least_rise(pulls: Array, widths: Array, depth: float, price: float, kappa: f
     above its chord. That leaves one variable, and an error of second order in the depth.
     """
     count, total, end = len(pulls), float(pulls @ pulls), np.exp(-depth / len(pulls))
-    narrow, _, doubt = best_widths(pulls, 0.0, float(np.log(widths).sum()) - depth)
+    narrow, _, error = best_widths(pulls, 0.0, float(np.log(widths).sum()) - depth)
     top = np.sum((widths - pulls) ** 2) - total
-    slope = (top - (np.sum((narrow - pulls) ** 2) - doubt - total) / end) / (1 - end)
+    slope = (top - (np.sum((narrow - pulls) ** 2) - error - total) / end) / (1 - end)
     if not np.isfinite(slope):
         return 0.0
     turns = np.roots([2 * slope, top - slope, (price - kappa) * count]).real

@@ -57,7 +57,7 @@ class Minimum:
     pulls: Array  # the singular values of the scatter's source, whitened
     widths: Array  # and of the scatter itself
     is_capped: bool
-    doubt: float
+    error: float
     entropy_share: float  # the total weight on p ln p, over the sum of its terms' magnitudes
 
 
@@ -126,7 +126,7 @@ class Lagrangian:
         left, pulls, right = np.linalg.svd(sources[2])
         whiteners[2] = whiteners[2] @ left
         stretch = float(np.linalg.slogdet(whiteners[2])[1])
-        widths, is_capped, doubt = best_widths(pulls, kappa, self.cap - stretch)
+        widths, is_capped, error = best_widths(pulls, kappa, self.cap - stretch)
         shape = Shape(
             (whiteners[0] @ sources[0])[:, 0], whiteners[1] @ sources[1], whiteners[2] * widths @ right
         )
@@ -136,7 +136,7 @@ class Lagrangian:
         gains = sum(self.corner_gain(block, multipliers) for block in self.blocks if block.rank)
         value = self.shapes.transport(shape) + float(weights @ residuals) + gains
         share = kappa and kappa / float(np.abs(weights * self.kappas).sum())
-        return Minimum(shape, value, residuals, whiteners, pulls, widths, is_capped, doubt, share)
+        return Minimum(shape, value, residuals, whiteners, pulls, widths, is_capped, error, share)
 
     def lower(self, multipliers: Array) -> float:
         """The minimum, less what rounding and the errors in the source's moments can add to it."""
@@ -151,7 +151,7 @@ class Lagrangian:
             singular = np.linalg.svd(shape.scatter, compute_uv=False)
             sizes = sizes + np.abs(self.kappas) * (1 + np.abs(np.log(singular))).sum()
         transport = shapes.transport(shape)
-        error = np.abs(weights) @ (self.errors + _ROUNDING * sizes) + _ROUNDING * transport + found.doubt
+        error = np.abs(weights) @ (self.errors + _ROUNDING * sizes) + _ROUNDING * transport + found.error
         for bowls, part, origin, whitener in parts:
             if part.size:  # the computed minimiser is off by rounding, which counts at second order
                 (matrix, linear), softness = bowls.magnitudes(weights), np.linalg.norm(whitener, 2) ** 2
@@ -179,7 +179,9 @@ class Lagrangian:
         error = np.abs(by_mean) @ mean_error + np.sum(np.abs(by_cov) * cov_error) + mean_error @ mean_error
         if shapes.overlap_error:
             error += 2 * shapes.overlap_error * np.linalg.norm(shape.scatter) + cov_error.sum()
-        return float(2 * error + 2 * shapes.doubt * (np.sqrt(transport) + np.linalg.norm(cov @ loadings)))
+        return float(
+            2 * error + 2 * shapes.dead_error * (np.sqrt(transport) + np.linalg.norm(cov @ loadings))
+        )
 
     def is_ray(self, multipliers: Array) -> bool:
         """Whether this sum of rows is positive for every distribution, so that none meets them all.
@@ -206,8 +208,8 @@ class Lagrangian:
                 if kappa < 0 or flat.any():
                     return False
                 value += kappa / 2 * np.sum(1 - np.log(kappa / (2 * values)))
-        doubt = 10 * self.shapes.task.source.moment_error + 10 * _RAY_ROUNDING
-        margins = self.errors + doubt * (np.abs(self.constants) + self.errors / _ROUNDING)
+        relative = 10 * self.shapes.task.source.moment_error + 10 * _RAY_ROUNDING
+        margins = self.errors + relative * (np.abs(self.constants) + self.errors / _ROUNDING)
         return bool(value > np.abs(weights) @ margins)
 
 

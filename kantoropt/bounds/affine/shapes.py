@@ -42,7 +42,7 @@ class Shapes:
         self.free, change = _solve_moving(task, normals, goals - normals @ source.mean)
         self.anchor = source.mean + change
 
-        self.dead, self.doubt = _dead_directions(task)
+        self.dead, self.dead_error = _dead_directions(task)
         self.live, correction = _solve_moving(task, self.dead, -self.dead @ carried)
         self.base = carried - self.live @ self.live.T @ carried + correction
         self.turn, scatter = np.linalg.qr(rest.T @ self.live)
@@ -107,13 +107,13 @@ def null_directions(condition: Spread) -> Array:
 
 def _dead_directions(task: Task) -> tuple[Array, float]:
     """Those of all conditions, and the standard deviation along them that rounding may hide."""
-    found, doubt = [np.zeros((0, task.dim))], 0.0
+    found, error = [np.zeros((0, task.dim))], 0.0
     for c in () if involves_entropy(task) else task.conditions:
         if isinstance(c, Spread):
             rows = null_directions(c)
             found.append(rows @ task.frame.directions[list(c.axes)])
-            doubt += np.sqrt(4 * len(c.axes) * EPSILON * np.sum(rows**2 * np.diag(c.limit)))
-    return np.concatenate(found), float(doubt)
+            error += np.sqrt(4 * len(c.axes) * EPSILON * np.sum(rows**2 * np.diag(c.limit)))
+    return np.concatenate(found), float(error)
 
 
 def _solve_moving(task: Task, normals: Array, goals: Array) -> tuple[Array, Array]:

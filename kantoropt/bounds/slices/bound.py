@@ -48,7 +48,7 @@ def whole_line(task: Task, axis: int, knots: Array, fields: list[Field]) -> Arra
 
 @dataclass(frozen=True)
 class Bound:
-    """The terms of the bound. Without the cost of moving, a positive sum proves the rows infeasible."""
+    """The terms of the bound. Without the cost of moving, a positive sum shows the rows infeasible."""
 
     task: Task
     rule: Rule

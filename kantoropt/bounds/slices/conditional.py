@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kantoropt.bounds.slices.lines import Lines
-from kantoropt.bounds.slices.tables import TINY, Table
+from kantoropt.bounds.slices.tables import TINY, Densities
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.quadrature import NODES, NULL_RULE, WEIGHTS
@@ -26,7 +26,7 @@ class Conditional:
     weights: Array  # the density times the cell's width
 
     @classmethod
-    def of(cls, measure: Measure, lines: Lines, table: Table, edges: Array) -> Conditional:
+    def of(cls, measure: Measure, lines: Lines, table: Densities, edges: Array) -> Conditional:
         """The edges include those of the measure's table, whose empty cells stay empty."""
         points, rows = nodes_between(edges[:, :-1], edges[:, 1:]), np.arange(len(lines))[:, None]
         is_held = table.masses[rows, table.locate(points[:, :, len(NODES) // 2], rows)[0]] > 0
@@ -51,8 +51,8 @@ class Conditional:
             means = (self.weights * values @ WEIGHTS).sum(axis=1)
             return means, np.abs(self.weights * (values - means[:, None, None]) @ NULL_RULE).sum(axis=1)
 
-    def carried_to(self, low: Array, high: Array) -> Table:
+    def carried_to(self, low: Array, high: Array) -> Densities:
         """Where the mass ends if each cell is mapped linearly."""
         logs = np.maximum(self.log_densities, np.log(TINY))
         tilts = (logs[:, :, -2] - logs[:, :, 1]) / (NODES[-2] - NODES[1])
-        return Table.exact(low, high, self.weights @ WEIGHTS, tilts)
+        return Densities.exact(low, high, self.weights @ WEIGHTS, tilts)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from kantoropt.bounds.slices.lines import reach
 from kantoropt.bounds.slices.minimum import Potential
 from kantoropt.bounds.slices.plans import SliceTarget
 from kantoropt.bounds.slices.rule import Sliced, interpolate, others
-from kantoropt.bounds.slices.tables import winding_doubt
+from kantoropt.bounds.slices.tables import winding_error
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, log_sum_exp
@@ -35,11 +35,15 @@ def information_limit(task: Task, axis: int) -> float:
 @dataclass(frozen=True, eq=False)
 class _SliceDual(Sliced, Dual):
     multipliers: Array  # of the program's rows
+    # A ray leaves out the cost of moving. It shows that the program is infeasible, or else nothing.
+    is_ray: Array = field(default_factory=lambda: np.array(False), kw_only=True)
 
     @abstractmethod
     def _terms(self, bound: Bound, kappa: float) -> Estimate: ...
 
     def lower(self, program: Program) -> float:
+        if self.is_ray:
+            return np.inf if self._lower(program, with_moves=False) > 1e-12 else -np.inf
         return self._lower(program, with_moves=True)
 
     def _lower(self, program: Program, with_moves: bool) -> float:
@@ -132,16 +136,6 @@ class SlicePotential(_SliceDual):
 
 
 @dataclass(frozen=True, eq=False)
-class SliceRefutation(SlicePotential):
-    """Multipliers that may prove a program infeasible. The potential plays no part."""
-
-    kind = "slice_refutation"
-
-    def lower(self, program: Program) -> float:
-        return np.inf if self._lower(program, with_moves=False) > 1e-12 else -np.inf
-
-
-@dataclass(frozen=True, eq=False)
 class SliceLevels(_SliceDual):
     """For an information limit of zero: each slice's potential draws the same quantile to each knot."""
 
@@ -170,5 +164,5 @@ class SliceQuantiles(Sliced, Dual):
         if task.target is None or not only_moves(task, int(self.axis)):
             return -np.inf
         rule, period = self.rule(task), float(task.box.period[int(self.axis)])
-        doubt = rule.weights @ winding_doubt(rule.source, plan.final(task), period) if period else 0.0
-        return plan.cost(task).low - float(doubt)
+        error = rule.weights @ winding_error(rule.source, plan.final(task), period) if period else 0.0
+        return plan.cost(task).low - float(error)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kantoropt.bounds.slices.rule import Rule
-from kantoropt.bounds.slices.tables import NODES, NULL, TINY, WEIGHTS, Table, blocks
+from kantoropt.bounds.slices.tables import NODES, NULL, TINY, WEIGHTS, Densities, blocks
 from kantoropt.canonical.task import Information, Task
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
@@ -20,7 +20,7 @@ def across(task: Task, axis: int) -> dict[int, Information]:
     }
 
 
-def information(rule: Rule, final: Table, edges: Array) -> Estimate:
+def information(rule: Rule, final: Densities, edges: Array) -> Estimate:
     """I = E KL(slice | r) - KL(marginal | r) for any r. Here r fits the marginal between the edges."""
     conditional = final.negentropy()
     if not np.isfinite(conditional).all():
@@ -38,7 +38,7 @@ def information(rule: Rule, final: Table, edges: Array) -> Estimate:
     )
     ends = np.log(marginal(edges[:-1, None] + widths[:, None] * NODES[[1, 3]]))
     tilts = np.diff(ends)[:, 0] / (NODES[3] - NODES[1])
-    fit = Table.exact(edges[None, :-1], edges[None, 1:], masses[None], tilts[None])
+    fit = Densities.exact(edges[None, :-1], edges[None, 1:], masses[None], tilts[None])
 
     crossed, errors = np.empty((2, len(conditional)))
     for rows in parts:
@@ -54,6 +54,6 @@ def information(rule: Rule, final: Table, edges: Array) -> Estimate:
     excess = ratios * np.log(ratios) - ratios + 1
     divergence = float(masses @ (excess @ WEIGHTS))
     # The divergence is never negative, so an error as large as itself keeps the ceiling within reach.
-    doubt = max(float(masses @ np.abs(excess @ NULL)), divergence)
+    error = max(float(masses @ np.abs(excess @ NULL)), divergence)
     most = max(ceiling.value, 0.0)
-    return ceiling - Estimate(min(divergence, most), min(doubt, most))
+    return ceiling - Estimate(min(divergence, most), min(error, most))

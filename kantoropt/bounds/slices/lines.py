@@ -14,7 +14,7 @@ from kantoropt.bounds.slices.tables import (
     NULL,
     TINY,
     WEIGHTS,
-    Table,
+    Densities,
     blocks,
     by_row,
     clearance,
@@ -198,7 +198,7 @@ def span(measure: Measure, axis: int) -> tuple[float, float]:
     return max(low - (high - low) / 4, walls[0]), min(high + (high - low) / 4, walls[1])
 
 
-def tabulate(measure: Measure, lines: Lines, cells: int) -> tuple[Table, Array, Array]:
+def tabulate(measure: Measure, lines: Lines, cells: int) -> tuple[Densities, Array, Array]:
     """The conditional distribution on each line, ln of the integral along it, and that one's error."""
     energy = measure.energy
     scan = with_points(
@@ -214,7 +214,7 @@ def tabulate(measure: Measure, lines: Lines, cells: int) -> tuple[Table, Array, 
     edges = knots if smooth else lines.edges(knots, lines.breaks([energy], scan))
     parts = [_integrate(energy, lines[rows], edges[rows]) for rows in blocks(len(lines), cells)]
     masses, tilts, drift, log_masses, errors = map(np.concatenate, zip(*parts, strict=True))
-    return Table(edges[:, :-1], edges[:, 1:], masses, tilts, drift), log_masses, errors
+    return Densities(edges[:, :-1], edges[:, 1:], masses, tilts, drift), log_masses, errors
 
 
 def _integrate(energy: Field, lines: Lines, edges: Array) -> tuple[Array, ...]:

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from kantoropt.bounds.slices.lines import Lines, span, tabulate
 from kantoropt.bounds.slices.rule import frozen_range, others, rarity, stated_fields
-from kantoropt.bounds.slices.tables import Table, blocks, winding
+from kantoropt.bounds.slices.tables import Densities, blocks, winding
 from kantoropt.canonical.field import combine
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, tensor_points
@@ -26,7 +26,7 @@ _MOST_CELLS = 256
 
 
 def quantile_moves(
-    task: Task, lines: Lines, source: Table, final: Table, winds: bool, rows: Array, places: Array
+    task: Task, lines: Lines, source: Densities, final: Densities, winds: bool, rows: Array, places: Array
 ) -> Array:
     """The moves that take each quantile of the source to that of the final distribution."""
     box, axis = task.box, lines.axis
@@ -51,7 +51,7 @@ class SliceMap:
     task: Task
     axis: int
     cells: int
-    moves_on: Callable[[Lines, Table, Array, Array], Array]  # of places on the given rows of some lines
+    moves_on: Callable[[Lines, Densities, Array, Array], Array]  # of places on the given rows of some lines
 
     def exact_moves(self, points: Array) -> Array:
         wrapped = self.task.box.wrap(points)

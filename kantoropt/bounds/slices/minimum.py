@@ -23,7 +23,7 @@ def sample_places(edges: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Floor:
+class Parabolas:
     """In each cell, a parabola height + slope t + bend t^2, for t from 0 to 1, that lies below a function."""
 
     height: Array
@@ -42,7 +42,7 @@ def _lowest_place(bend: Array, slope: Array) -> Array:
         return np.where(bend > 0, np.clip(-slope / (2 * bend), 0, 1), bend + slope < 0)
 
 
-def floor_of(samples: Array, thin: Array) -> Floor:
+def floor_of(samples: Array, thin: Array) -> Parabolas:
     """Fit three samples, and lower the fit by its misses at the other two."""
     values = np.clip(samples, -_HUGE, _HUGE)
     start, early, middle, late, end = np.moveaxis(values, -1, 0)
@@ -64,7 +64,7 @@ def floor_of(samples: Array, thin: Array) -> Floor:
         )
     level |= walled
     height, miss = np.where(level, lowest, start - miss), np.where(level, values.max(axis=-1) - lowest, miss)
-    return Floor(height, np.where(level, 0, slope), np.where(level, 0, bend), np.where(thin, 0, miss))
+    return Parabolas(height, np.where(level, 0, slope), np.where(level, 0, bend), np.where(thin, 0, miss))
 
 
 def _total(away: Array, widths: Array, height: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ def tightened(
     return np.sort(np.hstack([edges, np.where(np.isnan(more), edges[:, -1:], more)]), axis=1)
 
 
-def least_total(edges: Array, floor: Floor, points: Array) -> tuple[Array, Array]:
+def least_total(edges: Array, floor: Parabolas, points: Array) -> tuple[Array, Array]:
     """For each point x of each row, the minimum over y of (x - y)^2 + floor(y), and that y.
 
     The points rise, and then so does the best cell. So each point searches only between the best cells

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import ClassVar
 
@@ -15,7 +15,8 @@ from kantoropt.bounds.slices.information import across, information
 from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, tabulate
 from kantoropt.bounds.slices.maps import SliceMap, quantile_moves
 from kantoropt.bounds.slices.rule import Rule, Sliced, interpolate, stated_fields
-from kantoropt.bounds.slices.tables import Table, blocks, last_at_most, transport, winding
+from kantoropt.bounds.slices.shear import shear_cost, shear_matrix, sheared
+from kantoropt.bounds.slices.tables import Densities, blocks, last_at_most, transport, winding
 from kantoropt.canonical.field import Field, combine
 from kantoropt.canonical.task import Information, Linear, Task
 from kantoropt.numerics.arrays import Array, with_points
@@ -44,16 +45,17 @@ def weighted_fields(task: Task, weights: Array, with_entropy: bool) -> Field:
 
 @dataclass(frozen=True, eq=False)
 class SlicePlan(Sliced, Plan):
+    shear: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)  # the other axis's move, if any
     _spans_a_turn: ClassVar[bool] = True  # on a circle; else its tables lie on the unrolled line
 
     @abstractmethod
-    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
         """The final distribution on each of these slices."""
 
     def _winds(self, task: Task) -> bool:
         return self._spans_a_turn and bool(task.box.periodic[int(self.axis)])
 
-    def final(self, task: Task) -> Table:
+    def final(self, task: Task) -> Densities:
         """The final distribution on each slice of the rule."""
         return _final_on_rule(self, task)
 
@@ -64,8 +66,8 @@ class SlicePlan(Sliced, Plan):
         for rows in blocks(*final.masses.shape):
             part = final[rows]
             nodes = part.nodes()
-            for index, field in enumerate(fields):
-                found[index, :, rows] = part.mean(rule.lines[rows].at(field, nodes))
+            for index, each in enumerate(fields):
+                found[index, :, rows] = part.mean(rule.lines[rows].at(each, nodes))
         return found
 
     def expectations(self, task: Task, fields: Sequence[Field]) -> list[Estimate]:
@@ -85,7 +87,7 @@ class SlicePlan(Sliced, Plan):
         final = self.final(task)
         return information(rule, final, self._marginal_edges(final, straight))
 
-    def _marginal_edges(self, final: Table, straight: Array) -> Array:
+    def _marginal_edges(self, final: Densities, straight: Array) -> Array:
         return with_points(self.knots, round_breaks(straight))
 
     def _unrolled_information(self, task: Task) -> Estimate:
@@ -109,13 +111,23 @@ class SlicePlan(Sliced, Plan):
             found[:, rows] = transport(*pair, period, winding(*pair, period) if self._winds(task) else None)
         return found
 
-    def _moves(self, task: Task, lines: Lines, source: Table, rows: Array, places: Array) -> Array:
+    def _moves(self, task: Task, lines: Lines, source: Densities, rows: Array, places: Array) -> Array:
         """The move of each place, on the line in its row."""
         return quantile_moves(
             task, lines, source, self._final(task, lines, source), self._winds(task), rows, places
         )
 
+    def _after_shear(self, task: Task) -> Task:
+        return sheared(task, int(self.axis), tuple(self.shear.ravel()))
+
     def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
+        if not self.shear.size:
+            return self._integrate(task, fields)
+        rest, first = self._integrate(self._after_shear(task), fields), shear_cost(task, self.shear)
+        moves = rest.moves + np.diag(np.arange(2) != self.axis) * first.value
+        return replace(rest, transport=rest.transport + first, moves=moves)
+
+    def _integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         axis, final, cost = int(self.axis), self.final(task), self.cost(task)
         held = final.masses > 0
         low, high = final.low[held].min(initial=np.inf), final.high[held].max(initial=-np.inf)
@@ -134,9 +146,13 @@ class SlicePlan(Sliced, Plan):
         )
 
     def map(self, task: Task, points: Array) -> Array:
+        if self.shear.size:
+            task, points = self._after_shear(task), points @ shear_matrix(int(self.axis), self.shear).T
         return _map_of(self, task)(points)
 
     def jacobian(self, task: Task, points: Array) -> Array:
+        if self.shear.size:
+            return super().jacobian(task, points)
         axis, step = int(self.axis), 1e-4
         nudges = step * np.stack([np.eye(task.dim), -np.eye(task.dim)])
         nudged = (points[:, None, None] + nudges).reshape(-1, task.dim)
@@ -148,12 +164,12 @@ class SlicePlan(Sliced, Plan):
 
 
 def _as_judged(measured: Estimate, limit: Information) -> Estimate:
-    """A limit of zero has no finite price, so no doubt may be counted in the plan's favour."""
+    """A limit of zero has no finite price, so no error may be counted in the plan's favour."""
     return Estimate(measured.high) if limit.bound == 0 and measured.high > 0 else measured
 
 
 @lru_cache(maxsize=2)
-def _final_on_rule(plan: SlicePlan, task: Task) -> Table:
+def _final_on_rule(plan: SlicePlan, task: Task) -> Densities:
     rule = plan.rule(task)
     return plan._final(task, rule.lines, rule.source)
 
@@ -172,7 +188,7 @@ class SliceDensity(SlicePlan):
     logs: Array  # a row for each slice of the grid, interpolated linearly
     weights: Array  # of the task's own fields, which put jumps where no grid could
 
-    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
         self.require_rows(self.logs)
         knots = self.knots
         edges = lines.smooth_cells(stated_fields(task), knots)
@@ -181,7 +197,7 @@ class SliceDensity(SlicePlan):
         along = (edges - knots[cell]) / np.diff(knots)[cell]
         logs = smooth[rows, cell] * (1 - along) + smooth[rows, cell + 1] * along
         logs -= lines.at(weighted_fields(task, self.weights, True), edges)
-        return Table.log_linear(edges, logs)
+        return Densities.log_linear(edges, logs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,12 +210,12 @@ class SliceCommon(SlicePlan):
     masses: Array
     tilts: Array
 
-    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
         count = self.masses.size
         shapes = self.ends.shape == (count, 2) and self.masses.shape == self.tilts.shape == (count,)
         if not shapes or (np.diff(self.ends.ravel()) < 0).any() or (self.masses < 0).any():
             raise ValueError("The cells of a final distribution must be in order, with no negative mass.")
-        common = Table.exact(
+        common = Densities.exact(
             self.ends[None, :, 0], self.ends[None, :, 1], self.masses[None], self.tilts[None]
         )
         final = common[np.zeros(len(lines), int)]
@@ -220,7 +236,7 @@ class SliceTarget(SlicePlan):
 
     kind = "slice_target"
 
-    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
         if task.target is None:
             raise ValueError("The plan is for a task with a fixed final distribution.")
         return tabulate(task.target, lines, int(self.cells))[0]
@@ -242,5 +258,5 @@ def marginal_distance(task: Task, rule: Rule) -> Estimate:
     elsewhere = (
         abs(whole.value - 1) - whole.error - task.target.log_norm.error - np.abs(rule.null.sum(1)).sum()
     )
-    doubt = 2 * float(rule.weights @ errors + rule.weight_errors.sum())
-    return Estimate(shape / 2 + max(float(elsewhere), 0.0), doubt)
+    error = 2 * float(rule.weights @ errors + rule.weight_errors.sum())
+    return Estimate(shape / 2 + max(float(elsewhere), 0.0), error)

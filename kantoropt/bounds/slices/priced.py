@@ -13,7 +13,7 @@ from kantoropt.bounds.slices.lines import Lines
 from kantoropt.bounds.slices.plans import SlicePlan, weighted_fields
 from kantoropt.bounds.slices.response import Polylines, best_response, first_nodes, with_guards
 from kantoropt.bounds.slices.rule import stated_fields
-from kantoropt.bounds.slices.tables import Table, blocks, score_logits
+from kantoropt.bounds.slices.tables import Densities, blocks, score_logits
 from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, with_points
@@ -37,7 +37,7 @@ class PricedPlan(SlicePlan):
         rest = quadratic_field(Quadratic(form[:-1, :-1], 2 * form[-1, :-1], 0.0))
         return combine([(1.0, weighted_fields(task, self.weights, False)), (1.0, rest)], task.dim)
 
-    def _marginal_edges(self, final: Table, straight: Array) -> Array:
+    def _marginal_edges(self, final: Densities, straight: Array) -> Array:
         places = np.sort(final.quantile(score_logits(17)[None]), axis=None)
         pooled = places[:: len(places) // (2 * int(self.cells)) + 1]
         guards = with_guards(self.knots, straight[None])[0]
@@ -54,18 +54,18 @@ class SlicePolylines(PricedPlan):
 
     kind = "slice_polylines"
 
-    def _polylines(self, task: Task, lines: Lines, source: Table) -> Polylines:
+    def _polylines(self, task: Task, lines: Lines, source: Densities) -> Polylines:
         nodes = first_nodes(lines, stated_fields(task), self.knots)
         return best_response(source, nodes, lines.potential(self.potential(task)), int(self.cells))
 
-    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
         return self._polylines(task, lines, source).push(source)
 
-    def _moves(self, task: Task, lines: Lines, source: Table, rows: Array, places: Array) -> Array:
+    def _moves(self, task: Task, lines: Lines, source: Densities, rows: Array, places: Array) -> Array:
         polylines = self._polylines(task, lines, source)
         return polylines.image(places, rows, polylines.piece(places, rows)) - places
 
-    def final(self, task: Task) -> Table:
+    def final(self, task: Task) -> Densities:
         cells, low, high = _cells(self, task)
         return cells.carried_to(low, high)
 

@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 
 from kantoropt.bounds.slices.lines import Lines
 from kantoropt.bounds.slices.minimum import EVERY_ROW, Potential, tightened
-from kantoropt.bounds.slices.tables import TINY, Table, is_thin, last_at_most
+from kantoropt.bounds.slices.tables import TINY, Densities, is_thin, last_at_most
 from kantoropt.canonical.field import Field
 from kantoropt.numerics.arrays import Array
 
@@ -36,7 +36,7 @@ class Polylines:
         stretch = (high - low) / np.maximum(self.starts[rows, piece + 1] - start, TINY)
         return np.clip(low + stretch * (points - start), low, high)
 
-    def cut(self, source: Table) -> tuple[Array, Array, Array]:
+    def cut(self, source: Densities) -> tuple[Array, Array, Array]:
         """Edges between which both the source and the map are smooth, and the images of each cell's ends."""
         first, last = source.low[:, :1], source.high[:, -1:]
         even = first + (last - first) * _TAIL_CUTS  # a table's own cells grow too wide in its tails
@@ -49,11 +49,11 @@ class Polylines:
         piece = np.maximum.accumulate(self.piece(edges[:, :-1], rows) * (np.diff(edges) > 0), axis=1)
         return edges, self.image(edges[:, :-1], rows, piece), self.image(edges[:, 1:], rows, piece)
 
-    def push(self, source: Table) -> Table:
+    def push(self, source: Densities) -> Densities:
         """Where a table's mass ends."""
         edges, low, high = self.cut(source)
         parts = source.at_edges(edges)
-        return Table.exact(low, high, parts.masses, parts.tilts)
+        return Densities.exact(low, high, parts.masses, parts.tilts)
 
 
 def with_guards(knots: Array, breaks: Array) -> Array:
@@ -74,14 +74,14 @@ def first_nodes(lines: Lines, fields: list[Field], knots: Array) -> Array:
     return np.sort(np.hstack([edges, with_guards(knots, breaks)]), axis=1)
 
 
-def best_response(source: Table, nodes: Array, potential: Potential, count: int) -> Polylines:
+def best_response(source: Densities, nodes: Array, potential: Potential, count: int) -> Polylines:
     """`nodes` rise in each row, and have a thin cell at each jump. About `count` more go where they help."""
     nodes = with_rivals(source, _on_hull(source, nodes, potential(nodes, EVERY_ROW)), potential)
     values, each = potential(nodes, EVERY_ROW), count // _ROUNDS
     shares = (np.arange(each) + 0.5) / each
     for _ in range(_ROUNDS):
         wants = _wants(source, _on_hull(source, nodes, values))
-        spread = Table.exact(nodes[:, :-1], nodes[:, 1:], wants[:, 1:] + wants[:, :-1], 0 * wants[:, 1:])
+        spread = Densities.exact(nodes[:, :-1], nodes[:, 1:], wants[:, 1:] + wants[:, :-1], 0 * wants[:, 1:])
         extra = spread.quantile(np.log(shares / (1 - shares))[None])
         merged = np.hstack([nodes, extra])
         order = np.argsort(merged, axis=1, kind="stable")
@@ -90,7 +90,7 @@ def best_response(source: Table, nodes: Array, potential: Potential, count: int)
     return _on_hull(source, nodes, values)
 
 
-def with_rivals(source: Table, found: Polylines, potential: Potential) -> Array:
+def with_rivals(source: Densities, found: Polylines, potential: Potential) -> Array:
     """The nodes, and more in each cell that may hold a better place than they do."""
     rows, nodes = np.arange(len(found.nodes))[:, None], found.nodes
     tempted = np.clip(found.starts[:, 1:-1], source.low[:, :1], source.high[:, -1:])
@@ -104,7 +104,7 @@ def with_rivals(source: Table, found: Polylines, potential: Potential) -> Array:
     )
 
 
-def _on_hull(source: Table, nodes: Array, values: Array) -> Polylines:
+def _on_hull(source: Densities, nodes: Array, values: Array) -> Polylines:
     """Each node draws the points for which it is best, and spreads them halfway to its neighbours.
 
     Those points lie between the slopes of the lower hull of (x^2 + potential) / 2, which pooling gives.
@@ -161,7 +161,7 @@ def _turns(nodes: Array, values: Array, usable: Array, least: Array, most: Array
     return np.minimum.accumulate(turns[:, ::-1], axis=1)[:, ::-1]
 
 
-def _wants(source: Table, found: Polylines) -> Array:
+def _wants(source: Densities, found: Polylines) -> Array:
     """The share of new nodes that each node's surroundings deserve.
 
     A linear piece is exact where the stretch is even. Elsewhere it loses about its mass times its width

@@ -21,7 +21,7 @@ from kantoropt.bounds.slices.lines import (
     spread_evenly,
     tabulate,
 )
-from kantoropt.bounds.slices.tables import MARGIN, NODES, SIMPSON, WEIGHTS, Table, is_thin
+from kantoropt.bounds.slices.tables import MARGIN, NODES, SIMPSON, WEIGHTS, Densities, is_thin
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points, with_points
@@ -61,21 +61,21 @@ def frozen_range(task: Task, axis: int) -> Array:
 
 
 @dataclass(frozen=True)
-class _Landscape:
+class _TaskKey:
     """A task, equal to any other with the same source and fields. Rules are cached by this."""
 
     key: tuple[Any, ...]
     task: Task = field(compare=False)
 
     @classmethod
-    def of(cls, task: Task) -> _Landscape:
+    def of(cls, task: Task) -> _TaskKey:
         return cls((task.source, task.target, rarity(task), *stated_fields(task)), task)
 
 
 @lru_cache(maxsize=4)
-def _survey(landscape: _Landscape, axis: int) -> list[tuple[Array, Array, Array]]:
+def _survey(key: _TaskKey, axis: int) -> list[tuple[Array, Array, Array]]:
     """For each frozen axis: cells, the share of the panels that each deserves, and straight edges."""
-    task = landscape.task
+    task = key.task
     source, count = task.source, 192 if task.dim == 2 else 32
     grid = []
     for k in others(task, axis):
@@ -136,14 +136,14 @@ def frozen_knots(task: Task, axis: int, panels: int) -> list[Array]:
     """Panel edges on each frozen axis, closer where the source has mass, and round each straight edge."""
     return [
         with_points(spread_evenly(line, weights, panels, 0.1), round_breaks(edges))
-        for line, weights, edges in _survey(_Landscape.of(task), axis)
+        for line, weights, edges in _survey(_TaskKey.of(task), axis)
     ]
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
     lines: Lines
-    source: Table
+    source: Densities
     weights: Array  # they sum to one
     log_marginal: Array  # of the frozen coordinates
     null: Any  # a sparse matrix from values on the slices to the signed error of each panel
@@ -172,12 +172,12 @@ class Rule:
 
 def rule_for(task: Task, axis: int, grid: Sequence[Array], cells: int) -> Rule:
     """A rule whose panels end at the given knots, and at those that the task itself needs."""
-    return _rule(_Landscape.of(task), axis, tuple(np.asarray(line, float).tobytes() for line in grid), cells)
+    return _rule(_TaskKey.of(task), axis, tuple(np.asarray(line, float).tobytes() for line in grid), cells)
 
 
 @lru_cache(maxsize=2)
-def _rule(landscape: _Landscape, axis: int, grid: tuple[bytes, ...], cells: int) -> Rule:
-    task = landscape.task
+def _rule(key: _TaskKey, axis: int, grid: tuple[bytes, ...], cells: int) -> Rule:
+    task = key.task
     fields = stated_fields(task)
     panels = []
     for k, given, needed in zip(
@@ -220,7 +220,7 @@ def _rule(landscape: _Landscape, axis: int, grid: tuple[bytes, ...], cells: int)
     )
 
 
-def _neglected(task: Task, axis: int, lines: Lines, source: Table, weights: Array, live: Array) -> float:
+def _neglected(task: Task, axis: int, lines: Lines, source: Densities, weights: Array, live: Array) -> float:
     """Past an open end lies no more mass than in the last slice, or in one more cell as dense as the end."""
     is_outer = np.ones(len(lines), bool)
     is_outer[live] = False

@@ -1,16 +1,14 @@
-"""Plans for two free axes: a linear move of one, then a sliced plan for the other. Their costs add."""
+"""With two free axes, one may move linearly before a sliced plan moves the other. Their costs add."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.bounds.pullback import pulled_back
-from kantoropt.bounds.slices.plans import SliceCommon, SliceDensity, SlicePlan
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.task import Task
@@ -45,7 +43,7 @@ class _Image(Measure):
         return self.before.sample(count, generator) @ self.matrix.T
 
 
-def _matrix(axis: int, shear: Array) -> Array:
+def shear_matrix(axis: int, shear: Array) -> Array:
     return np.eye(2) + np.outer(np.arange(2) != axis, shear)
 
 
@@ -55,7 +53,7 @@ def sheared(task: Task, axis: int, shear: tuple[float, ...]) -> Task:
     if task.dim != 2 or len(shear) != 2 or not task.box.is_open or task.frozen.any() or shear[1 - axis] <= -1:
         raise ValueError("A shear needs two free axes with no walls, and must not fold the plane.")
     return replace(
-        task, source=_Image(task.source, _matrix(axis, np.array(shear))), frozen=np.arange(2) != axis
+        task, source=_Image(task.source, shear_matrix(axis, np.array(shear))), frozen=np.arange(2) != axis
     )
 
 
@@ -63,32 +61,3 @@ def shear_cost(task: Task, shear: Array) -> Estimate:
     source = task.source
     value = shear @ source.cov @ shear + (shear @ source.mean) ** 2
     return Estimate(float(value), 2 * source.moment_error * float(np.abs(shear).sum()) ** 2)
-
-
-@dataclass(frozen=True, eq=False)
-class _Sheared(SlicePlan):
-    shear: Array
-
-    def _rest(self, task: Task) -> Task:
-        return sheared(task, int(self.axis), tuple(self.shear.ravel()))
-
-    def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
-        integrals, first = super().integrate(self._rest(task), fields), shear_cost(task, self.shear)
-        moves = integrals.moves + np.diag(np.arange(2) != self.axis) * first.value
-        return replace(integrals, transport=integrals.transport + first, moves=moves)
-
-    def map(self, task: Task, points: Array) -> Array:
-        return super().map(self._rest(task), points @ _matrix(int(self.axis), self.shear).T)
-
-    def jacobian(self, task: Task, points: Array) -> Array:
-        return Plan.jacobian(self, task, points)
-
-
-@dataclass(frozen=True, eq=False)
-class ShearedDensity(_Sheared, SliceDensity):
-    kind = "sheared_density"
-
-
-@dataclass(frozen=True, eq=False)
-class ShearedCommon(_Sheared, SliceCommon):
-    kind = "sheared_common"

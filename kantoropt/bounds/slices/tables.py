@@ -79,7 +79,7 @@ def last_at_most(rising: Array, rows: Array, values: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Densities:
     """A density in each row that is exponential within each cell. All arrays are (rows, cells).
 
     Methods that take `rows` read that row for each value. By default, values have a row for each row.
@@ -92,12 +92,12 @@ class Table:
     drift: Array  # if it stands for another density: each cell's mass times its distance from that one
 
     @classmethod
-    def exact(cls, low: Array, high: Array, masses: Array, tilts: Array) -> Table:
+    def exact(cls, low: Array, high: Array, masses: Array, tilts: Array) -> Densities:
         masses = masses / np.maximum(masses.sum(axis=1, keepdims=True), TINY)
         return cls(low, high, masses, tamed(tilts), np.broadcast_to(0.0, masses.shape))
 
     @classmethod
-    def log_linear(cls, edges: Array, logs: Array) -> Table:
+    def log_linear(cls, edges: Array, logs: Array) -> Densities:
         """From ln p at the edges, less any constant. Cells that are thin or forbidden stay empty."""
         with np.errstate(invalid="ignore"):
             tilts = np.diff(logs)
@@ -107,8 +107,10 @@ class Table:
         masses = np.exp(tops - tops.max(axis=1, keepdims=True)) * -np.expm1(-falls) / falls * np.diff(edges)
         return cls.exact(edges[:, :-1], edges[:, 1:], masses * is_open, tilts)
 
-    def __getitem__(self, rows: slice | Array) -> Table:
-        return Table(self.low[rows], self.high[rows], self.masses[rows], self.tilts[rows], self.drift[rows])
+    def __getitem__(self, rows: slice | Array) -> Densities:
+        return Densities(
+            self.low[rows], self.high[rows], self.masses[rows], self.tilts[rows], self.drift[rows]
+        )
 
     @cached_property
     def below(self) -> Array:
@@ -198,20 +200,20 @@ class Table:
             errors = np.einsum("kn,kn->k", np.abs(values @ NULL), self.masses)
             return np.einsum("kn,kn->k", values @ WEIGHTS, self.masses), errors
 
-    def cut(self, points: Array) -> Table:
+    def cut(self, points: Array) -> Densities:
         """The same distributions, with cells that also end at these points of each row."""
         return self.at_edges(np.sort(np.concatenate([self.low, self.high, points], axis=1), axis=1))
 
-    def at_edges(self, edges: Array) -> Table:
+    def at_edges(self, edges: Array) -> Densities:
         """The same distributions, between edges that include the table's own."""
         rows = self._every_row
         cell = last_at_most(self.low, rows, (edges[:, 1:] + edges[:, :-1]) / 2)
         parts = np.diff(edges) / np.maximum((self.high - self.low)[rows, cell], 1e-100)
         tilts = self.tilts[rows, cell] * np.minimum(parts, 1)
-        return Table.exact(edges[:, :-1], edges[:, 1:], self.between(edges), tilts)
+        return Densities.exact(edges[:, :-1], edges[:, 1:], self.between(edges), tilts)
 
 
-def winding(source: Table, final: Table, period: float) -> Array:
+def winding(source: Densities, final: Densities, period: float) -> Array:
     """On a circle, the source's mass before the point that goes to the seam, in the cheapest map.
 
     That is where the moves average to zero round the circle.
@@ -225,7 +227,9 @@ def winding(source: Table, final: Table, period: float) -> Array:
     return offsets
 
 
-def transport(source: Table, final: Table, period: float, offsets: Array | None) -> tuple[Array, Array]:
+def transport(
+    source: Densities, final: Densities, period: float, offsets: Array | None
+) -> tuple[Array, Array]:
     """The mean squared move of the monotone map in each row, and its error.
 
     With `offsets`, as from `winding`, both tables span one turn. Else `final` lies on the unrolled line.
@@ -234,7 +238,9 @@ def transport(source: Table, final: Table, period: float, offsets: Array | None)
     if offsets is not None:
         levels = np.concatenate([levels[:, :-1] - 1, levels[:, :-1], levels + 1], axis=1) - offsets
         low, high = (np.hstack([end - period, end, end + period]) for end in (source.low, source.high))
-        source = Table(low, high, *(np.tile(part, 3) for part in (source.masses, source.tilts, source.drift)))
+        source = Densities(
+            low, high, *(np.tile(part, 3) for part in (source.masses, source.tilts, source.drift))
+        )
     merged = np.concatenate([levels[:, 1:-1], final.below[:, 1:-1]], axis=1)
     order = np.argsort(merged, axis=1, kind="stable")
     cuts = np.clip(np.take_along_axis(merged, order, axis=1), 0, 1)
@@ -263,14 +269,14 @@ def transport(source: Table, final: Table, period: float, offsets: Array | None)
     return np.bincount(rows, masses * (squares @ WEIGHTS), count), np.bincount(rows, errors, count) + unseen
 
 
-def winding_doubt(source: Table, final: Table, period: float) -> Array:
+def winding_error(source: Densities, final: Densities, period: float) -> Array:
     """How much less than at `winding` the cost may be at the best offset. It is convex in the offset."""
     offsets = winding(source, final, period)
     cost = transport(source, final, period, offsets)[0]
-    doubt = cost
+    error = cost
     for step in (3e-2, 2e-3, 1e-4):
         rises = (
             np.array([transport(source, final, period, offsets + side)[0] for side in (-step, step)]) - cost
         )
-        doubt = np.where(rises.min(axis=0) >= 0, np.minimum(rises.max(axis=0), doubt), doubt)
-    return doubt
+        error = np.where(rises.min(axis=0) >= 0, np.minimum(rises.max(axis=0), error), error)
+    return error

@@ -13,7 +13,7 @@ from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread, Task
 from kantoropt.engines.affine import gaussian_line
 from kantoropt.engines.affine.clash import minimal_clash, refuse_impossible_correlations
-from kantoropt.engines.affine.search import Search
+from kantoropt.engines.affine.search import MomentSearch
 from kantoropt.engines.base import Answer, Rippled, Settings
 from kantoropt.errors import InputError
 
@@ -68,7 +68,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
             raise clash([c.label, "a finite work, which needs some spread in every direction"], task)
     with np.errstate(all="ignore"):
         refuse_impossible_correlations(task)
-        search = Search(task, settings.rtol)
+        search = MomentSearch(task, settings.rtol)
         if search.is_rippled:
             raise Rippled
         search.start()
@@ -84,7 +84,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
         yield _answer(search)
 
 
-def _answer(search: Search) -> Answer:
+def _answer(search: MomentSearch) -> Answer:
     if search.is_infeasible:
         raise minimal_clash(search.task, 2 * search.programs - 1)
     return search.answer()

@@ -8,7 +8,7 @@ from kantoropt.canonical.diagnosis import clash
 from kantoropt.canonical.field import Functional, combine
 from kantoropt.canonical.measure import second_moments
 from kantoropt.canonical.task import Condition, Correlated, Linear, Sense, Task
-from kantoropt.engines.affine.search import Search
+from kantoropt.engines.affine.search import MomentSearch
 from kantoropt.errors import Infeasible
 from kantoropt.numerics.estimate import Estimate
 
@@ -16,7 +16,7 @@ _RTOL = 1e-3
 
 
 def _is_infeasible(task: Task, most_programs: int) -> bool:
-    search = Search(task, _RTOL)
+    search = MomentSearch(task, _RTOL)
     if most_programs > 1:
         search.start()
         if search.upper == np.inf:

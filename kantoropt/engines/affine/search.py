@@ -36,7 +36,7 @@ class _Relaxation:
 _Node = Node[_Relaxation]
 
 
-class Search:
+class MomentSearch:
     def __init__(self, task: Task, rtol: float) -> None:
         self.task, self.rtol, self.shapes = task, rtol, Shapes(task)
         self.generator = np.random.default_rng(0)

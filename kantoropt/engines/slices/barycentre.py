@@ -11,7 +11,7 @@ from kantoropt.bounds.slices.lines import Lines, shared_breaks
 from kantoropt.bounds.slices.plans import SliceCommon, SlicePlan
 from kantoropt.bounds.slices.response import best_response, with_guards
 from kantoropt.bounds.slices.rule import rarity, stated_fields
-from kantoropt.bounds.slices.tables import Table, score_logits, sigmoid
+from kantoropt.bounds.slices.tables import Densities, score_logits, sigmoid
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Settings
@@ -25,7 +25,7 @@ def _levels(level: Level) -> Array:
     return score_logits(2 * level.cells + 1, np.sqrt(6.5**2 - 2 * np.log(rarity(level.task))))
 
 
-def barycentre(level: Level) -> Table:
+def barycentre(level: Level) -> Densities:
     """The distribution whose quantiles are the mean of the slices' quantiles."""
     rule, logits = level.rule, _levels(level)
     edges = (rule.weights @ rule.source.quantile(logits[None]))[None]
@@ -35,7 +35,7 @@ def barycentre(level: Level) -> Table:
         np.diff(np.log(masses / widths)) / (widths[:, 1:] + widths[:, :-1]), ((0, 0), (1, 1)), "edge"
     )
     tilts = np.clip((rises[:, 1:] + rises[:, :-1]) * widths, -1, 1)
-    return Table.exact(edges[:, :-1], edges[:, 1:], masses, tilts)
+    return Densities.exact(edges[:, :-1], edges[:, 1:], masses, tilts)
 
 
 def _averaged(level: Level, field: Field, places: Array) -> Array:
@@ -46,7 +46,7 @@ def _averaged(level: Level, field: Field, places: Array) -> Array:
     return np.where((values == np.inf).any(axis=0), np.inf, means)
 
 
-def _common_plan(level: Level, final: Table) -> SliceCommon:
+def _common_plan(level: Level, final: Densities) -> SliceCommon:
     held = final.masses[0] > 0
     ends = np.stack([final.low[0, held], final.high[0, held]], axis=1)
     return SliceCommon(*level.head(level.scan), ends, final.masses[0, held], final.tilts[0, held])
@@ -72,7 +72,9 @@ class CommonPointwise(Priced):
 
     def dual(self, level: Level, plan: SlicePlan, multipliers: Array) -> Dual:
         assert isinstance(plan, SliceCommon)
-        final = Table.exact(plan.ends[None, :, 0], plan.ends[None, :, 1], plan.masses[None], plan.tilts[None])
+        final = Densities.exact(
+            plan.ends[None, :, 0], plan.ends[None, :, 1], plan.masses[None], plan.tilts[None]
+        )
         logits = _levels(level)
         knots = final.quantile(logits[None])[0]
         kept = np.diff(knots, prepend=-np.inf) > 1e-11
@@ -87,7 +89,7 @@ class CommonEntropic(Entropic):
     def priced(self) -> int | None:
         return self.met
 
-    def slices(self, level: Level) -> tuple[Lines, Table, Array]:
+    def slices(self, level: Level) -> tuple[Lines, Densities, Array]:
         return level.rule.lines[:1], barycentre(level), np.ones(1)
 
     def sample(self, level: Level, lines: Lines, field: Field, knots: Array) -> Array:
@@ -96,7 +98,7 @@ class CommonEntropic(Entropic):
     def plan(self, level: Level) -> SlicePlan:
         state = self.masses.state
         logs = np.where(self.masses.forbidden, -np.inf, state.logs - state.mesh.log_widths).T
-        return _common_plan(level, Table.log_linear(state.mesh.knots[None], logs))
+        return _common_plan(level, Densities.log_linear(state.mesh.knots[None], logs))
 
     def dual(self, level: Level) -> Dual:
         state = self.masses.state
@@ -111,4 +113,4 @@ class CommonOnCircle(Entropic):
         state = self.masses.state
         logs = (state.log_marginal - state.mesh.log_widths).T
         logs[:, self.masses.forbidden.any(axis=1)] = -np.inf
-        return _common_plan(level, Table.log_linear(state.mesh.knots[None], logs))
+        return _common_plan(level, Densities.log_linear(state.mesh.knots[None], logs))

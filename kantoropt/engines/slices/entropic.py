@@ -12,7 +12,7 @@ from kantoropt.bounds.slices.duals import SlicePotential
 from kantoropt.bounds.slices.lines import Lines, reach
 from kantoropt.bounds.slices.plans import SliceDensity, SlicePlan
 from kantoropt.bounds.slices.rule import interpolate
-from kantoropt.bounds.slices.tables import Table
+from kantoropt.bounds.slices.tables import Densities
 from kantoropt.canonical.field import Field, Functional, combine
 from kantoropt.canonical.program import Cone, Program
 from kantoropt.engines.base import Answer, Diverged, Settings
@@ -111,7 +111,7 @@ class Entropic:
         if self.masses.multipliers is not None:
             self.multipliers = self.masses.multipliers
 
-    def slices(self, level: Level) -> tuple[Lines, Table, Array]:
+    def slices(self, level: Level) -> tuple[Lines, Densities, Array]:
         return sampling.grid_slices(level)
 
     def sample(self, level: Level, lines: Lines, field: Field, knots: Array) -> Array:
@@ -216,7 +216,7 @@ def _with_information(program: Program, limit: int) -> Program:
     return replace(program, rows=(*program.rows, row), cones=(*program.cones, cone))
 
 
-def _first_state(mesh: Mesh, source: Table) -> State:
+def _first_state(mesh: Mesh, source: Densities) -> State:
     """A logistic distribution about each slice's median, which leaves no knot without mass."""
     low, middle, high = source.quantile(np.array([[-2.0, 0.0, 2.0]])).T
     scores = np.abs(mesh.knots[:, None] - middle) / np.maximum((high - low) / 4, np.median(mesh.gaps))

@@ -10,7 +10,7 @@ from kantoropt.bounds.evidence import Dual
 from kantoropt.bounds.slices.duals import SlicePrices
 from kantoropt.bounds.slices.plans import SlicePlan
 from kantoropt.bounds.slices.priced import SlicePolylines
-from kantoropt.bounds.slices.tables import Table, score_logits
+from kantoropt.bounds.slices.tables import Densities, score_logits
 from kantoropt.engines.base import Answer
 from kantoropt.engines.multipliers import first_guess
 from kantoropt.engines.repair import Trial, repair
@@ -58,7 +58,7 @@ class Priced(ABC):
         return best
 
 
-def pooled_knots(level: Level, final: Table) -> Array:
+def pooled_knots(level: Level, final: Densities) -> Array:
     """Knots that follow the final mass of all slices together."""
     places = final.quantile(score_logits(33)[None])
     weights = np.repeat(level.rule.weights**0.2, 33)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kantoropt.bounds.slices.tables import Table
+from kantoropt.bounds.slices.tables import Densities
 from kantoropt.numerics.arrays import Array
 
 _LAST_LOGIT = 30.0
@@ -15,7 +15,7 @@ class Quantiles:
     `softness` is each slice's rise in level across a unit gap in the source, which keeps slopes finite.
     """
 
-    def __init__(self, source: Table, period: float, softness: Array) -> None:
+    def __init__(self, source: Densities, period: float, softness: Array) -> None:
         self.period = period
         count = len(source.masses)
         if period:

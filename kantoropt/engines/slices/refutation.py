@@ -1,8 +1,8 @@
-"""The proof that frozen axes, or a limit on information, make a program infeasible."""
+"""A ray that shows that frozen axes, or a limit on information, make a program infeasible."""
 
 import numpy as np
 
-from kantoropt.bounds.slices.duals import SliceRefutation
+from kantoropt.bounds.slices.duals import SlicePotential
 from kantoropt.canonical.diagnosis import clash, wall_labels
 from kantoropt.canonical.task import Correlated
 from kantoropt.engines.base import Answer
@@ -20,7 +20,7 @@ class Refuted(Exception):
 
 
 def try_to_refute(level: Level, runaway: Array, limit: int | None, state: State | None = None) -> None:
-    """Raise Infeasible, or Refuted, if these multipliers prove it. A price on information comes last."""
+    """Raise Infeasible, or Refuted, if these multipliers show it. A price on information comes last."""
     program, task, count = level.program, level.task, len(level.program.rows)
     ray = runaway / (np.abs(runaway).max(initial=0) or 1)
     knots = level.scan if state is None else state.mesh.knots
@@ -28,7 +28,15 @@ def try_to_refute(level: Level, runaway: Array, limit: int | None, state: State 
     starts = np.zeros((np.prod([len(line) for line in level.grid]), len(knots)))
     for direction in (np.where(np.abs(ray) < 1e-6, 0, ray), ray.round(6), ray):
         price = np.array(0.0 if limit is None else direction[count] if len(ray) > count else 1.0)
-        dual = SliceRefutation(*level.head(knots), direction[:count], starts, np.ones(2), price, log_masses)
+        dual = SlicePotential(
+            *level.head(knots),
+            direction[:count],
+            starts,
+            np.ones(2),
+            price,
+            log_masses,
+            is_ray=np.array(True),
+        )
         if dual.lower(program) < np.inf:
             continue
         kinds = [

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from kantoropt.bounds.slices.features import landmarks
 from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, span, spread_evenly, tabulate
 from kantoropt.bounds.slices.rule import lines_through, stated_fields
-from kantoropt.bounds.slices.tables import Table
+from kantoropt.bounds.slices.tables import Densities
 from kantoropt.canonical.field import Field
 from kantoropt.engines.slices.level import Level
 from kantoropt.numerics.arrays import Array, with_points
@@ -18,7 +18,7 @@ _GRADING = 0.5 ** np.arange(1, 7)
 _FIRST_REACH = 12  # in widths of the source
 
 
-def grid_slices(level: Level) -> tuple[Lines, Table, Array]:
+def grid_slices(level: Level) -> tuple[Lines, Densities, Array]:
     """The slices through the level's grid, the source on them, and their weights."""
     lines = lines_through(level.task, level.axis, level.grid)
     source, logs, _ = tabulate(level.task.source, lines, 2 * level.source_cells)

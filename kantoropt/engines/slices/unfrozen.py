@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from kantoropt.bounds.slices.information import across
-from kantoropt.bounds.slices.plans import SliceCommon, SliceDensity
-from kantoropt.bounds.slices.shear import ShearedCommon, ShearedDensity, shear_cost, sheared
+from kantoropt.bounds.slices.plans import SlicePlan
+from kantoropt.bounds.slices.shear import shear_cost, sheared
 from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Information, Task
@@ -100,10 +100,6 @@ def _plans(program: Program, settings: Settings, axis: int, shear: Array) -> Ite
     with contextlib.suppress(Infeasible, Diverged, Rippled):
         for answer in answers(replace(program, task=rest), settings):
             plan = answer.plan
-            if shear.any() and isinstance(plan, SliceDensity):
-                plan = ShearedDensity(**vars(plan), shear=shear)
-            elif shear.any() and isinstance(plan, SliceCommon):
-                plan = ShearedCommon(**vars(plan), shear=shear)
-            elif shear.any():
-                return
+            if shear.any() and isinstance(plan, SlicePlan):
+                plan = replace(plan, shear=shear)
             yield replace(answer, plan=plan, dual=None)

@@ -15,7 +15,7 @@ from kantoropt.bounds.slices.lines import Lines
 from kantoropt.bounds.slices.priced import PricedPlan
 from kantoropt.bounds.slices.response import first_nodes
 from kantoropt.bounds.slices.rule import stated_fields
-from kantoropt.bounds.slices.tables import TINY, Table, is_thin, score_logits
+from kantoropt.bounds.slices.tables import TINY, Densities, is_thin, score_logits
 from kantoropt.canonical.task import Task
 from kantoropt.files.migrations import Migration
 from kantoropt.numerics.arrays import Array
@@ -25,7 +25,7 @@ from kantoropt.numerics.arrays import Array
 class SliceResponse(PricedPlan):
     kind = "slice_response"
 
-    def _final(self, task: Task, lines: Lines, source: Table) -> Table:
+    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
         nodes = first_nodes(lines, stated_fields(task), self.knots)
         return _best_response(source, nodes, partial(lines.at, self.potential(task)), int(self.cells))
 
@@ -33,7 +33,9 @@ class SliceResponse(PricedPlan):
 RETIRED: dict[str, Migration] = {"slice_response": lambda arrays, _: SliceResponse(**arrays)}
 
 
-def _best_response(source: Table, nodes: Array, potential: Callable[[Array], Array], count: int) -> Table:
+def _best_response(
+    source: Densities, nodes: Array, potential: Callable[[Array], Array], count: int
+) -> Densities:
     """`nodes` rise in each row, and have a thin cell at each jump. Up to `count` more go where mass lands."""
     values = potential(nodes)
     final = _landing(source, nodes, values)
@@ -46,7 +48,7 @@ def _best_response(source: Table, nodes: Array, potential: Callable[[Array], Arr
     return final
 
 
-def _landing(source: Table, nodes: Array, values: Array) -> Table:
+def _landing(source: Densities, nodes: Array, values: Array) -> Densities:
     """Each node draws the points for which it is best, and spreads them halfway to its neighbours.
 
     Those points lie between the slopes of the lower hull of (x^2 + potential) / 2, which pooling gives.
@@ -77,4 +79,4 @@ def _landing(source: Table, nodes: Array, values: Array) -> Table:
         np.where(closed, nodes[:, 1:], middles),
         np.where(closed, nodes[:, :-1], middles),
     )
-    return Table.exact(low, high, parts[:, ::2] + parts[:, 1::2], 2 * (logs[:, 1::2] - logs[:, ::2]))
+    return Densities.exact(low, high, parts[:, ::2] + parts[:, 1::2], 2 * (logs[:, 1::2] - logs[:, ::2]))
