@@ -13,7 +13,7 @@ from kantoropt.knobs.window import Window
 from kantoropt.numerics.arrays import Array, log_sum_exp, subdivide
 from kantoropt.protocol.replay.hops import Hops, across_faces
 
-_FLOOR = 1e-200
+_FLOOR, _EMPTY = 1e-200, 1e-24
 _PARTS, _FINER_PARTS, _MOST_ROUGH = 8, 4096, 32
 
 
@@ -24,7 +24,8 @@ class Cells(Dynamics):
         self.edges, self._width = subdivide(window.ends, count), np.ptp(window.ends) / count
         self._line = (self.edges[1:] + self.edges[:-1]) / 2
         self.points = self._line[:, None]
-        ends = potential(self.points, np.array([potential.limits.start, potential.limits.end]))
+        self.potential = potential.at(self.points)
+        ends = self.potential(np.array([potential.limits.start, potential.limits.end]))
         self._is_closed = ends.min(axis=0) >= FORBIDDEN
         before, self._after = -ends - log_sum_exp(-ends, axis=1)[:, None]  # ln of the two equilibria
         if task.physics.initial_potential is task.source.energy:
@@ -36,10 +37,25 @@ class Cells(Dynamics):
         self._offset = window.free_energy_change - self.start @ (np.log(self.start) - before)
         self._rows = [self._row(condition) for condition in task.conditions]
 
+    def follow(self, state: Array, settings: Array, spans: Array, is_opening: Array) -> Passage:
+        """A stiff trap that travels far fills few cells at a time, so the empty ones are left out."""
+        first, last = np.flatnonzero(state > _EMPTY)[[0, -1]]
+        margin = (last - first) // 3 + 8
+        while not self._is_circle and last - first + 2 * margin < 0.6 * len(state):
+            kept = slice(max(first - margin, 0), min(last + margin + 1, len(state)))
+            passage = self.advance(state[kept], self.potential(settings, kept), spans, is_opening)
+            is_cut = np.array([kept.start > 0, kept.stop < len(state)])
+            if passage.states[:, [0, -1]][:, is_cut].max(initial=0) < _EMPTY:
+                states = np.full((len(spans) + 1, len(state)), _FLOOR)
+                states[:, kept] = passage.states
+                return passage._replace(states=states)
+            margin *= 3
+        return super().follow(state, settings, spans, is_opening)
+
     def advance(self, state: Array, potentials: Array, spans: Array, is_opening: Array) -> Passage:
         floors = potentials.min(axis=1, keepdims=True)
         if (floors >= FORBIDDEN).any():
-            raise Unresolved("the potential is undefined everywhere")
+            raise Unresolved("the potential is undefined wherever the particle is")
         rates = self._diffusion * spans / self._width**2
         hops = Hops(across_faces(potentials, self._is_circle), rates, self._is_circle)
         masses = hops.advance(state).clip(_FLOOR)

@@ -70,11 +70,13 @@ class Neighbourhood:
             self._grid.pair, self._steps, self._weights, strict=True
         ):
             settings = weights @ values
-            potentials = self._potential(dynamics.points, settings)
+            potentials = dynamics.potential(settings)
             passage = dynamics.advance(dynamics.start, potentials, np.diff(edges), edges[:-1] < opening)
             found, last = dynamics.ending(passage.states[-1])
             found[0] += passage.produced.sum()
-            by_knobs = self._potential.slopes(dynamics.points, settings) @ passage.pull_back(last)[..., None]
+            by_knobs = (
+                self._potential.slopes(dynamics.potential, settings) @ passage.pull_back(last)[..., None]
+            )
             both.append(np.column_stack([found, (weights.T @ by_knobs[..., 0]).reshape(len(found), -1)]))
         coarse, fine = both
         best = 2 * fine - coarse

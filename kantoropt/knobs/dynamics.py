@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kantoropt.canonical.task import Task
+from kantoropt.knobs.potential import Tabulated
 from kantoropt.numerics.arrays import Array
 
 
@@ -28,7 +29,12 @@ class Dynamics(ABC):
     """It knows the potential only by its values at `points`, in kT. A state is one array."""
 
     points: Array
+    potential: Tabulated
     start: Array
+
+    def follow(self, state: Array, settings: Array, spans: Array, is_opening: Array) -> Passage:
+        """As `advance`, where no derivatives are wanted."""
+        return self.advance(state, self.potential(settings), spans, is_opening)
 
     @abstractmethod
     def advance(self, state: Array, potentials: Array, spans: Array, is_opening: Array) -> Passage: ...

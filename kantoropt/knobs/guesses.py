@@ -26,7 +26,7 @@ def geodesic(grid: Grid) -> Schedule | None:
         return None
 
     def lengths(path: Array) -> Array:
-        values = potential(dynamics.points, path)
+        values = dynamics.potential(path)
         states = dynamics.equilibria((values[1:] + values[:-1]) / 2)
         return np.sqrt(dynamics.friction(states, np.diff(values, axis=0)[:, None])[:, 0, 0].clip(0))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,11 @@ def refuse_what_has_no_gradient(potential: KnobPotential) -> None:
             )
 
 
+@lru_cache(4)
+def _fewest_steps(schedule: Schedule, potential: KnobPotential) -> Steps:
+    return schedule.steps(_STEPS, potential.sizes)
+
+
 class Run(NamedTuple):
     """Canonical, and in kT."""
 
@@ -96,21 +102,24 @@ class Grid:
         return self._built[key]
 
     def steps(self, schedule: Schedule) -> tuple[Steps, Steps]:
-        steps = schedule.steps(_STEPS, self.potential.sizes)
+        steps = _fewest_steps(schedule, self.potential)
         return steps.split(self.splits), steps.split(2 * self.splits)
 
     def cost(self, schedule: Schedule) -> float:
         """In updates of one cell, each of which takes some tens of nanoseconds."""
         cells = 0 if self.window is None else self.fineness * _CELLS[1]
         rays = 0 if self.window or self.potential.task.dim == 1 else 50_000 * self.fineness
-        return rays + 1.5 * len(self.steps(schedule)[1].edges) * (cells + _STEP_COST)
+        return rays + 3 * self.splits * len(_fewest_steps(schedule, self.potential).edges) * (
+            cells + _STEP_COST
+        )
 
     def passages(self, dynamics: Dynamics, schedule: Schedule, steps: Steps) -> Iterator[Passage]:
-        state, size = dynamics.start, max(_CHUNK // len(dynamics.points), 1)
+        state, size = dynamics.start, max(_CHUNK // len(dynamics.points), 8)
         for first in range(0, len(steps.edges) - 1, size):
             edges = steps.edges[first : first + size + 1]
-            potentials = self.potential(dynamics.points, schedule.at(edges[1:]))
-            passage = dynamics.advance(state, potentials, np.diff(edges), edges[:-1] < steps.opening)
+            passage = dynamics.follow(
+                state, schedule.at(edges[1:]), np.diff(edges), edges[:-1] < steps.opening
+            )
             state = passage.states[-1]
             yield passage
 

@@ -21,7 +21,7 @@ class Metric:
         self._spans = np.diff(schedule.shares)[:, None, None]
         shares, unit = subdivide(schedule.shares, 2), np.eye(len(sizes))
         states = found.grid.states(schedule, shares)
-        changes = potential.slopes(dynamics.points, schedule.at(shares)) * sizes[:, None]
+        changes = potential.slopes(dynamics.potential, schedule.at(shares)) * sizes[:, None]
         # Knobs that do the same, or nothing, must not be sent far.
         floor = unit * scale / np.maximum(np.ptp(schedule.values, axis=0) / sizes, 1.0) ** 2
         drive = dynamics.drive(states, changes) * (1 + 1e-4 * unit) + 1e-2 * floor

@@ -38,7 +38,8 @@ class Moments(Dynamics):
         )
         scales = np.repeat([1.0, reach, reach**2], [1, dim, dim**2])
         self.points, self._fit = reach * probes, np.linalg.pinv(terms).T / scales
-        ends = potential(self.points, np.array([potential.limits.start, potential.limits.end]))
+        self.potential = potential.at(self.points)
+        ends = self.potential(np.array([potential.limits.start, potential.limits.end]))
         self._offset, self._last = -self._free_energy(self.start, ends[0])[0], ends[1]
         self._rows = [rows_of(condition, task, fineness) for condition in task.conditions]
 

@@ -1,10 +1,12 @@
 """The potential in canonical coordinates and in units of kT, for many settings of the knobs at once."""
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from kantoropt.canonical.task import Task
+from kantoropt.formula.syntax import Node, axes_in
 from kantoropt.formula.values import value
 from kantoropt.knobs.control import control_of
 from kantoropt.knobs.schedule import Limits
@@ -14,6 +16,11 @@ from kantoropt.numerics.arrays import Array
 FORBIDDEN = 1e12  # kT: stands in for a potential that is infinite or undefined
 _NUDGE = 1e-5  # of a knob's size
 _TRIALS = 10.0 ** np.arange(-60, 60.1, 0.5)
+
+
+class Tabulated(Protocol):
+    def __call__(self, settings: Array, kept: slice = ...) -> Array:
+        """The potential as [setting, point], at all of its points or some."""
 
 
 class Unresolved(ArithmeticError):
@@ -30,26 +37,48 @@ class KnobPotential:
         )
         self.diffusion = task.physics.kT / task.unit  # the same along every canonical axis
         self.is_quadratic = space.is_open and control._is_quadratic(space.axes)
-        self._formula = control._formula._on_domain(space.lower, space.upper, space.periodic)
+        self._parts: dict[str, Node] = {}
+        self._tree = self._folded(control._formula._on_domain(space.lower, space.upper, space.periodic).tree)
 
     def __call__(self, points: Array, settings: Array) -> Array:
-        """As [setting, point]. What depends on the place alone is evaluated once."""
-        frame = self.task.frame
-        columns = dict(zip(frame.space.axes, frame.to_domain(points).T[:, None], strict=True))
-        columns |= dict(zip(self.names, settings.T[:, :, None], strict=True))
-        with np.errstate(all="ignore"):
-            values = np.fmin(value(self._formula.tree, columns) / self.task.physics.kT, FORBIDDEN)
-        return np.broadcast_to(np.where(values > -FORBIDDEN, values, FORBIDDEN), (len(settings), len(points)))
+        """As [setting, point]."""
+        return self.at(points)(settings)
 
-    def slopes(self, points: Array, settings: Array) -> Array:
+    def at(self, points: Array) -> Tabulated:
+        """For many calls at the same points. What depends on the place alone is evaluated only here."""
+        frame = self.task.frame
+        places = dict(zip(frame.space.axes, frame.to_domain(points).T, strict=True))
+        with np.errstate(all="ignore"):
+            fixed = {name: value(part, places) for name, part in self._parts.items()}
+
+        def tabulated(settings: Array, kept: slice = slice(None)) -> Array:
+            columns = {name: column[None, kept] for name, column in fixed.items()}
+            columns |= dict(zip(self.names, settings.T[:, :, None], strict=True))
+            with np.errstate(all="ignore"):
+                values = value(self._tree, columns) / self.task.physics.kT
+            if not -FORBIDDEN < values.min(initial=0) <= values.max(initial=0) < FORBIDDEN:
+                values = np.where(np.abs(values) < FORBIDDEN, values, FORBIDDEN)
+            return np.broadcast_to(values, (len(settings), len(points[kept])))
+
+        return tabulated
+
+    def _folded(self, node: Node) -> Node:
+        """With a name in place of each largest part that holds an axis and no knob."""
+        if axes_in(node) and not axes_in(node) & set(self.names):
+            name = f"part {len(self._parts)}"
+            self._parts[name] = node
+            return Node("axis", leaf=name)
+        return node._replace(parts=tuple(map(self._folded, node.parts)))
+
+    def slopes(self, tabulated: Tabulated, settings: Array) -> Array:
         """The derivatives by the knobs, as [setting, knob, point]. No knob is nudged out of its range."""
-        slopes = np.zeros((len(settings), len(self.names), len(points)))
+        slopes = np.zeros((len(settings), len(self.names), tabulated(settings[:1]).size))
         nudges = _NUDGE * np.maximum(self.sizes, 1e-3 * np.abs(settings))
         for knob in np.flatnonzero(self.limits.least < self.limits.most):
             below, above = settings.copy(), settings.copy()
             below[:, knob] = np.maximum(settings[:, knob] - nudges[:, knob], self.limits.least[knob])
             above[:, knob] = np.minimum(settings[:, knob] + nudges[:, knob], self.limits.most[knob])
-            change = self(points, above) - self(points, below)
+            change = tabulated(above) - tabulated(below)
             slopes[:, knob] = (
                 np.where(np.abs(change) < FORBIDDEN / 2, change, 0) / (above - below)[:, knob, None]
             )

@@ -157,7 +157,7 @@ class Search:
 
     def _refine(self, budget: float) -> None:
         most, rtol = min(_MOST_SEGMENTS, _MOST_UNKNOWNS // len(self._potential.names)), self._rtol
-        segments, level = FIRST_SEGMENTS, Level(min(1e-2, np.sqrt(rtol) / 3), _FAIR_GRID, 40, rtol / 100)
+        segments, level = FIRST_SEGMENTS, Level(min(1e-2, np.sqrt(rtol) / 3), _FAIR_GRID, 40, rtol / 1000)
         while self.best and segments < most and self._spent < budget / 2:
             segments, before = min(2 * segments, most), self.best
             try:
@@ -175,7 +175,7 @@ class Search:
                 return
             # The error of linear pieces falls at least fourfold with each doubling.
             gained = (before.priced_work - self.best.priced_work) / self.best.found.scale
-            if not before.miss and gained < (rtol if segments > 2 * FIRST_SEGMENTS else rtol - 1e-3):
+            if not before.miss and gained < (rtol / 2 if segments > 2 * FIRST_SEGMENTS else rtol - 1e-3):
                 return
 
     def _finer_start(self, before: Candidate, segments: int, level: Level) -> Schedule:

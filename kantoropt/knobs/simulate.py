@@ -92,9 +92,7 @@ def _relaxations(found: Measurement) -> float:
     for share, state in zip(shares, grid.states(found.schedule, shares), strict=True):
         settings = found.schedule.at(share)[None]
         if isinstance(dynamics, Moments):
-            rates.append(
-                np.abs(np.linalg.eigvalsh(dynamics.trap(potential(dynamics.points, settings))[0])).sum()
-            )
+            rates.append(np.abs(np.linalg.eigvalsh(dynamics.trap(dynamics.potential(settings))[0])).sum())
         else:
             points, width = dynamics.sample(state, 200, generator), np.ptp(dynamics.points) / 200
             bends = np.diff([potential(points + side, settings)[0] for side in (-width, 0, width)], 2, axis=0)
@@ -113,7 +111,7 @@ def _course(found: Measurement) -> Course:
         settings = schedule.at(share)[None]
         if not isinstance(dynamics, Moments):
             return potential.force(points, settings)[0]
-        stiffness, slope = dynamics.trap(potential(dynamics.points, settings)[0])
+        stiffness, slope = dynamics.trap(dynamics.potential(settings)[0])
         return -np.dot(points, stiffness) - slope
 
     windows = np.array([window_round(found.run.extent, task.box)] * 2)

@@ -91,6 +91,10 @@ def solve_knobs(
     full, stopped = _full_control(problem, task, max(closer, _ROUGH_BOUND * is_dear), deadline)
     grid = Grid.first(potential)
     geodesic = guesses.geodesic(grid)
+    rivals = {"ramp": potential.limits.ramp(), "geodesic": geodesic}
+    measured = {name: measure_rival(grid, rival, rtol) for name, rival in rivals.items()}
+    ramp = measured["ramp"]
+    is_done = ramp and meets_the_task(ramp) and ramp.work - full.lower / kT < rtol / 3 * ramp.scale
     with ProgressLine() as line:
 
         def on_step() -> None:
@@ -99,14 +103,12 @@ def solve_knobs(
 
         search = Search(grid, full.lower / kT, rtol, on_step)
         try:
-            if not stopped:
+            if not stopped and not is_done:
                 search.run(_starts(potential, geodesic, full))
         except TimeUp:
             stopped = TIME_UP
         except KeyboardInterrupt:
             stopped = INTERRUPTED
-    rivals = {"ramp": potential.limits.ramp(), "geodesic": geodesic}
-    measured = {name: measure_rival(grid, rival, rtol) for name, rival in rivals.items()}
     best = _best_of(search, measured.values(), grid, rtol)
     allowed = kT * best.found.scale * np.array([rtol, closer])
     if (
@@ -138,7 +140,7 @@ def _best_of(search: Search, rivals: Iterable[Measurement | None], grid: Grid, r
             measure_closely(grid, grid.potential.limits.ramp(), rtol), no_prices
         )
         for rival in filter(meets_the_task, filter(None, rivals)):
-            if rival.work < best.found.work or not meets_the_task(best.found):
+            if rival.work + rival.errors[0] / 2 < best.found.work or not meets_the_task(best.found):
                 other = Candidate(measure_closely(grid, rival.schedule, rtol), no_prices)
                 best = min(best, other, key=lambda each: (not meets_the_task(each.found), each.found.work))
     except Unresolved as error:

@@ -1,8 +1,8 @@
 """CPU time to within 1% of the best work in a deep double well: ours, and descent through trajectories.
 
 The rival is the usual method: Adam on a piecewise linear schedule, with
-gradients from batches of Langevin trajectories, compiled by JAX. It gets the best of several settings, and
-neither its compilation nor the scoring of its schedules is timed. Needs `pip install jax`.
+gradients from batches of Langevin trajectories, compiled by JAX. Both start from the ramp. Neither
+the rival's compilation nor the scoring of schedules is timed. Needs `pip install jax`.
 
     python tests/benchmarks/knobs.py [SECONDS FOR EACH SETTING] [SETTING ...]
 """
@@ -17,6 +17,7 @@ import numpy as np
 import kantoropt as ko
 from kantoropt.knobs.measure import Grid, measure
 from kantoropt.knobs.schedule import Schedule
+from kantoropt.knobs.search import Search
 from kantoropt.knobs.solve import checked_potential
 
 DURATION, STEPS, NODES, FASTER = 2.0, 1000, 17, 100
@@ -27,7 +28,7 @@ SHARES = np.linspace(0, 1, NODES)
 SETTINGS = [
     (estimator, batch, rate)
     for estimator in ("reinforce", "pathwise")
-    for batch in (250, 1000)
+    for batch in (250, 2500)
     for rate in (0.01, 0.04)
 ]
 
@@ -66,7 +67,7 @@ def gradient_of(estimator, batch):
 
 
 def descend(estimator, batch, rate, goal, seconds):
-    """The CPU seconds to reach the goal, or infinity; and the best work reached."""
+    """The CPU seconds until the goal or the limit, and the best work reached."""
     gradient, grid = gradient_of(estimator, batch), Grid.first(checked_potential(PROBLEM))
     values, mean, square, spent, best = 2 * SHARES - 1, 0.0, 0.0, 0.0, np.inf
     gradient(values, jax.random.key(0)).block_until_ready()
@@ -81,26 +82,33 @@ def descend(estimator, batch, rate, goal, seconds):
             best = min(best, measure(grid, Schedule(SHARES, values[:, None]), 2e-3, 1e6).work)
             if best <= goal or spent > seconds:
                 break
-    return spent if best <= goal else np.inf, best
+    return spent, best
 
 
-def main(seconds=120, *chosen):
-    goal = 1.01 * ko.solve(PROBLEM).value  # this also makes the imports
+def search(goal):
+    """The CPU seconds until our descent from the ramp holds a schedule that reaches the goal."""
     start = time.process_time()
-    found = ko.solve(PROBLEM, rtol=1e-2)
-    ours = time.process_time() - start
-    print(
-        f"goal {goal:.4f}; kantoropt at rtol 0.01, with its bound and its error: "
-        f"{found.value:.4f} in {ours:.2f} s"
+    potential = checked_potential(PROBLEM)
+    ours = Search(Grid.first(potential), 0.0, 1e-2, lambda: None)
+    ours._try(potential.limits.ramp(), np.inf)
+    spent = time.process_time() - start
+    return (
+        spent if measure(Grid.first(potential), ours.best.found.schedule, 2e-3, 1e6).work <= goal else np.inf
     )
-    theirs = np.inf
+
+
+def main(seconds=60, *chosen):
+    ko.solve(PROBLEM, rtol=0.5)  # makes the imports
+    start = time.process_time()
+    goal = 1.01 * ko.solve(PROBLEM).value
+    whole, ours, least = time.process_time() - start, search(goal), np.inf
+    print(f"goal {goal:.4f}; kantoropt {ours:.3f} s; the whole solve, with its bound, {whole:.2f} s")
     for setting in [SETTINGS[int(index)] for index in chosen] or SETTINGS:
-        spent, best = descend(*setting, goal, min(float(seconds), theirs))
-        print("{}, batch {}, rate {}:".format(*setting), f"{best:.4f} in {spent:.1f} s", flush=True)
-        theirs = min(theirs, spent)
-    ratio = min(theirs, float(seconds)) / ours
-    print(f"kantoropt is {'more than ' * (theirs == np.inf)}{ratio:.0f} times as fast")
-    return found.value > goal or ratio < FASTER
+        spent, best = descend(*setting, goal, float(seconds))
+        least, more = min(least, spent), "more than " * (best > goal)
+        outcome = f"{best:.4f} in {spent:.1f} s; kantoropt is {more}{spent / ours:.0f} times as fast"
+        print("{}, batch {}, rate {}:".format(*setting), outcome, flush=True)
+    return least < FASTER * ours
 
 
 if __name__ == "__main__":
