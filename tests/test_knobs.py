@@ -15,7 +15,6 @@ from kantoropt.knobs.schedule import Schedule
 from kantoropt.knobs.solve import checked_potential
 
 pytestmark = pytest.mark.filterwarnings("error::kantoropt.InaccurateWarning", "error::RuntimeWarning")
-slow = pytest.mark.slow
 RING = ko.Domain(x=(-np.pi, np.pi), periodic=["x"])
 
 
@@ -119,7 +118,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=slow) for name in CASES])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.slow) for name in CASES])
 def test_the_work_is_what_an_independent_replay_finds(name):
     problem, arguments = CASES[name]
     s, knob = ko.solve(problem), next(iter(problem._kind._knobs.values()))
@@ -193,7 +192,7 @@ def test_independent_axes_add_up():
     assert s.partial_entropy_production[1] == pytest.approx(2 * (2 / 4) ** 2, rel=2e-2)
 
 
-@slow
+@pytest.mark.slow
 def test_a_turned_trap_is_what_particles_find():
     s = ko.solve(driven("2*(x*cos(a) + y*sin(a))^2 + (y*cos(a) - x*sin(a))^2/4", knobs={"a": (0, 1.2)}))
     run = ko.simulate(s, particles=20_000, steps=300)
@@ -201,6 +200,7 @@ def test_a_turned_trap_is_what_particles_find():
     assert run.cov == pytest.approx(s.final.cov, abs=0.05) and run.naive.work > run.work
 
 
+@pytest.mark.slow
 def test_only_the_moments_of_the_start_count_in_a_trap():
     mixed = ko.Mixture([ko.Gaussian([side, 0], std=[0.6, 1]) for side in (-0.8, 0.8)])
     s = ko.solve(driven("(x - c)^2/2 + y^2/2", initial=mixed, knobs={"c": (0, 5)}), rtol=0.03)
@@ -229,11 +229,13 @@ def test_a_condition_that_no_knob_touches_has_no_price():
     assert s.constraints[0].multiplier == pytest.approx([4, 0], abs=0.05)
 
 
+@pytest.mark.slow
 def test_work_without_a_final_equilibrium():
     s = ko.solve(driven("-f*x", initial=ko.Gaussian(0, std=1), knobs={"f": (0, 1)}))
     assert s.value == pytest.approx(-0.25, rel=1e-3) and works(s)["geodesic"] is None
 
 
+@pytest.mark.slow
 def test_knobs_that_cannot_do_it_say_that_full_control_can():
     with pytest.warns(ko.InaccurateWarning, match="Full control can meet it"):
         s = ko.solve(drag(ko.Variance() <= 0.5))
@@ -250,6 +252,7 @@ def test_a_time_limit_leaves_a_true_bracket():
 
 @settings(max_examples=4, deadline=None, derandomize=True)
 @given(st.floats(-9, 3), st.floats(-21, 2), st.floats(-6, 3), st.floats(-100, 100))
+@pytest.mark.slow
 def test_units_and_origin_do_not_matter(length, energy, time, shift):
     length, energy, time = 10**length, 10**energy, 10**time
     knobs = {"f": (0, 3 * energy / length)}
@@ -267,7 +270,7 @@ def test_units_and_origin_do_not_matter(length, energy, time, shift):
     )
 
 
-@slow
+@pytest.mark.slow
 def test_a_tighter_task_or_a_narrower_range_never_costs_less():
     loose = ko.solve(erasure()).value
     assert loose < ko.solve(erasure(ko.Probability("x > 0") <= 1e-4)).value

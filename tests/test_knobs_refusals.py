@@ -95,6 +95,7 @@ def test_a_schedule(table, cause, tmp_path):
         ko.certify(drag(knob=(0, 5, -1, 6, 8)), schedule=tmp_path / "schedule.csv")
 
 
+@pytest.mark.slow
 def test_an_export(tmp_path):
     trap = ko.solve(drag(units={"energy": "kT"})).protocol
     tilt = ko.solve(driven("x^4 + f*x", knobs={"f": (0, 1)}), rtol=0.1).protocol

@@ -127,6 +127,7 @@ def test_verdicts(dragged):
     )
 
 
+@pytest.mark.slow
 def test_an_exported_schedule_is_undecided_where_the_bracket_is_open(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = 'duration = 1\ndiffusion = 1\ncontrol.potential = "(x - c)^2/2"\n'
@@ -149,6 +150,7 @@ def test_an_exported_schedule_is_undecided_where_the_bracket_is_open(tmp_path, m
     assert [float(row["value"]) for row in rows] == pytest.approx([25 / np.e, solved["value"]], rel=2e-4)
 
 
+@pytest.mark.slow
 def test_the_error_from_samples_is_that_of_their_mean():
     points = np.random.default_rng(0).standard_normal(400)
     s = ko.solve(drag(initial=ko.Samples(points)), rtol=0.03)  # the work is (5 - m)^2 / 3 - m^2 / 2
