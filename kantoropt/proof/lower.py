@@ -109,7 +109,7 @@ def _least_lagrangian(statement: Statement, dual: Dual, means: Interval, psi: Fu
     if kappa.low == 0 or kappa.high * (1 + abs(log_volume.high)) <= dual.loss:
         return constant - kappa * log_volume + _minimum(lambda ys: u(ys) + psi(ys), *limits)
     scale, least = Interval(-kappa.low).reciprocal(), float(kappa.low)
-    masses = integrate(lambda ys: (u(ys) + psi(ys)) * scale, *limits, price_of_total=least, chunk=_CHUNK)
+    masses = integrate(lambda ys: (u(ys) + psi(ys)) * scale, *limits, price_of_total=least / 2, chunk=_CHUNK)
     return constant - masses.log_total * least - (kappa - least) * log_volume
 
 

@@ -39,6 +39,7 @@ class PotentialSolution(Solution):
         super().__init__(stored.problem, stored.claims, stored.rtol)
         self._stored, self._coupling = stored, coupling
         self._evidence: Evidence = stored.evidence
+        self._is_loaded = task is None
         if task is not None:
             self._task = task
 

@@ -50,29 +50,23 @@ def prove(
         except (Infeasible, IllPosed, InputError):
             return None
 
-    found, answer, attempts = (
-        Verification(document, arrays, progress),
-        _answer_of(solution),
-        1 if on_grid else 3,
-    )
-    for attempt in range(attempts):
-        allowed = max(rtol * answer.scale, NO_COST * answer.unit)
-        gaps = {"lower": answer.value - found.lower, "upper": found.upper - answer.value}
-        found.attempt(
-            answer,
-            solve,
-            allowed / 3**attempt,
-            tuple(e for e in ends if gaps[e] > allowed / 2 or not attempt),
-        )
+    found, answer = Verification(document, arrays, progress), _answer_of(solution)
+    if not on_grid and (solution._is_loaded or solution._rtol > rtol or solution.status != "optimal"):
+        answer = solve(document) or answer  # the one in hand may be rough, or wrong
+    allowed = max(rtol * answer.scale, NO_COST * answer.unit)
+    if isinstance(plan, GridPlan):  # nothing is gained by enclosing far more finely than its cells
+        found.attempt(answer, solve, max(allowed, answer.unit * plan.source.steps.min() ** 2 / 20), ends)
+    else:
+        found.attempt(answer, solve, allowed, ends)
+
+    def width() -> float:
         lower, upper = (getattr(found, end) if end in ends else answer.value for end in ("lower", "upper"))
-        if is_narrow := upper - lower <= allowed:
-            break
-        # A stored answer may be rough or wrong. With no better one, more effort will not close a wide gap.
-        fresh = solve(document) if attempt == 0 < attempts - 1 else None
-        if fresh and abs(fresh.value - answer.value) > allowed / 10:
-            answer = fresh
-        elif upper - lower > 20 * allowed:
-            break
+        return upper - lower
+
+    if not on_grid and allowed < width() < 5 * allowed:
+        loose = tuple(end for end in ends if abs(getattr(found, end) - answer.value) > allowed / 2)
+        found.attempt(answer, solve, allowed / 4, loose)
+    is_narrow = width() <= allowed
     missing = [found.reasons[end] for end in ends if end in found.reasons and not is_narrow]
     remarks = [sentence(reason) for reason in dict.fromkeys(missing)]
     if not (is_narrow or remarks):

@@ -138,6 +138,7 @@ def _prices_of_errors(statement: Statement, answer: Answer, loss: float) -> Arra
     floor = 10 * np.sqrt(loss * answer.unit)
     units = [np.ravel(answer.units[row.constraint]).min() for row in rows]
     prices = np.maximum(np.abs(dual.multipliers), floor / np.array(units))
+    prices /= [1 + abs(row.sign) for row in rows]  # of an inequality, only one end counts
     entropy = statement.objective.kappa + prices @ [abs(row.kappa) for row in rows]
     widths = np.sqrt(answer.unit / statement.rates.high)
     moments = np.zeros((dim, dim))
