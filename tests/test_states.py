@@ -10,7 +10,7 @@ from scipy import optimize, special
 from states_support import FROZEN_X, distances, on_states, random_convex
 
 import kantoropt as ko
-from kantoropt.states import search
+from kantoropt.states import attempts, global_search
 
 is_one, informed = ko.Probability("x == 1"), ko.MutualInformation(("x", "y"))
 
@@ -122,10 +122,11 @@ def test_forgetting_with_both_axes_free():
 
 
 def test_a_large_lattice_needs_no_cones(monkeypatch):
-    monkeypatch.setattr(search.conic, "solve", None)
+    monkeypatch.setattr(attempts.conic, "solve", None)
     start, lattice = ko.Boltzmann("((x - 9)^2 + (y - 9)^2 + (z - 9)^2)/4"), ko.States(x=19, y=19, z=19)
     problem = ko.Problem(start, [ko.Mean() == [11.5, 8, 9]], states=lattice, mobility=2, duration=1)
-    assert_brackets(problem, 3.5**2 / 2)
+    s = assert_brackets(problem, 3.5**2 / 2)
+    assert np.diag(s.final.cov).max() < 15  # no mass is sent to the far corner
 
 
 @pytest.mark.parametrize(
@@ -184,7 +185,7 @@ def test_a_perfect_measurement():
 
 def test_a_search_that_is_cut_short_keeps_a_true_bracket(monkeypatch):
     start = np.outer([0.2, 0.3, 0.5], [0.55, 0.45])
-    monkeypatch.setattr(search, "_MOST_SPLITS", 1)
+    monkeypatch.setattr(global_search, "_MOST_SPLITS", 1)
     with pytest.warns(ko.InaccurateWarning, match="not convex"):
         s = ko.solve(on_states(start, [informed >= 0.4], cost=FROZEN_X))
     assert s.lower <= least_distance_to_information(start, 0.4) ** 2 <= s.upper * (1 + 1e-9) and s.check().ok

@@ -26,6 +26,7 @@ class _Column(NamedTuple):
     distance: float
     rows: Array  # their values
     sizes: Array  # of their terms
+    most_jumps: int | None = None  # after which the mass stops, short of its cheapest end
 
 
 def serves(program: Program) -> bool:
@@ -64,7 +65,27 @@ def solve(program: Program, tick: Callable[[], None]) -> Answer:
             caps = caps * 1e3
     # At the optimum some mass is indifferent, and rounding would count against all of it.
     duals = [np.append(1.0, best * shrink) for shrink in (1, 1 - 1e-9, 1 + 1e-9)]
-    return Answer(max(duals, key=program.least_distance), *router.mixture(columns, weights), is_exact=True)
+    final, flow = router.mixture(*_shortened(router, columns, weights, best, caps))
+    return Answer(max(duals, key=program.least_distance), final, flow, is_exact=True)
+
+
+def _shortened(
+    router: "_Router", columns: list[_Column], weights: Array, best: Array, caps: Array
+) -> tuple[list[_Column], Array]:
+    """Where plans tie, prefer moving much mass a little way to sending a little across the whole graph.
+
+    The second would pass through states that are all but empty, at enormous rates.
+    """
+    graph, used = router.program.graph, [columns[index] for index in np.flatnonzero(weights > 0)]
+    value = weights[weights > 0] @ [column.distance for column in used]
+    if graph.nodes == graph.count and router.program.allowed.all():
+        tried = [*(column.multipliers for column in used), *np.diag(1.5 * best)[best != 0][:4]]
+        for most in (2**power for power in range(8) if value <= 2**power < graph.diameter):
+            pool = [columns[0], *(router.column(multipliers, most) for multipliers in tried)]
+            mixed = _mix(pool, 0, router, caps, value)
+            if mixed and not mixed[3] and abs(mixed[2] - value) <= 10 * _GAP * value:
+                return pool, mixed[0]
+    return columns, weights
 
 
 class _Router:
@@ -76,21 +97,23 @@ class _Router:
         spans = abs(self.matrix).max(axis=1).toarray().ravel()
         self.spans = np.where(spans > 0, spans, 1.0)
 
-    def routes(self, multipliers: Array) -> tuple[Array, Array, Array]:
+    def routes(self, multipliers: Array, most_jumps: int | None) -> tuple[Array, Array, Array]:
         """Each node's next, and each state's end and distance from it."""
         graph = self.program.graph
         onward = graph.cheapest_ends(np.where(self.program.allowed, multipliers @ self.matrix, np.inf))[1]
         nodes, ends = np.arange(graph.nodes), onward
         jumps = ((onward != nodes) & (nodes < graph.count)).astype(float)
-        while (ends[ends] != ends).any():
+        while (ends[ends] != ends).any() and jumps.max() != most_jumps:
             jumps, ends = jumps + jumps[ends], ends[ends]
         return onward, ends[: graph.count], jumps[: graph.count]
 
-    def column(self, multipliers: Array) -> _Column:
-        _, ends, jumps = self.routes(multipliers)
+    def column(self, multipliers: Array, most_jumps: int | None = None) -> _Column:
+        _, ends, jumps = self.routes(multipliers, most_jumps)
         initial = self.program.initial
         final = np.bincount(ends, initial, len(ends))
-        return _Column(multipliers, initial @ jumps, self.matrix @ final, abs(self.matrix) @ final)
+        return _Column(
+            multipliers, initial @ jumps, self.matrix @ final, abs(self.matrix) @ final, most_jumps
+        )
 
     def lagrangian(self, column: _Column, multipliers: Array) -> float:
         ends = np.where(multipliers > 0, self.upper, np.where(multipliers < 0, self.lower, 0.0))
@@ -101,10 +124,12 @@ class _Router:
         graph, initial = self.program.graph, self.program.initial
         final, flow = np.zeros(graph.count), np.zeros(len(graph.tails))
         for index in np.flatnonzero(weights > 0):
-            onward, ends, _ = self.routes(columns[index].multipliers)
-            masses = weights[index] * initial
-            final += np.bincount(ends, masses, graph.count)
-            leaving = carried(onward, np.pad(masses, (0, graph.nodes - graph.count)))
+            onward, ends, _ = self.routes(columns[index].multipliers, columns[index].most_jumps)
+            masses = np.pad(weights[index] * initial, (0, graph.nodes - graph.count))
+            final += np.bincount(ends, masses[: graph.count], graph.count)
+            leaving = carried(onward, masses) if columns[index].most_jumps is None else 0 * masses
+            for _ in range(columns[index].most_jumps or 0):
+                leaving, masses = leaving + masses, np.bincount(onward, masses, graph.nodes)
             flow += leaving[graph.tails] * (onward[graph.tails] == graph.heads)
         return final, flow
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import time
 from collections.abc import Callable
 from dataclasses import fields
 from functools import cached_property
@@ -221,18 +220,13 @@ def _size_of(achieved: Any) -> float:
 
 
 def _searched(task: Task, rtol: float, deadline: Deadline) -> tuple[Search, str]:
+    from kantoropt.states.global_search import GlobalSearch
     from kantoropt.states.search import Search
 
-    def tick() -> None:
-        line(interval(*(task.offset + task.unit * end for end in (search.lower, search.upper))))
-        deadline.check()
+    def progress(*ends: float) -> None:
+        line(interval(*(task.offset + task.unit * end for end in ends)))
 
-    search = Search(
-        task,
-        rtol,
-        tick,
-        lambda: math.inf if deadline.end is None else max(deadline.end - time.monotonic(), 0.01),
-    )
+    search = (Search if task.is_convex else GlobalSearch)(task, rtol, deadline, progress)
     try:
         with ProgressLine() as line:
             search.run()
