@@ -10,7 +10,7 @@ from scipy import optimize, special
 from states_support import FROZEN_X, distances, on_states, random_convex
 
 import kantoropt as ko
-from kantoropt.states import attempts, global_search
+from kantoropt.states import attempts, global_search, task
 
 is_one, informed = ko.Probability("x == 1"), ko.MutualInformation(("x", "y"))
 
@@ -179,13 +179,25 @@ def test_measurement_is_global(shape, limit):
     assert_brackets(on_states(start, [informed >= limit], cost=FROZEN_X), truth, 1e-9)
 
 
+@pytest.mark.parametrize("shape", [(2, 3), (3, 2)])
+@pytest.mark.parametrize("frozen", [[], ["x"]])
+@pytest.mark.slow
+def test_boxes_of_posteriors_agree_with_boxes_of_masses(shape, frozen, monkeypatch):
+    start = np.random.default_rng(2).dirichlet(np.full(6, 3)).reshape(shape)
+    problem = on_states(start, [informed >= 0.35], cost=ko.EntropyProduction(frozen=frozen))
+    with monkeypatch.context() as patch:
+        patch.setattr(task, "BitInformation", lambda *given: task.Information(-1, *given))
+        truth = ko.solve(problem).value
+    assert_brackets(problem, truth, 1e-6)
+
+
 def test_a_perfect_measurement():
     assert_brackets(on_states(np.ones((2, 2)), [informed >= np.log(2)], cost=FROZEN_X), 0.25, 1e-9)
 
 
 def test_a_search_that_is_cut_short_keeps_a_true_bracket(monkeypatch):
     start = np.outer([0.2, 0.3, 0.5], [0.55, 0.45])
-    monkeypatch.setattr(global_search, "_MOST_SPLITS", 1)
+    monkeypatch.setattr(global_search, "_MOST_SPLITS", 0)
     with pytest.warns(ko.InaccurateWarning, match="not convex"):
         s = ko.solve(on_states(start, [informed >= 0.4], cost=FROZEN_X))
     assert s.lower <= least_distance_to_information(start, 0.4) ** 2 <= s.upper * (1 + 1e-9) and s.check().ok

@@ -58,11 +58,18 @@ class Condition(ABC):
 
     def near(self, p: Array) -> list[Part]:
         """Parts that agree with the condition at p, to first order."""
-        return self.relaxed(np.zeros((2, 0)) if self.forms is None else np.tile(self.forms @ p, (2, 1)))
+        return self.relaxed(np.tile(self.positions(p), (2, 1)))
 
     def whole_box(self, initial: Array, distance: float) -> Array:
         """Where the forms can be, after a transport of at most this distance."""
         return np.zeros((2, 0))
+
+    def positions(self, p: Array) -> Array:
+        """Where p lies in a box."""
+        return np.zeros(0) if self.forms is None else np.ravel(self.forms @ p)
+
+    def confined(self, box: Array) -> Rows:
+        return Rows(self.forms, *box)
 
     def tightened(self, box: Array, distance: float) -> Array:
         """A box that holds as much of this one as such a transport can reach."""

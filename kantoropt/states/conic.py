@@ -294,15 +294,15 @@ class _Cones:
 
     def _chords(self, chords: Chords) -> tuple[Entries, Reader]:
         unit, cells = self.flow_unit, np.arange(len(chords.kinks))
-        bounds, at_centre = self.variables(len(cells)), np.bincount(chords.cells, self.centre)
+        bounds = self.variables(len(cells))
         rows, arcs = chords.crossings.row, self.flow[chords.crossings.col]
         first, second = (
             self.add(
                 "positive",
-                -(heights + slopes * at_centre) / unit,
+                -(heights + np.bincount(chords.cells, slopes * self.centre)) / unit,
                 (cells, bounds, 1.0),
-                self.of_masses(chords.cells, -slopes[chords.cells] / unit),
-                (rows, arcs, kinks[rows]),
+                self.of_masses(chords.cells, -slopes / unit),
+                (rows, arcs, kinks[rows] * chords.crossings.data),
             )
             for slopes, heights, kinks in zip(
                 chords.slopes, chords.heights, [0 * chords.kinks, chords.kinks], strict=True

@@ -89,24 +89,26 @@ class Marginal:
         lower, upper = box
         middle = self.start.clip(lower, upper)
         is_inside = (lower < middle) & (middle < upper)
-        whole, left, right = _chord(lower, upper), _chord(lower, middle), _chord(middle, upper)
+        whole, left, right = chord_slope(lower, upper), chord_slope(lower, middle), chord_slope(middle, upper)
         slopes = np.stack([whole, np.where(is_inside, (left + right) / 2, whole)])
         heights = np.stack([_entropy(lower), _entropy(middle)]) - slopes * np.stack([lower, middle])
         return Chords(
-            self.cells, slopes, heights, np.where(is_inside, (left - right) / 2, 0.0), self.crossings
+            self.cells,
+            slopes[:, self.cells],
+            heights,
+            np.where(is_inside, (left - right) / 2, 0.0),
+            self.crossings,
         )
 
     def looseness(self, p: Array, flow: Array, box: Array) -> Array:
-        chords, masses = self.chords(box), self.of(p)
-        below = chords.slopes * masses + chords.heights
-        return _entropy(masses) - np.maximum(below[0], below[1] - chords.kinks * (chords.crossings @ flow))
+        return _entropy(self.of(p)) - self.chords(box).at(p, flow)
 
     def tangent(self, p: Array) -> Array:
         """Prices whose mean is at least the entropy, and equal to it at p."""
         return -np.log(np.maximum(self.of(p), 1e-30))[self.cells]
 
 
-def _chord(lower: Array, upper: Array) -> Array:
+def chord_slope(lower: Array, upper: Array) -> Array:
     """The slope of -P ln P between two masses, without cancellation."""
     upper = np.maximum(upper, 1e-300)
     gap = np.maximum((upper - lower) / upper, 1e-300)
@@ -174,7 +176,6 @@ class Information(Condition):
         self, sign: int, limit: float, graph: Graph, initial: Array, sides: list[tuple[int, ...]]
     ) -> None:
         self.sign, self.limit = sign, limit
-        sides = sorted(sides, key=lambda side: (any(map(graph.moves, side)), graph.cells(side).max()))
         self.x, self.y = (Marginal(graph, initial, side) for side in sides)
         self.joint = Marginal(graph, initial, sides[1] + sides[0])
         self.branched = [self.joint] if sign < 0 else [] if self.x.is_fixed else [self.x]

@@ -13,7 +13,7 @@ from kantoropt.states.repair import balanced, repaired
 from kantoropt.states.search import Region, Search
 
 _FEW_STATES, _FEW_FORMS = 16, 4
-_MOST_SPLITS = 12_000  # for few states. With more, a split costs more and gains less
+_MOST_SPLITS = 8_000  # for few states. With more, a split costs more and gains less
 _STARTS, _DESCENTS, _ATTEMPTS = 12, 40, 4
 
 
@@ -74,7 +74,7 @@ class GlobalSearch(Search):
         self._idle = tuple(
             each for each in met if owners[each] in {owners[c] for c in owners if c not in met}
         )
-        starts = _STARTS if count <= SMALL // 4 and self.root.region.box.shape[1] > 2 else 1
+        starts = _STARTS if count <= SMALL // 4 and self.root.region.box.shape[1] > 1 else 1
         for start in range(starts):
             noise = np.exp(random.normal(size=count) * start / starts)
             if self.lower < self.enough():
@@ -119,9 +119,7 @@ class GlobalSearch(Search):
                 if condition.forms is not None:
                     loose = np.maximum(condition.looseness(answer.final, answer.flow, share), 0)
                     miss = np.nan_to_num(condition.residuals(answer.final).misses.max(), posinf=1)
-                    found.append(
-                        [miss * loose / (loose.sum() or 1), np.ravel(condition.forms @ answer.final)]
-                    )
+                    found.append([miss * loose / (loose.sum() or 1), condition.positions(answer.final)])
             scores, places = np.hstack(found)
         form = int(np.argmax(scores if scores.any() else widths))
         if not widths[form] > 1e-14 * np.abs(box[:, form]).max():

@@ -149,7 +149,7 @@ def _mix(
     shares = 1 / np.maximum(np.abs(costs), 1)
     changes = np.array([column.rows - base.rows for column in columns]).T
     sizes = np.abs(changes * shares)
-    scales = np.maximum(misses, np.minimum(1e-4 * sizes.max(axis=1), base.sizes))
+    scales = np.maximum(misses, np.clip(1e-4 * sizes.max(axis=1), 1e-5 * base.sizes, base.sizes))
     scales = np.where(scales > 0, scales, unit * router.spans)
     shares = shares / np.maximum((sizes / scales[:, None]).max(axis=0) / 1e6, 1)
     ends, count = np.concatenate([upper / scales, -lower / scales]), len(scales)

@@ -85,16 +85,21 @@ class Negentropy(NamedTuple):
 
 
 class Chords(NamedTuple):
-    """A lower bound on the entropy of a marginal: for each cell, the greater of two affine functions.
+    """A lower bound on an entropy: for each cell, the greater of two affine functions.
 
-    Each is slope P + height, and the second takes off `kinks` times the flow into and out of the cell.
+    Each is slopes . p over the cell's states, plus a height. The second takes off `kinks` times the flow
+    into and out of the cell.
     """
 
     cells: Array
-    slopes: Array  # (2, cells)
-    heights: Array
+    slopes: Array  # (2, states)
+    heights: Array  # (2, cells)
     kinks: Array
-    crossings: sparse.coo_array  # (cells, arcs): 1 where an arc enters or leaves a cell
+    crossings: sparse.coo_array  # (cells, arcs): the weight of each arc that enters or leaves a cell
+
+    def at(self, p: Array, flow: Array) -> Array:
+        first, second = self.heights + [np.bincount(self.cells, slopes * p) for slopes in self.slopes]
+        return np.maximum(first, second - self.kinks * (self.crossings @ flow))
 
 
 @dataclass(frozen=True)
@@ -127,7 +132,7 @@ class Entropic:
             second = dual[-len(chords.kinks) :].clip(0, 1)
             shares = np.stack([1 - second, second])
             terms += [
-                (shares * chords.slopes).sum(axis=0)[chords.cells],
+                (shares[:, chords.cells] * chords.slopes).sum(axis=0),
                 np.full(len(self.prices), (shares * chords.heights).sum()),
             ]
             tolls = weight * ((second * chords.kinks) @ chords.crossings)

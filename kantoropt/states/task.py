@@ -23,7 +23,8 @@ from kantoropt.states.conditions import ROUNDING, SIGNS, Condition, Linear, Targ
 from kantoropt.states.entropies import Divergence, Independence, Information, Marginal, divergence
 from kantoropt.states.graph import Graph
 from kantoropt.states.moments import Correlated, Spread
-from kantoropt.states.program import Entropic, Negentropy, Part, Program, Rows
+from kantoropt.states.posterior import BitInformation
+from kantoropt.states.program import Entropic, Negentropy, Part, Program
 
 _SAME_MASS = 1e-12  # of a piece, before and after
 
@@ -97,7 +98,7 @@ class Task:
 
     def relaxed(self, box: Array) -> list[list[Part]]:
         return [
-            each.relaxed(share) + ([] if each.forms is None else [Rows(each.forms, *share)])
+            each.relaxed(share) + ([] if each.forms is None else [each.confined(share)])
             for each, share in zip(self.searched, self.boxes(box), strict=True)
         ]
 
@@ -215,7 +216,10 @@ class Translator:
                 found = [Correlated(side, bound, graph, axes, self._known_means()) for side in sides]
             case q.MutualInformation():
                 groups = [tuple(map(index, side)) for side in quantity._sides]
-                found = [Information(side, float(bound), graph, self.initial, groups) for side in sides]
+                groups.sort(
+                    key=lambda side: (any(map(graph.moves, side)), graph.cells(side).max())
+                )  # frozen first
+                found = [self._information(side, float(bound), groups) for side in sides]
                 if bound <= 0:
                     self.is_hopeless |= bool(sign >= 0 and bound < 0)
                     return found[0], [Independence(graph, self.initial, groups)] if sign >= 0 else []
@@ -224,6 +228,14 @@ class Translator:
             case _:
                 return self._divergence(given, sides)
         return found[0], found
+
+    def _information(self, sign: int, limit: float, sides: list[tuple[int, ...]]) -> Information:
+        bits = [side for side in sides if self.graph.cells(side).max() == 1]
+        if sign < 0 and bits:
+            return BitInformation(
+                limit, self.graph, self.initial, sorted(sides, key=lambda side: side != bits[0])
+            )
+        return Information(sign, limit, self.graph, self.initial, sides)
 
     def _finite(self, function: Function, sign: int, given: q.Constraint) -> Array:
         values = self.values(function, str(given.quantity))
