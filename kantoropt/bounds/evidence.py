@@ -51,6 +51,10 @@ class Plan(ABC):
     def map(self, task: Task, points: Array) -> Array:
         """Where points (n, d) go: finite everywhere, and not wrapped, so that map - point is the move."""
 
+    def rough_map(self, task: Task, points: Array) -> Array:
+        """About where a few points go, for a plan whose `map` takes long to set up."""
+        return self.map(task, points)
+
     def jacobian(self, task: Task, points: Array) -> Array:
         """The derivative of the map, shape (n, d, d), with entry [n, i, j] that of output i by input j."""
         step = 1e-4

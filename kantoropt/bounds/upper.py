@@ -154,7 +154,7 @@ def _rough_mean(task: Task, plan: Plan) -> Array:
         return task.frame.directions @ (task.target or task.source).mean
     steps = np.linalg.cholesky(task.source.cov * task.dim).T
     probes = np.clip(task.source.mean + np.concatenate([steps, -steps]), task.box.lower, task.box.upper)
-    return task.frame.directions @ plan.map(task, probes).mean(axis=0)
+    return task.frame.directions @ plan.rough_map(task, probes).mean(axis=0)
 
 
 def _integrate(task: Task, plan: Plan, fields: list[Field]) -> PlanIntegrals:

@@ -7,6 +7,7 @@ import numpy as np
 from kantoropt.bounds.evidence import Plan
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.newton import newton_each
 from kantoropt.numerics.quadrature import gauss_panels
 from kantoropt.protocol.flow import STEEPEST, Flow, Trace
 
@@ -58,26 +59,21 @@ class SpaceFlow(Flow):
         moves = self.moves(starts)
         misses = self.task.box.shortest(points - starts - share * moves)
         tolerance = 1e-9 * (1 + np.abs(points).max(axis=1))
-        active = np.flatnonzero(_size(misses) > tolerance)
-        for _ in range(_MOST_STEPS):
-            if not len(active):
-                break
-            steps = _solve(self._stretch(share, starts[active]), misses[active])
-            steps *= np.minimum(1, (1 + 10 * _size(misses[active])) / _size(steps).clip(1e-300))[:, None]
-            waiting, improved = active, []
-            for _ in range(8):
-                tried = starts[waiting] + steps
-                moved = self.moves(tried)
-                missed = self.task.box.shortest(points[waiting] - tried - share * moved)
-                better = _size(missed) < 0.999 * _size(misses[waiting])
-                taken = waiting[better]
-                starts[taken], moves[taken], misses[taken] = tried[better], moved[better], missed[better]
-                improved.append(taken)
-                waiting, steps = waiting[~better], steps[~better] * 0.3
-                if not len(waiting):
-                    break
-            active = np.concatenate(improved)
-            active = active[_size(misses[active]) > tolerance[active]]
+
+        def direction(starts: Array, rows: Array) -> tuple[Array, Array]:
+            sizes, steps = _size(misses[rows]), np.zeros(starts.shape)
+            if (going := sizes > tolerance[rows]).any():
+                steps[going] = _solve(self._stretch(share, starts[going]), misses[rows[going]])
+            return steps * np.minimum(1, (1 + 10 * sizes) / _size(steps).clip(1e-300))[:, None], ~going
+
+        def advance(tried: Array, rows: Array) -> tuple[Array, Array]:
+            moved = self.moves(tried)
+            missed = self.task.box.shortest(points[rows] - tried - share * moved)
+            better = _size(missed) < 0.999 * _size(misses[rows])
+            moves[rows[better]], misses[rows[better]] = moved[better], missed[better]
+            return tried, better
+
+        starts = newton_each(starts, direction, advance, _MOST_STEPS, shrink=0.3, most_cuts=7)[0]
         return starts, moves, misses
 
     def trace(self, share: float, points: Array) -> Trace:

@@ -34,7 +34,8 @@ def reveal(leaf: Field, boxes: Boxes, offsets: Array, most: int) -> tuple[Boxes,
     """
     enclose = enclosure_of(leaf)
     assert enclose is not None
-    owners, grace, before = np.arange(len(boxes)), np.zeros(len(boxes), int), np.zeros(len(boxes))
+    owners, grace = np.arange(len(boxes)), np.zeros(len(boxes), int)
+    before: Array = np.zeros(len(boxes))
     halved, halved_owners, is_last = [boxes[:0]], [owners[:0]], [np.zeros(0, bool)]
     parents = owners[:0]
     with np.errstate(all="ignore"):

@@ -121,7 +121,8 @@ class Lines:
             ends = np.outer(stencil(1, 2), np.arange(lower.shape[1]) == self.axis)
             halved, owners, _ = reveal(leaf, Boxes(lower, upper), ends, _HALVED_AT_ONCE * count)
             parts.append((block.start + owners // cells, halved.middle[:, self.axis]))
-        return by_row(*map(np.concatenate, zip(*parts, strict=True)), len(self))
+        rows, places = map(np.concatenate, zip(*parts, strict=True))
+        return by_row(rows, places, len(self))
 
     def resolving(self, fields: Sequence[Field], knots: Array) -> Array:
         """For each line, the knots and the features."""

@@ -71,7 +71,7 @@ class SlicePlan(Sliced, Plan):
         return found
 
     def expectations(self, task: Task, fields: Sequence[Field]) -> list[Estimate]:
-        return [self.rule(task).mean(*pair) for pair in self.means_by_slice(task, fields)]
+        return [self.rule(task).mean(*pair) for pair in self.means_by_slice(task, fields)] if fields else []
 
     def negentropy(self, task: Task) -> Estimate:
         if task.box.periodic[int(self.axis)] and not self._spans_a_turn:
@@ -149,6 +149,11 @@ class SlicePlan(Sliced, Plan):
         if self.shear.size:
             task, points = self._after_shear(task), points @ shear_matrix(int(self.axis), self.shear).T
         return _map_of(self, task)(points)
+
+    def rough_map(self, task: Task, points: Array) -> Array:
+        if self.shear.size:
+            task, points = self._after_shear(task), points @ shear_matrix(int(self.axis), self.shear).T
+        return points + np.outer(_map_of(self, task).exact_moves(points), np.arange(task.dim) == self.axis)
 
     def jacobian(self, task: Task, points: Array) -> Array:
         if self.shear.size:

@@ -14,13 +14,12 @@ from kantoropt.bounds.slices.crossings import runs_aslant
 from kantoropt.bounds.slices.lines import span
 from kantoropt.bounds.slices.plans import SlicePlan
 from kantoropt.bounds.slices.rule import FEWEST_PANELS, Rule, frozen_knots, rule_for, stated_fields
-from kantoropt.bounds.slices.tables import TINY
 from kantoropt.bounds.upper import row_tolerances
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.engines.base import MEMORY_LIMIT, Answer, Settings
 from kantoropt.errors import InputError
-from kantoropt.numerics.arrays import Array, with_points
+from kantoropt.numerics.arrays import EPSILON, Array, with_points
 from kantoropt.numerics.estimate import Estimate
 
 _CELLS = {2: (64, 128, 256, 512, 1024), 3: (32, 64, 96, 128, 160)}
@@ -105,13 +104,15 @@ class Level:
     def sharpened(self, plan: SlicePlan, multipliers: Array) -> Level | None:
         """This level with its worst panels cut, if it is the mean over slices that is too rough."""
         rule, program = self.rule, self.program
+        if not program.rows:
+            return None
         costs = plan.costs_by_slice(self.task)[0]
         means = plan.means_by_slice(self.task, [row.field for row in program.rows])[:, 0]
-        # Where the plan does nothing yet, the multipliers tell what is at stake.
+        # Where the plan does nothing yet, the multipliers tell what is at stake; or else it is rounding.
         allowed = (
             _PANEL_SHARE * self.rtol * max(rule.weights @ costs, 1e-3 * np.abs(multipliers) @ program.scales)
         )
-        shares = rule.errors_by_panel(costs + multipliers @ means) / max(allowed, TINY)
+        shares = rule.errors_by_panel(costs + multipliers @ means) / (allowed + EPSILON**1.5)
         for values, scale in zip(means, program.scales, strict=True):
             shares = np.maximum(shares, rule.errors_by_panel(values) / (_VAGUE * scale))
         if not 1 < shares.sum() < np.inf or len(rule.lines) > _MOST_SLICES:
