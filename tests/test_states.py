@@ -196,11 +196,11 @@ def test_a_perfect_measurement():
 
 
 def test_a_search_that_is_cut_short_keeps_a_true_bracket(monkeypatch):
-    start = np.outer([0.2, 0.3, 0.5], [0.55, 0.45])
+    start = np.outer([0.55, 0.45], [0.2, 0.3, 0.5])
     monkeypatch.setattr(global_search, "_MOST_SPLITS", 0)
     with pytest.warns(ko.InaccurateWarning, match="not convex"):
-        s = ko.solve(on_states(start, [informed >= 0.4], cost=FROZEN_X))
-    assert s.lower <= least_distance_to_information(start, 0.4) ** 2 <= s.upper * (1 + 1e-9) and s.check().ok
+        s = ko.solve(on_states(start, [informed >= 0.1], cost=FROZEN_X))
+    assert s.lower <= least_distance_to_information(start, 0.1) ** 2 <= s.upper * (1 + 1e-9) and s.check().ok
 
 
 def on_a_fine_grid(start, is_met):

@@ -3,14 +3,15 @@
 import functools
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kantoropt.formula.interval import ROUNDING, TINY, Array, Interval
+from kantoropt.formula.interval import ROUNDING, TINY, Interval
 from kantoropt.proof.certificate import Declined
 from kantoropt.proof.integral import sums_by
 from kantoropt.proof.states_statement import (
+    Array,
     Information,
     Row,
     Spread,
@@ -79,7 +80,7 @@ class StatesChecker(StatesStatement):
         """A covariance is at most the second moments about any point, and equals those about the mean."""
         if sign >= 0 and not self.means.keys() >= set(limit.axes):
             raise Declined("a variance with a free mean is not convex")
-        centre = point.ravel() if sign < 0 else [self.means[k] for k in limit.axes]
+        centre: Any = point.ravel() if sign < 0 else [self.means[k] for k in limit.axes]
         shifted = [Interval(self.values[k]) - middle for k, middle in zip(limit.axes, centre, strict=True)]
         weights = Interval(rows.reshape(-1, len(shifted)))
         if sign:
@@ -174,11 +175,8 @@ class StatesChecker(StatesStatement):
             if not isinstance(law.get("density"), dict):
                 raise Declined("on a graph in pieces, both distributions must be listed")
             sums = np.zeros(self.pieces.size, object)
-            np.add.at(
-                sums,
-                self.pieces.ravel(),
-                [Fraction(repr(w)) for w in self.function(law["density"]).ravel().tolist()],
-            )
+            decimals = [Fraction(repr(w)) for w in self.function(law["density"]).ravel().tolist()]
+            np.add.at(sums, self.pieces.ravel(), np.array(decimals, object))
             shares.append(list(sums / sums.sum()))
         if shares and shares[0] != shares[1]:
             raise Declined("the target does not give each piece of the graph exactly its initial mass")

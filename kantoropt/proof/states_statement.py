@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kantoropt.formula.interval import TINY, Array, Interval
+from kantoropt.formula.interval import TINY, Interval
 from kantoropt.formula.syntax import parse
 from kantoropt.formula.values import logarithm, value
 from kantoropt.proof.certificate import Declined
 
+Array = np.ndarray  # of numbers, indices or truth values
 SIGNS = {"at_most": 1, "at_least": -1, "equals": 0}
 
 
@@ -42,7 +43,7 @@ class StatesStatement:
         self.names, self.arrays, self.kT, cost = document["axes"], arrays, document["kT"], document["cost"]
         self.shape = tuple(axis["count"] for axis in document["states"])
         self.values, frozen = np.indices(self.shape, float), cost.get("frozen", [])
-        self.jumps = [
+        self.jumps: list[Any] = [
             [] if name in frozen else axis["jumps"]
             for name, axis in zip(self.names, document["states"], strict=True)
         ]

@@ -77,7 +77,7 @@ def _shortened(
     The second would pass through states that are all but empty, at enormous rates.
     """
     graph, used = router.program.graph, [columns[index] for index in np.flatnonzero(weights > 0)]
-    value = weights[weights > 0] @ [column.distance for column in used]
+    value = float(weights[weights > 0] @ [column.distance for column in used])
     if graph.nodes == graph.count and router.program.allowed.all():
         tried = [*(column.multipliers for column in used), *np.diag(1.5 * best)[best != 0][:4]]
         for most in (2**power for power in range(8) if value <= 2**power < graph.diameter):
@@ -112,7 +112,7 @@ class _Router:
         initial = self.program.initial
         final = np.bincount(ends, initial, len(ends))
         return _Column(
-            multipliers, initial @ jumps, self.matrix @ final, abs(self.matrix) @ final, most_jumps
+            multipliers, float(initial @ jumps), self.matrix @ final, abs(self.matrix) @ final, most_jumps
         )
 
     def lagrangian(self, column: _Column, multipliers: Array) -> float:

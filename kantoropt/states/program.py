@@ -177,7 +177,7 @@ class Program:
     def priced(self, dual: Array) -> Priced:
         each = [term.priced(share) for term, share in zip(self.terms, self.split(dual), strict=True)]
         prices, sizes, tolls = (sum((found[k] for found in each), np.zeros(())) for k in range(3))
-        return Priced(prices + np.zeros(self.graph.count), sizes, tolls)
+        return Priced(prices + np.zeros(self.graph.count), np.asarray(sizes), tolls)
 
     def least_total(self, dual: Array) -> tuple[float, float]:
         """A slope s and a number that s W + weight * free energy does not fall below."""
