@@ -229,7 +229,7 @@ class GridProblem:
 
 
 @dataclass(frozen=True)
-class _Lumped:
+class _Lumped(Plan):
     """A coupling, in the shape that `appraise` reads. It is no Plan, for it is not on the continuum."""
 
     problem: GridProblem
