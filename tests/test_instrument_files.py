@@ -137,3 +137,23 @@ def test_a_matlab_object_is_not_taken_for_numbers(path):
         stream.write(b"MATLAB 7.3 MAT-file")
     with pytest.raises(ko.InputError, match="tables and other objects cannot be read"):
         ko.Samples(path)
+
+
+@pytest.mark.parametrize("settings", ["Date,2024-03-05\nT,295", "Time,12:30:01 PM", "Started,5/3/2024 12:30"])
+def test_a_dated_setting_is_no_header(path, settings):
+    path.write_text(settings + "\n" + rows("{x},{y}"))
+    assert in_nm(path) == pytest.approx(POINTS)
+
+
+def test_each_term_of_gmx_energy_has_its_unit(path):
+    labels = '@ xaxis label "Time (ps)"\n@ yaxis label "(kJ/mol), (um)"\n@ s1 legend "Box-X"\n'
+    path.write_text(labels + rows("{k} {y} {x}"))
+    assert in_nm(path, ["Box-X"]) == pytest.approx(1000 * POINTS[:, :1])
+
+
+def test_a_surface_is_not_taken_for_samples(path):
+    path.write_text("#X Y Free\n" + rows("{x} {y} 0.{k}", np.ndindex(5, 4)))
+    with pytest.raises(ko.InputError, match="may be a table"):
+        ko.Samples(path)
+    path.write_text("x y counts\n" + rows("{x} {y} 9{k}", np.tile(POINTS.round(), (3, 1))))
+    assert len(in_nm(path)) == 90

@@ -201,6 +201,11 @@ def sample_columns(sheet: Sheet, is_file: bool) -> Choice:
                 refuse(
                     sheet, f"column {sheet.label(axes[0])} runs one way, so it may be a time or a coordinate"
                 )
+            values = [k for k in others if k not in axes and kind_of(sheet, k) in ("energy", "density")]
+            if others == usable and values and _lie_on_grid(sheet, axes):
+                refuse(
+                    sheet, f"its rows give column {sheet.label(values[0])} on a grid, so it may be a table"
+                )
             return Choice(axes, "named like the axes")
     is_named = any(any(names) for names in sheet.headers)
     if len(others) > 3 or (len(others) > 1 and is_named and (is_file or others != usable)):
@@ -211,6 +216,15 @@ def sample_columns(sheet: Sheet, is_file: bool) -> Choice:
         if k not in others and not _keeps_time(sheet, k):
             refuse(sheet, f"column {sheet.label(k)} is named like a time, but does not run like one")
     return Choice(others, "no column runs like a time" if others == usable else "the rest are times")
+
+
+def _lie_on_grid(sheet: Sheet, axes: list[int]) -> bool:
+    """About one row for each node. A trace in whole pixels visits the same few again and again."""
+    if not all(_is_evenly_spaced(sheet, k) for k in axes):
+        return False
+    points = sheet.numbers(axes, gaps=True)
+    nodes = np.prod([len(np.unique(column)) for column in points.T], dtype=float)
+    return bool(len(np.unique(points, axis=0)) >= max(0.9 * nodes, len(points) / 2))
 
 
 def _runs_one_way(column: Array) -> bool:

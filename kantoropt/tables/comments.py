@@ -6,7 +6,7 @@ import re
 from kantoropt.errors import InputError
 from kantoropt.tables.cells import is_number
 from kantoropt.tables.layout import Layout, names_in
-from kantoropt.tables.names import is_row_of_units
+from kantoropt.tables.names import is_row_of_units, unit_in
 from kantoropt.tables.sheet import Extent, Sheet
 
 _LABEL = re.compile(r'@\s*(xaxis|yaxis|s\d+)\s+(?:label|legend)\s+"(.*)"')
@@ -80,6 +80,8 @@ def _grace(sheet: Sheet, comments: list[str]) -> None:
     sheet.groups |= {name: [k] for k, name in enumerate(legends) if legends.count(name) == 1}
     if "), (" in up:  # `gmx energy` lists the units of all its columns
         sheet.headers.pop()
+        if len(listed := plain_label(up).split(", ")) == sheet.width - 1:  # else some share a unit
+            sheet.units = {k: unit_in(f"y {unit}") for k, unit in enumerate(listed, 1)}
     sheet.format = "GROMACS xvg"
 
 

@@ -16,6 +16,9 @@ _LINES_SAMPLED = 60
 _LONGEST_PREAMBLE = 1000
 _KEY = re.compile(r"[^\W\d](?![.,]?\d*[.,]\d)")  # O.5 and l2.5 are damaged numbers
 _REMARKS = re.compile(r"(comment|note|remark|label|flag|event|marker)s?", re.IGNORECASE)
+_DATED = re.compile(  # a setting such as Date,2024-03-05, whose value is no number and yet no name
+    r"((date|time|start\w*|created)[^\d]{1,20})?(\d+([-/:.]\d+){2}[-+\d:.,TZ ]*)([AP]M)?", re.IGNORECASE
+)
 _NO_NAME = re.compile(  # what may stand where a number is damaged or missing
     r"[-+]?[.,]?\d[\d.,]*+\S?[\d.,]*|\S+ -?\d*[.,]\d+|-+|\?|n/?a|null|none|#\S+[!?]|#n/a"
     r"|[(<>~]-?\d[\d.,]*\)?",
@@ -171,6 +174,8 @@ def _is_data(row: list[str], key: str | None, layout: Layout) -> bool:
 
 def names_in(line: str, delimiter: str | None, width: int, blank: frozenset[int]) -> list[str] | None:
     """The names of the columns, if this line can be their header."""
+    if _DATED.fullmatch(line.strip()):
+        return None
     readings = [split(line, delimiter)]
     if delimiter in (None, "\t"):
         readings.append(re.split(r"\s{2,}|\t", line.strip()))  # names with a space in them

@@ -111,7 +111,8 @@ class ArraySheet(Sheet):
             except ValueError:
                 raise InputError(f"{name} must have rows of equal length.") from None
             if array.ndim not in (1, 2):
-                raise InputError(f"{name} must have a row for each point, not be {data!r:.60}.")
+                found = f"have the shape {array.shape}" if array.ndim else f"be {data!r:.60}"
+                raise InputError(f"{name} must have a row for each point, not {found}.")
             self._columns = array.T if array.ndim == 2 else [array]
         self.width = len(self._columns)
         if not self.width or not len(self._columns[0]):
