@@ -229,3 +229,8 @@ def test_bad_input_names_its_cause(old, new, words):
 def test_lists_are_refused_in_a_continuum():
     with pytest.raises(ko.InputError, match="needs discrete states"):
         ko.Problem(ko.Gaussian(0, std=1), [ko.Expectation([0, 1]) <= 1], duration=1, diffusion=1)
+
+
+def test_a_front_is_refused():
+    with pytest.raises(ko.InputError, match="continuum"):
+        ko.pareto_front(on_states(np.ones((2, 2)), [ko.Mean() == [0.2, 0.2]]))

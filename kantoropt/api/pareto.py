@@ -87,6 +87,10 @@ def pareto_front(
     rtol = Options(rtol).check(problem).rtol
     if not isinstance(points, numbers.Integral) or not 2 <= points <= _MOST_POINTS:
         raise InputError(f"points must be a whole number from 2 to {_MOST_POINTS}, not {points!r:.60}.")
+    if problem._kind_name == "states":
+        raise InputError(
+            "pareto_front weighs the axes of a continuum. With states, an axis may only be frozen."
+        )
     cost, axes = problem._cost, problem._space.axes
     if not isinstance(cost, EntropyProduction) or cost._weights is not None:
         raise InputError("cost: the front weighs entropy production itself. Leave out work and cost.weights.")

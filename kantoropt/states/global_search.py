@@ -90,7 +90,7 @@ class GlobalSearch(Search):
         self._bound(root := Node(0.0, Region(task.whole_box(reach))))
         self.root, self.reach = root, reach
         most = _MOST_SPLITS if count <= _FEW_STATES else _MOST_SPLITS * 4 // count
-        most = max(most, 100) if root.region.box.shape[1] <= _FEW_FORMS else most
+        most = max(most, _MOST_SPLITS // 80) if root.region.box.shape[1] <= _FEW_FORMS else most
         for splits, lowest in enumerate(
             branch_and_bound(root, self._split, self.enough, most, patience=most)
         ):

@@ -37,8 +37,9 @@ def refusal(problem: Problem, task: Task, least_cost: Callable[[Task], float]) -
             f"The graph is in {pieces} pieces{cause}, and the task needs probability to pass "
             "from one to another."
         )
+    has_walls = task.equilibrium is not None and bool(np.isinf(task.equilibrium).any())
     wanted = "; ".join(map(str, problem._constraints))
-    barred = " with no probability where a potential is infinite" * (not task.allowed.all())
+    barred = " with no probability where the final potential is infinite" * has_walls
     return Infeasible(
         f"No distribution on these states meets the task{barred}, however many jumps it takes: {wanted}."
     )

@@ -103,7 +103,7 @@ def by_master_equation(protocol: RateProtocol, steps: Iterator[_Step]) -> tuple[
             np.abs(forces) > 1e-4, currents / forces, (fluxes[:half] + fluxes[half:]) / 2
         ).sum()
         totals += step.length * np.array([currents @ forces, fluxes.sum(), mobility])
-    return np.maximum(p, 0.0), totals
+    return np.maximum(p, 0.0) / p.sum(), totals
 
 
 @compiled()

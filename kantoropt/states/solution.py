@@ -134,8 +134,9 @@ class StateSolution(Solution):
 
         ends, reasons, task = [-math.inf, math.inf], [], self._task
         try:
+            stored = problem_state(self._problem)
             with declining():
-                checker = StatesChecker(*problem_state(self._problem))
+                checker = StatesChecker(*stored)
         except (Declined, NotStorable) as error:
             return out_of_reach(sentence(str(error)))
         for end, bound in enumerate((lower_bound, upper_bound)):
