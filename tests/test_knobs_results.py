@@ -73,6 +73,15 @@ def test_a_false_claim_is_rejected(dragged, forge, tmp_path):
     assert dragged.check() and not forged.check()
 
 
+@pytest.mark.parametrize("constraint", [ko.Mean() >= 3, ko.Entropy() <= 1], ids=["convex", "rippled"])
+def test_a_result_with_a_constraint_can_be_saved_again(constraint, tmp_path):
+    s = ko.solve(driven("k*(x - c)^2/2", constraint, knobs={"c": (0, 5), "k": (1, 1)}), rtol=0.03)
+    for _ in range(2):
+        s.save(tmp_path / "trap.npz")
+        s = ko.load_solution(tmp_path / "trap.npz")
+    assert s.check() and 25 / 3 - 0.01 < s.lower <= s.value
+
+
 def test_the_lower_bound_is_proved(pulled):
     proof = pulled.verify()
     assert proof.ok and proof.lower == pytest.approx(pulled.lower, rel=1e-3) and proof.upper == np.inf

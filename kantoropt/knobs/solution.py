@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -132,7 +133,8 @@ class KnobSolution(Solution):
     @classmethod
     def _unpack(cls, header: Header, arrays: Arrays) -> KnobSolution:
         problem = problem_from_state(header["problem"], under(arrays, "problem"))
-        document, tables = problem_state(under_full_control(problem, header["left_out"]))
+        unlimited = under_full_control(problem, header["left_out"])
+        document, tables = problem_state(unlimited)
         full = unpack_result(
             {**header["full"], "problem": document}, under(arrays, "full") | inside("problem", tables)
         )
@@ -141,7 +143,9 @@ class KnobSolution(Solution):
         if not all(isinstance(claims[key], dict) for key in ("schedule", "comparison")):
             raise TypeError("the schedule is missing")
         kept = Kept(arrays["prices"], geodesic, bool(header["stopped"]))
-        return cls(problem, claims, float(header["rtol"]), PotentialSolution(full), kept)
+        return cls(
+            problem, claims, float(header["rtol"]), PotentialSolution(replace(full, problem=unlimited)), kept
+        )
 
     def _simulate(self, replay: Replay) -> Simulation:
         from kantoropt.knobs.simulate import replayed
