@@ -130,7 +130,7 @@ def comparison_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 def gap_in_words(summary: dict[str, Any]) -> str:
     if summary["status"] == "optimal":
-        return "These knobs do as well as any potential could, so this schedule is a global optimum."
+        return "To within rtol no potential does better than these knobs, so this is a global optimum."
     if summary["upper"] is None:
         if not summary["comparison"]["full_control"]["meets_task"]:
             return "No schedule that meets the task was found, and neither was a protocol under full control."

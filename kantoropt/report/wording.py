@@ -129,6 +129,8 @@ def warning(solution: Summarised) -> str:
             "The bracket is true, but wider than was asked. Everything below is about the best plan found, "
             "which may differ from the optimal one, and the slopes are rough."
         )
+    if solution._summary.get("rests_on_samples"):
+        return "The bracket rests on samples of a Python function, and may miss a thin feature."
     return ""
 
 
