@@ -25,7 +25,8 @@ nav:
       - Saved results: result-files.md
       - Limits: limits.md
   - Method:
-      - What a bracket proves: method.md
+      - The verified bracket: proof.md
+      - The estimated bracket: method.md
       - One dimension: engines/line.md
       - Affine: engines/affine.md
       - Linear: engines/linear.md
