@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -223,14 +222,12 @@ class GridProblem:
     def outcomes(self, pairs: Array, weights: Array) -> list[Outcome]:
         """How a coupling does on each of the task's conditions, on the grid."""
         nothing = [np.zeros(condition.bound.shape) for condition in self.task.conditions]
-        return evaluate_plan(
-            self.task, cast(Plan, _Lumped(self, pairs, weights)), nothing, TOLERANCE
-        ).outcomes
+        return evaluate_plan(self.task, _Lumped(self, pairs, weights), nothing, TOLERANCE).outcomes
 
 
 @dataclass(frozen=True)
 class _Lumped(Plan):
-    """A coupling, in the shape that `appraise` reads. It is no Plan, for it is not on the continuum."""
+    """A coupling, for `evaluate_plan` to judge on the grid. It has no kind, and is never saved."""
 
     problem: GridProblem
     pairs: Array
