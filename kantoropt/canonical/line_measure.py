@@ -120,7 +120,8 @@ class LineMeasure(Measure):
 
         def weighted(line: Array, owners: Array) -> Array:
             density = np.exp(self.log_density(line))
-            return np.where(density > 0, density * integrand(line, owners), 0.0)
+            products = density * integrand(line, owners)
+            return products if density.min() > 0 else np.where(density > 0, products, 0.0)
 
         panels = integrate(weighted, edges, rtol)
         tails = np.zeros(len(panels.values))

@@ -17,6 +17,7 @@ WEIGHTS = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
 NULL_RULE = WEIGHTS - np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 
 _POLE_ALLOWANCE = 10.0
+_CHUNK = 1200  # panels at a time, so that the work stays in the processor's cache
 _MOST_ROUNDS = 100
 _MOST_NEW_PANELS = 20_000
 
@@ -55,9 +56,7 @@ def integrate(integrand: Integrand, edges: Array, rtol: float = 1e-11, atol: flo
     share = 1 / max(len(starts), 64)
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
         with np.errstate(all="ignore"):
-            samples = integrand(starts[:, None] + widths[:, None] * NODES, owners)
-            samples = samples.reshape(-1, len(starts), len(NODES))
-            values, errors = samples @ WEIGHTS * widths, np.abs(samples @ NULL_RULE) * widths
+            values, errors = _rules(integrand, starts, widths, owners)
             sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
             allowed = (rtol * (kept_size + sizes.sum(axis=1)) + atol) * share + 1e-300
             excess = errors / allowed[:, None]
@@ -76,6 +75,18 @@ def integrate(integrand: Integrand, edges: Array, rtol: float = 1e-11, atol: flo
         starts = (starts[cut, None] + widths[cut, None] * np.arange(4) / 4).ravel()
         widths, owners = np.repeat(widths[cut] / 4, 4), np.repeat(owners[cut], 4)
     return Panels(*(np.concatenate(part, axis=-1) for part in zip(*kept, strict=True)))
+
+
+def _rules(integrand: Integrand, starts: Array, widths: Array, owners: Array) -> tuple[Array, Array]:
+    """The integrals over the panels, and their errors."""
+    sums = []
+    for at in range(0, len(starts), _CHUNK):
+        part = slice(at, at + _CHUNK)
+        points = starts[part, None] + widths[part, None] * NODES
+        samples = integrand(points, owners[part]).reshape(-1, len(NODES))
+        sums.append(np.stack([samples @ WEIGHTS, samples @ NULL_RULE]).reshape(2, -1, len(points)))
+    values, differences = np.concatenate(sums, axis=2) * widths
+    return values, np.abs(differences)
 
 
 _gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
