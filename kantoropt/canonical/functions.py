@@ -19,6 +19,7 @@ from kantoropt.canonical.line_features import features_between
 from kantoropt.canonical.line_scan import region_marks
 from kantoropt.errors import InputError
 from kantoropt.formula.planes import Planes
+from kantoropt.model.formula import Formula
 from kantoropt.model.functions import Axes, Function, PythonFunction
 from kantoropt.numerics.arrays import Array
 
@@ -43,12 +44,14 @@ def function_field(function: Function, frame: Frame, is_region: bool = False) ->
         marks = (region_marks(Field(values), frame.box.lower[0], frame.box.upper[0]),)
     switches = in_frame(frame, local._switches(space.axes))
     planes = None if opaque else enclosing(local._enclose, frame)
-    return with_features(Field(values, None, switches, marks, is_region, opaque, planes=planes), frame)
+    return with_features(
+        Field(values, None, switches, marks, is_region, opaque, planes=planes), frame, function
+    )
 
 
-def with_features(field: Field, frame: Frame) -> Field:
+def with_features(field: Field, frame: Frame, function: Function) -> Field:
     """On a line, with marks at its thin features. On more axes each integral and minimum finds its own."""
-    if frame.space.dim > 1 or not field.can_enclose:
+    if frame.space.dim > 1 or not isinstance(function, Formula):  # a table has its nodes for marks
         return field
     found = features_between(field, frame.box.lower[0], frame.box.upper[0])
     return replace(field, marks=join_marks([field.marks, (found,)]))

@@ -93,7 +93,7 @@ def energy_of(law: SimpleLaw, frame: Frame, kT: float) -> Field:
         is_opaque=any(isinstance(function, PythonFunction) for function in functions),
         planes=_energy_planes(law, frame, kT),
     )
-    return with_features(energy_field, frame)
+    return with_features(energy_field, frame, functions[0]) if functions else energy_field
 
 
 def require_defined(function: PointFunction, near: Measure, frame: Frame, key: str, margin: float) -> None:

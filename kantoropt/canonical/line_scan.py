@@ -1,6 +1,6 @@
 """Where functions on a line have their features: jumps, kinks, wells, and the bulk of a density."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,16 +10,16 @@ from kantoropt.canonical.measure import Components
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array, PointFunction, subdivide, with_points
 from kantoropt.numerics.quadrature import integrate
-from kantoropt.numerics.roots import find_flips, zoom_minimum
+from kantoropt.numerics.roots import narrow_flips, zoom_minimum
 
 NEGLIGIBLE = 80.0  # ln of the ratio below which a tail is dropped
 
 _LADDER = np.geomspace(1 / FARTHEST, FARTHEST, 361)
 _RUNGS = np.outer([-1, 1], np.append(np.arange(0, 3, 0.25), 3 * 1.3 ** np.arange(300))).ravel()
-_MOST_ANCHORS = 24
-_CLIFF = 1e12
+_MOST_STEEP = 24
+_CLIFF = 1e12  # a rise this many times the one before it is a wall
 _MOST_PEAKS = 200
-_HEAVY_TAIL = 25.0
+_HEAVY_TAIL = 25.0  # ln of the least fall, out to FARTHEST, that shows a finite variance
 _SCAN_POINTS = 4096
 
 
@@ -37,51 +37,49 @@ def breaks(fields: Sequence[Field], edges: Array) -> Array:
     marks = np.concatenate([np.zeros(0), *(leaf.marks[0] for leaf in leaves if leaf.marks)])
     scan = with_points(edges, marks)
     scan = subdivide(scan, max(2, _SCAN_POINTS // len(scan)))
-    tests: list[PointFunction] = []
-    for leaf in leaves:
-        if leaf.is_step:
-            tests.append(_above(leaf, 0.5))
-        else:
-            tests.append(_above(leaf, np.finfo(float).max))
-        for switch in leaf.switches:
-            tests += [_above(Field(switch), 0.0), _above(Field(switch), -5e-324)]
-    pairs = [np.stack(find_flips(test, scan), axis=1) for test in tests]
-    pairs += [_jumps(leaf, scan) for leaf in leaves if leaf.is_opaque and not leaf.is_step]
-    pairs += [_cliffs(leaf, abs(weight), scan) for leaf, weight in leaves.items() if not leaf.is_step]
-    return np.unique(np.concatenate(pairs), axis=0)
+    pairs = [pair for leaf, weight in leaves.items() for pair in _breaks_of(leaf, abs(weight), scan)]
+    return np.unique(np.concatenate([np.zeros((0, 2)), *pairs]), axis=0)
+
+
+def _breaks_of(leaf: Field, weight: float, scan: Array) -> Iterator[Array]:
+    for switch in map(Field, leaf.switches):  # a switch may be zero at one number only, or on a stretch
+        levels = switch.along(scan)
+        for zero in (0.0, -5e-324):
+            yield _flips(switch, zero, scan, levels)
+    values = leaf.along(scan)
+    yield _flips(leaf, 0.5 if leaf.is_step else np.finfo(float).max, scan, values)
+    if leaf.is_step or len(scan) < 2:
+        return
+    steep = [_cliffs(values, weight), *([_jumps(values, scan)] if leaf.is_opaque else [])]
+    for cell, level in (found for cells, levels in steep for found in zip(cells, levels, strict=True)):
+        yield _flips(leaf, level, scan[cell : cell + 2], values[cell : cell + 2])
+
+
+def _flips(field: Field, level: float, scan: Array, values: Array) -> Array:
+    at = np.flatnonzero(np.diff(values > level))
+    return np.stack(narrow_flips(lambda line: field.along(line) > level, scan[at], scan[at + 1]), axis=1)
 
 
 def is_rough(leaf: Field) -> bool:
     return not (leaf.quadratic or leaf.is_smooth)
 
 
-def _cliffs(leaf: Field, weight: float, scan: Array) -> Array:
-    """The foot of each wall that is continuous, but too steep for a mesh to follow."""
-    if len(scan) < 2:
-        return np.zeros((0, 2))
-    values = leaf.along(scan)
+def _cliffs(values: Array, weight: float) -> tuple[Array, Array]:
+    """The cells in which a wall begins that no mesh could follow, and the level of its foot in each."""
     with np.errstate(all="ignore"):
-        rises, least = np.diff(values), 1 / np.float64(weight)
+        rises = np.diff(values)
         beside = np.pad(np.abs(rises), 1, mode="edge")
-        usual = least + np.where(rises > 0, beside[:-2], beside[2:])
-        at = np.flatnonzero((np.abs(rises) > _CLIFF * usual) & np.isfinite(rises))[:_MOST_ANCHORS]
-    levels = np.minimum(values[at], values[at + 1]) + 100 * usual[at]
-    found = [find_flips(_above(leaf, level), scan[k : k + 2]) for k, level in zip(at, levels, strict=True)]
-    return np.concatenate([np.zeros((0, 2)), *(np.stack(pair, axis=1) for pair in found)])
+        usual = 1 / np.float64(weight) + np.where(rises > 0, beside[:-2], beside[2:])
+        at = np.flatnonzero((np.abs(rises) > _CLIFF * usual) & np.isfinite(rises))[:_MOST_STEEP]
+    return at, np.minimum(values[at], values[at + 1]) + 100 * usual[at]
 
 
-def _jumps(field: Field, scan: Array) -> Array:
-    """The steps of a callable, which only its values betray."""
-    values = field.along(scan)
+def _jumps(values: Array, scan: Array) -> tuple[Array, Array]:
+    """The cells in which a callable steps, which only its values betray, and the level halfway up each."""
     with np.errstate(invalid="ignore"):
         steps = np.pad(np.nan_to_num(np.abs(np.diff(values) / np.diff(scan)), posinf=0), 1, mode="edge")
-    at = np.flatnonzero(steps[1:-1] > 8 * np.maximum(steps[:-2], steps[2:]))[:_MOST_ANCHORS]
-    found = [find_flips(_above(field, (values[k] + values[k + 1]) / 2), scan[k : k + 2]) for k in at]
-    return np.concatenate([np.zeros((0, 2)), *(np.stack(pair, axis=1) for pair in found)])
-
-
-def _above(field: Field, level: float) -> PointFunction:
-    return lambda line: field.along(line) > level
+    at = np.flatnonzero(steps[1:-1] > 8 * np.maximum(steps[:-2], steps[2:]))[:_MOST_STEEP]
+    return at, (values[at] + values[at + 1]) / 2
 
 
 def region_marks(region: Field, lower: float, upper: float) -> Array:

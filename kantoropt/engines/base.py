@@ -43,7 +43,7 @@ class Answer:
 
 
 class Diverged(Exception):
-    """The multipliers ran away along a ray, which the caller tests as a proof of infeasibility."""
+    """The multipliers ran away along a ray, which the caller tests for infeasibility."""
 
     def __init__(self, multipliers: Array) -> None:
         super().__init__()

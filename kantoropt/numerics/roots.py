@@ -9,13 +9,12 @@ _SECTIONS = 32
 _SHARES = np.linspace(0, 1, _SECTIONS + 1)
 
 
-def find_flips(test: PointFunction, scan: Array) -> tuple[Array, Array]:
-    """The neighbouring numbers between which a boolean function changes, as the scan shows them."""
-    state = test(scan)
-    at = np.flatnonzero(state[:-1] != state[1:])
-    left, right, left_state = scan[at], scan[at + 1], state[at]
-    rows = np.arange(len(at))
-    for _ in range(14 if len(at) else 0):
+def narrow_flips(test: PointFunction, left: Array, right: Array) -> tuple[Array, Array]:
+    """The neighbouring numbers, in each bracket, between which a boolean function changes."""
+    if not len(left):
+        return left, right
+    rows, left_state = np.arange(len(left)), test(left)
+    for _ in range(14):
         inner = np.linspace(left, right, _SECTIONS + 1, axis=1)
         changed = test(inner.ravel()).reshape(inner.shape) != left_state[:, None]
         changed[:, 0], changed[:, -1] = False, True

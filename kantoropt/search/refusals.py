@@ -37,7 +37,7 @@ def is_infeasible(program: Program, settings: Settings) -> bool:
         next(general_engine(program)(program, settings), None)
     except Diverged as runaway:
         return infeasibility_ray(program, runaway.multipliers) is not None
-    except Infeasible:  # the sliced engine proves it itself
+    except Infeasible:  # the sliced engine finds the ray itself
         return True
     except (Escaped, Rippled):
         pass

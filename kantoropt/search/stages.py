@@ -178,7 +178,7 @@ def _follow(
     settings: Settings,
     takes_whole_task: bool = False,
 ) -> tuple[Evaluation | None, bool]:
-    """Take an engine's answers. Returns the last appraisal, and whether this program needs no more work."""
+    """Take an engine's answers. Returns the last evaluation, and whether this program needs no more work."""
     task, evaluation, narrowing = record.task, None, Narrowing(record.rtol)
     with contextlib.closing(engine(program, settings)) as answers:  # type: ignore[type-var]
         for answer in answers:

@@ -33,8 +33,14 @@ class _Minimiser:
             self.nodes[-1] -= 1e-12 * (1 + abs(self.nodes[-1]))
         self.heights = np.stack([field.along(self.nodes) for field in program.fields])
         self.plan: Polyline
+        self.latest: tuple[Array, Response] | None = None
 
     def respond(self, multipliers: Array) -> Response:
+        if self.latest is None or not np.array_equal(multipliers, self.latest[0]):
+            self.latest = multipliers, self._minimise(multipliers)
+        return self.latest[1]
+
+    def _minimise(self, multipliers: Array) -> Response:
         with np.errstate(all="ignore"):
             weighted = zip((1.0, *multipliers), self.heights, strict=True)
             heights = np.sum([weigh(weight, values) for weight, values in weighted], axis=0)
