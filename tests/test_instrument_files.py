@@ -62,6 +62,7 @@ def test_labview_faults_give_their_line(path):
         "n,x,y,q\n,(micron),(micron),",
         "ID,POSITION_X,POSITION_Y,Q\nSpot ID,X,Y,Quality\n,(micron),(micron),(quality)",
         "n,x,y,q\ns,um,um,Hz",
+        'n,"x\n(um)","y\n(um)",q',
         "# n,x,y,q\n# [s],[µm],[µm],[V]",
     ],
 )

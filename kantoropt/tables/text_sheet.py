@@ -18,6 +18,8 @@ from kantoropt.tables.sheet import Border, Sheet
 # To an accountant (1.5) and (1,5) are negative, so a vector needs a comma with a space after it.
 _VECTOR = re.compile(r"(?<!\S)\(\s*[^\s(),]+(?:\s*,\s+[^\s(),]+)+\s*\)(?!\S)")
 _THOUSANDS = re.compile(r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}(?!\d))")
+_WRAPPED = re.compile(r'(?<![^\n,;\t])"[^\W\d][^"\n]*(?:\n(?![-+.]?\d)[^"\n]*){1,3}"(?=[\n,;\t])')
+_HEAD = 10_000  # characters
 _NO_BRACKETS = str.maketrans("(),", "   ")
 _DELIMITERS = {None: "spaces", "\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars"}
 _PARSED_AT_ONCE = 4  # columns: choosing among so few reads most of them anyway
@@ -28,8 +30,15 @@ def text_sheet(text: str, name: str, least_columns: int, delimiter: str | None =
     """With no `delimiter`, it is found from the rows."""
     if not text.isascii() and re.search(r"\d[\t;]|[\t;]-?\d", text[-1000:]):  # so no space parts the columns
         text = _THOUSANDS.sub("", text)
+    text = _unwrapped(text[:_HEAD]) + text[_HEAD:] if '"' in text[:_HEAD] else text
     parts = [TextSheet(part, name, least_columns, delimiter) for part in sections(sort_lines(text))]
     return parts[0] if len(parts) == 1 else _Sections(parts)
+
+
+def _unwrapped(head: str) -> str:
+    """A spreadsheet quotes a heading that has a line break. Empty lines above it keep the lines' numbers."""
+    marked = _WRAPPED.sub(lambda cell: cell[0].replace("\n", "\r"), head)
+    return "\n".join("\n" * line.count("\r") + line.replace("\r", " ") for line in marked.split("\n"))
 
 
 class TextSheet(Sheet):
