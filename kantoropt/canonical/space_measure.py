@@ -93,6 +93,8 @@ class SpaceMeasure(Measure):
     def coarse_cells(self) -> Boxes:
         """Few cells, in which a rule of five nodes an axis sees all of the density."""
         boxes = self.cells_for(lambda points: 1 + (points**2).sum(axis=1), fine=False)
+        if self.energy.quadratic:
+            return boxes
         mass = self.integrand(lambda points, _: np.zeros((0, len(points))))
         return integrate(mass, boxes, 1e-2, 5, 1e5).cells.boxes
 

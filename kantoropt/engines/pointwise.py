@@ -30,6 +30,7 @@ class _Measurer:
     def __init__(self, program: Program, rtol: float) -> None:
         self.program, self.rtol, self.accuracy, self.grid = program, rtol, _ROUGH, 0
         self.searched: tuple[Array, Search] | None = None
+        self.trials: dict[tuple[float, bytes], Trial[PointwisePlan | None]] = {}
         self.escapes, self.last_bounded = 0, np.zeros(len(program.rows))
 
     def _search(self, multipliers: Array, potential: Potential) -> Search:
@@ -45,6 +46,12 @@ class _Measurer:
         return self.searched[1]
 
     def __call__(self, multipliers: Array) -> Trial[PointwisePlan | None]:
+        key = (self.accuracy, multipliers.tobytes())
+        if key not in self.trials or self.trials[key].plan is None:
+            self.trials[key] = self._measure(multipliers)
+        return self.trials[key]
+
+    def _measure(self, multipliers: Array) -> Trial[PointwisePlan | None]:
         program, task, potential = self.program, self.program.task, Potential.of(self.program, multipliers)
         form = potential.landscape(task).gradual.quadratic
         falls = form and task.box.is_open and not is_convex(form) and not program.objective.field.parts
@@ -87,17 +94,17 @@ class _Measurer:
     def curvature(self, at: Trial[PointwisePlan | None]) -> Array | None:
         """By differences that are wide enough to step over the noise of the cubature."""
         sizes = np.abs(at.multipliers)
-        if not sizes.any():
-            return None
+        # From zero, a small price on a region moves only a strip too thin to measure.
+        first = [0.3 if row.field.is_step else 1e-4 for row in self.program.rows]
         columns = []
-        for nudge in np.diag(0.05 * sizes + 0.003 * sizes.max()):
+        for nudge in np.diag(0.05 * sizes + 0.003 * sizes.max() if sizes.any() else first):
             for share in (1, -1, 0.01, -0.01):
                 if (trial := self(at.multipliers + share * nudge)).plan:
                     columns.append((at.residuals - trial.residuals) / (share * nudge.sum()))
                     break
             else:
                 return None
-        matrix = np.stack(columns, axis=1)
+        matrix = np.reshape(columns, (len(sizes), len(sizes)))
         return (matrix + matrix.T) / 2
 
 
@@ -117,12 +124,15 @@ def _refuse_beyond_limits(program: Program, settings: Settings) -> None:
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
     _refuse_beyond_limits(program, settings)
     measure, start = _Measurer(program, settings.rtol), first_guess(program, settings.start)
-    if start.any() and measure(start).plan is None:
-        start = first_guess(program)
-    trial, _ = repair(program, start, measure, 100 + 20 * len(start))
+    if (trial := measure(start)).plan is None:
+        trial = measure(first_guess(program))
+    if trial.badness(program) > 1:
+        curvature = measure.curvature(trial)
+        trial, _ = repair(program, trial.multipliers, measure, 100 + 20 * len(start), curvature=curvature)
     if trial.plan is None or (measure.escapes > 20 and trial.badness(program) > 3):
         raise Escaped
-    curvature, measure.grid = measure.curvature(trial), settings.grid or 0
+    curvature = measure.curvature(trial) if trial.multipliers.any() else None
+    measure.grid = settings.grid or 0
 
     for share in _ACCURACIES:
         measure.accuracy, measure.searched = min(share * settings.rtol, _ROUGH / 2), None

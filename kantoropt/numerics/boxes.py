@@ -94,6 +94,7 @@ def shells(lower: Array, upper: Array, least: Array, most: Array) -> Boxes:
     """Boxes that grow fourfold, and fill the room between a box and a larger one from `least` to `most`."""
     dim, widest = len(lower), ((most - least) / (upper - lower)).max()
     reaches = np.outer(4.0 ** np.arange(np.ceil(np.log(widest) / np.log(4)) + 2) - 1, upper - lower) / 2
+    reaches *= 1 + np.arange(dim) / 7.3  # far out on a diagonal, a formula may lose all its digits
     lows, highs = np.maximum(lower - reaches, least), np.minimum(upper + reaches, most)
     edges = np.stack([lows[1:], lows[:-1], highs[:-1], highs[1:]], axis=1)  # of each shell, along each axis
     places = np.delete(tensor_points([np.arange(3)] * dim), 3**dim // 2, axis=0)
