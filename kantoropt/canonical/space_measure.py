@@ -132,11 +132,11 @@ class SpaceMeasure(Measure):
             )
         return bool(np.isinf(energies).any())
 
-    def _integrate(self, integrand: Integrand, size: PointFunction) -> Cubature:
+    def _integrate(self, integrand: Integrand, size: PointFunction, must_settle: bool = False) -> Cubature:
         most, rtol = _MOST_POINTS[self.dim], _ROUGH_RTOL if self.is_rough else _RTOL
         order = _ORDER - 2 * self.is_rough
         found = integrate(integrand, self.cells_for(size), rtol, order, most)
-        if any(
+        if must_settle and any(
             each.error > _ROUGH_RTOL * size for each, size in zip(found.estimates, found.sizes, strict=True)
         ):
             return integrate(integrand, found.cells.boxes, _ROUGH_RTOL, order, 4 * most)
@@ -152,7 +152,9 @@ class SpaceMeasure(Measure):
             return np.array([energies - self._level, *t, *(t[i] * t[j] for i, j in pairs)])
 
         found = self._integrate(
-            self.integrand(features), lambda points: 1 + (chart.inverse(points) ** 2).sum(axis=1)
+            self.integrand(features),
+            lambda points: 1 + (chart.inverse(points) ** 2).sum(axis=1),
+            must_settle=True,
         )
         squares = [found.means[1 + self.dim + pairs.index((k, k))] for k in range(self.dim)]
         is_normalised = found.log_mass.error < _LARGEST_ERROR and self._found[1].is_complete

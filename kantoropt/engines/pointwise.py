@@ -21,6 +21,7 @@ from kantoropt.numerics.arrays import Array
 _ROUGH = 0.02  # the accuracy of the first cubatures
 _ACCURACIES = (0.25, 0.06, 0.015)  # of the later ones, as shares of rtol
 _STALE = 0.3  # a change in a multiplier, as a share of it, after which the sites are searched for anew
+_NEAR = 0.03  # and one within which the same cells are tried
 _MOST_ESCAPES = 100
 
 
@@ -30,6 +31,7 @@ class _Measurer:
     def __init__(self, program: Program, rtol: float) -> None:
         self.program, self.rtol, self.accuracy, self.grid = program, rtol, _ROUGH, 0
         self.searched: tuple[Array, Search] | None = None
+        self.pilot: tuple[Array, PointwisePlan] | None = None
         self.trials: dict[tuple[float, bytes], Trial[PointwisePlan | None]] = {}
         self.escapes, self.last_bounded = 0, np.zeros(len(program.rows))
 
@@ -44,6 +46,21 @@ class _Measurer:
             potential.search(self.program.task, self.grid, thorough=self.accuracy < _ROUGH),
         )
         return self.searched[1]
+
+    def _plan(self, multipliers: Array, potential: Potential, found: Search) -> PointwisePlan:
+        """On the last cells that were fitted, if they still serve. Fresh ones would add their own noise."""
+        task = self.program.task
+        if self.pilot is not None and self.accuracy < _ROUGH:
+            near, pilot = self.pilot
+            is_near = np.abs(multipliers - near).max(initial=0) <= _NEAR * np.abs(near).max(initial=0)
+            if is_near and pilot.sites is found.sites and pilot.accuracy == self.accuracy:
+                plan = PointwisePlan.of(
+                    potential, found.sites, self.accuracy, Potential.of(self.program, near)
+                )
+                if plan.image(task).transport.error <= 2.5 * pilot.image(task).transport.error:
+                    return plan
+        self.pilot = multipliers, PointwisePlan.of(potential, found.sites, self.accuracy)
+        return self.pilot[1]
 
     def __call__(self, multipliers: Array) -> Trial[PointwisePlan | None]:
         key = (self.accuracy, multipliers.tobytes())
@@ -61,7 +78,7 @@ class _Measurer:
             residuals = -1e6 * way / (np.abs(way).max(initial=0) or 1)
             return Trial(None, multipliers, residuals, 1e-30, self.escapes > _MOST_ESCAPES)
         self.last_bounded = multipliers
-        plan = PointwisePlan.of(potential, found.sites, self.accuracy)
+        plan = self._plan(multipliers, potential, found)
         image = plan.image(task)
         if image.least.value == np.inf:
             raise Diverged(multipliers)
@@ -74,17 +91,17 @@ class _Measurer:
             np.nan_to_num([mean.error for mean in means], posinf=0),
             row_tolerances(program, TOLERANCE),
         )
-        # A miss is charged at several times its price. Below a tenth of the error, it is noise.
+        # A miss is charged at several times its price. Far below the error, single nodes make it jump.
         worth = 0.3 * self.accuracy * image.transport.value / (np.abs(multipliers).sum() + 1e-300)
-        tolerances = np.minimum(0.8 * errors, np.maximum(worth, 0.15 * errors)) + np.minimum(
+        tolerances = np.minimum(0.8 * errors, np.maximum(worth, 0.01 * errors)) + np.minimum(
             rounding / 3, worth
         )
         if self.accuracy == _ROUGH:
-            tolerances = np.minimum(worth, _ROUGH * program.scales) + errors / 2 + rounding
+            tolerances = np.minimum(worth, _ROUGH * program.scales) + errors / 6 + rounding
         else:  # a limit is aimed at from its own side, and well inside it if the cubature can hardly tell
-            room = worth / 2 * (multipliers > 0) + 1.5 * errors * (errors / (1e-3 * program.scales) - 2).clip(
-                0, 1
-            )
+            room = worth / 2 * (multipliers > 0) + 1.5 * errors * (
+                5 * errors / np.minimum(3e-3, 0.01 * program.scales) - 3.5
+            ).clip(0, 1)
             residuals = residuals + room * program.may_have_room
             tolerances += worth / 2 * (multipliers > 0) * program.may_have_room
         # Room to spare under a multiplier is waste, however small that multiplier is.

@@ -144,13 +144,13 @@ class Cubature:
 
     @cached_property
     def roughness(self) -> tuple[Array, Array]:
-        """For each cell and integral, the last Legendre terms on each axis, and the error that they suggest.
+        """For each cell, integral and axis, the last two Legendre terms, and the errors that they suggest.
 
         Two rules may agree by chance. Terms that have not died away show that they should not.
         """
-        terms = np.abs(self.relative(self.cells.terms))
-        before, last = terms[..., :2].sum(axis=3), terms[..., 2:].sum(axis=3)
-        return last, (last * np.nan_to_num(4 * last / before).clip(max=1) ** 3).sum(axis=2)
+        terms = self.relative(self.cells.terms)
+        before, last = (np.abs(part).sum(axis=3, keepdims=True) for part in np.split(terms, 2, axis=3))
+        return terms[..., 2:], terms[..., 2:] * np.nan_to_num(4 * last / before).clip(max=1) ** 3
 
     @cached_property
     def sizes(self) -> Array:
@@ -161,15 +161,18 @@ class Cubature:
     def estimates(self) -> list[Estimate]:
         """1, with the relative error of the mass; and then the mean of each feature."""
         index, slack = np.arange(len(self.cells.floors)), self.hidden.sum(axis=0) + 1e-14 * self.sizes
-        slack += 3 * self.roughness[1].max(axis=0)  # chance agreement matters only where one cell dominates
-        rows = zip(
-            self._totals / self._totals[0], slack, self.relative(self.cells.differences).T, strict=True
-        )
+        # Chance agreement matters only where one cell dominates, so each integral's roughest cell counts.
+        suggested = self.roughness[1]
+        roughest = np.unique(np.abs(suggested).sum(axis=(2, 3)).argmax(axis=0))
+        extras = 3 * suggested[roughest].swapaxes(0, 1).reshape(len(slack), -1)
+        differences = self.relative(self.cells.differences).T
         return [
-            Estimate(float(mean), float(more), deviations(index, row))
+            Estimate(float(mean), float(more), np.append(deviations(index, row), extra))
             if np.isfinite(mean)
             else Estimate(mean)
-            for mean, more, row in rows
+            for mean, more, row, extra in zip(
+                self._totals / self._totals[0], slack, differences, extras, strict=True
+            )
         ]
 
     @property
@@ -244,7 +247,7 @@ def integrate(
 def _worst(found: Cubature, allowed: Array, most: int) -> tuple[Array, Array]:
     """The cells to cut, and along which axes."""
     cells = found.cells
-    last, undecayed = found.roughness
+    last, undecayed = np.abs(found.roughness[0]).sum(axis=3), np.abs(found.roughness[1]).sum(axis=(2, 3))
     by_axis = (last / allowed[:, None]).max(axis=1)
     hidden = (found.hidden / allowed).max(axis=1)
     shares = (np.maximum(2 * np.abs(found.relative(cells.differences)), undecayed) / allowed).max(axis=1)

@@ -13,7 +13,7 @@ from kantoropt.bounds.minimum.landscape import Landscape, squares
 from kantoropt.bounds.minimum.sites import Sites, cheapest
 from kantoropt.numerics.arrays import Array
 
-_MOST_FOOTHOLDS = {2: 400, 3: 1000}  # on an edge; each point is compared with all of them
+_MOST_FOOTHOLDS = {2: 200, 3: 400}  # on an edge; each point is compared with all of them
 
 # The edges stay where they are while the multipliers change.
 _traced: weakref.WeakKeyDictionary[Sites, dict[object, list[Traced]]] = weakref.WeakKeyDictionary()
@@ -34,6 +34,10 @@ class EdgeMinimum:
     def at(self, points: Array, to_beat: Array) -> tuple[Array, Minimum]:
         """The indices of the points for which this edge is in the running, and their minima on it."""
         edge, holds, land = self.edge, self.holds, self.edge.land
+        (running,) = np.nonzero(~(to_beat <= (holds.heights - self.margins + self.spacing**2).min()))
+        if not len(running):
+            return running, Minimum(points[:0], to_beat[:0], to_beat[:0])
+        points, to_beat = points[running], to_beat[running]
         nearest = cheapest(points, holds.places, holds.heights, land.box)[:, 0]
         moves = land.box.shortest(holds.places[nearest] - points)
         places = np.where(land.box.periodic, points + moves, holds.places[nearest])
@@ -56,7 +60,7 @@ class EdgeMinimum:
         if len(edge.switches) == 1 and len(rows):
             self._try_facing_edge(x, found, sides, spacing)
         hair = holds.slack[nearest] + 8 * edge.hair * np.sqrt(squares(found.places - x))
-        return rows, found._replace(errors=found.errors + hair)
+        return running[rows], found._replace(errors=found.errors + hair)
 
     def _try_facing_edge(self, x: Array, found: Minimum, sides: Array, spacing: Array) -> None:
         """Improve the minima in place where a thin sheet has two faces, too close for footholds to rank."""

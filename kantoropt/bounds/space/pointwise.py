@@ -45,6 +45,15 @@ class Potential:
         rest = _other_rows(program, multipliers)
         return cls(program.by_stated_field(multipliers), rest.matrix, rest.vector)
 
+    @classmethod
+    def unpacked(cls, numbers: Array, dim: int) -> Potential:
+        matrix, vector, weights = np.split(numbers, [dim * dim, dim * dim + dim])
+        return cls(weights, matrix.reshape(dim, dim), vector)
+
+    @property
+    def packed(self) -> Array:
+        return np.concatenate([np.ravel(self.matrix), self.vector, self.weights]).astype(float)
+
     def landscape(self, task: Task) -> Landscape:
         linear = [c for c in task.conditions if isinstance(c, Linear)]
         fields = [entry.field for c in linear for entry in c.functionals]
@@ -58,24 +67,14 @@ class Potential:
         return Landscape(combine(parts, task.dim), task.box)
 
     def search(self, task: Task, grid: int = 0, seed: int = 0, thorough: bool = True) -> Search:
-        return _searched(
-            task,
-            *(np.asarray(x, float).tobytes() for x in (self.weights, self.matrix, self.vector)),
-            grid,
-            seed,
-            thorough,
-        )
+        return _searched(task, self.packed.tobytes(), grid, seed, thorough)
 
 
 @lru_cache(maxsize=3)
-def _searched(
-    task: Task, weights: bytes, matrix: bytes, vector: bytes, grid: int, seed: int, thorough: bool
-) -> Search:
+def _searched(task: Task, potential: bytes, grid: int, seed: int, thorough: bool) -> Search:
     """An engine and then the bounds ask about the same potential."""
-    potential = Potential(
-        np.frombuffer(weights), np.frombuffer(matrix).reshape(task.dim, -1), np.frombuffer(vector)
-    )
-    return search(potential.landscape(task), *probes_of(_source(task), seed), grid, thorough)
+    land = Potential.unpacked(np.frombuffer(potential), task.dim).landscape(task)
+    return search(land, *probes_of(_source(task), seed), grid, thorough)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +90,7 @@ class PointwisePlan(Plan):
     ends: Array
     reaches: Array
     accuracy: Array  # of the cubature that measures it
+    pilot: Array  # the packed potential to which that cubature's cells are fitted
 
     def __post_init__(self) -> None:
         _check(self.accuracy, *vars(self).values())
@@ -104,8 +104,13 @@ class PointwisePlan(Plan):
             raise ValueError("the table of the map is malformed")
 
     @classmethod
-    def of(cls, potential: Potential, sites: Sites, accuracy: float) -> PointwisePlan:
-        plan = cls(**vars(potential), **vars(sites), accuracy=np.array(accuracy))
+    def of(
+        cls, potential: Potential, sites: Sites, accuracy: float, pilot: Potential | None = None
+    ) -> PointwisePlan:
+        """Plans with one pilot are measured on the same cells, so their figures differ by no noise."""
+        plan = cls(
+            **vars(potential), **vars(sites), accuracy=np.array(accuracy), pilot=(pilot or potential).packed
+        )
         vars(plan)["sites"] = sites  # plans that share their sites share the edges that were traced from them
         return plan
 
@@ -114,7 +119,8 @@ class PointwisePlan(Plan):
         return Sites(self.starts, self.ends, self.reaches)
 
     def image(self, task: Task) -> PointwiseImage:
-        return _image(self, task)
+        own, pilot = Potential(self.weights, self.matrix, self.vector).packed, self.pilot.astype(float)
+        return _image(task, self.sites, float(self.accuracy), own.tobytes(), pilot.tobytes())
 
     def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         image = self.image(task)
@@ -142,19 +148,21 @@ class PointwisePlan(Plan):
         return slopes(lambda at: self.map(task, at), points, 1e-4)
 
 
-@lru_cache(maxsize=3)
-def _image(plan: PointwisePlan, task: Task) -> PointwiseImage:
-    minimum = InnerMinimum(Potential(plan.weights, plan.matrix, plan.vector).landscape(task), plan.sites)
+@lru_cache(maxsize=6)
+def _image(task: Task, sites: Sites, accuracy: float, own: bytes, pilot: bytes) -> PointwiseImage:
+    potential = Potential.unpacked(np.frombuffer(own), task.dim)
+    minimum = InnerMinimum(potential.landscape(task), sites)
     entries = [
         (entry.field, c.scale) for c in task.conditions if isinstance(c, Linear) for entry in c.functionals
     ]
     watched = [
-        Watched(leaf, abs(price * weight), max(_KNOWN_TO, float(plan.accuracy)) * scale / abs(weight))
-        for (field, scale), price in zip(entries, plan.weights, strict=True)
+        Watched(leaf, abs(price * weight), max(_KNOWN_TO, accuracy) * scale / abs(weight))
+        for (field, scale), price in zip(entries, potential.weights, strict=True)
         for weight, leaf in field.leaves()
         if weight and not leaf.quadratic
     ]
-    return PointwiseImage(_source(task), minimum, plan.sites, float(plan.accuracy), watched)
+    cells = None if own == pilot else lambda: _image(task, sites, accuracy, pilot, pilot).cubature.cells.boxes
+    return PointwiseImage(_source(task), minimum, sites, accuracy, watched, cells=cells)
 
 
 @dataclass(frozen=True, eq=False)

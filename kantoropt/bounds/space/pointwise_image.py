@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -22,7 +22,7 @@ from kantoropt.numerics.cubature_rules import Integrand
 from kantoropt.numerics.estimate import Estimate, total
 
 _ORDER = 5
-_POINTS = {2: 50.0, 3: 150.0}  # the most that are spent, times the accuracy
+_POINTS = {2: 50.0, 3: 110.0}  # the most that are spent, times the accuracy
 _MOST_POINTS = 3e6
 
 
@@ -66,7 +66,10 @@ class Watched:
 
 
 class PointwiseImage:
-    """`accuracy` is the error that is wanted in the mean of the minimum, as a share of the transport cost."""
+    """`accuracy` is the error that is wanted in the mean of the minimum, as a share of the transport cost.
+
+    With `cells`, the cubature keeps to those that it gives.
+    """
 
     def __init__(
         self,
@@ -76,9 +79,10 @@ class PointwiseImage:
         accuracy: float,
         watched: Sequence[Watched] = (),
         unsettled: Boxes | None = None,
+        cells: Callable[[], Boxes] | None = None,
     ) -> None:
         self.source, self.minimum, self.sites, self.unsettled = source, minimum, sites, unsettled
-        self.accuracy, self.watched = accuracy, watched
+        self.accuracy, self.watched, self.cells = accuracy, watched, cells
         self._most_points = min(_POINTS[source.dim] / accuracy, _MOST_POINTS)
         self.pairs = list(itertools.combinations_with_replacement(range(source.dim), 2))
         self.about = source.box.wrap(minimum.at(source.mean[None]).places)[0]  # moments about it keep digits
@@ -127,6 +131,8 @@ class PointwiseImage:
     @cached_property
     def cubature(self) -> Cubature:
         integrand = self._integrand([each.field for each in self.watched])
+        if self.cells is not None:
+            return integrate(integrand, self.cells(), np.inf, _ORDER, 0)
         return integrate(integrand, self._first_cells(), self._tolerances, _ORDER, self._most_points)
 
     @property
