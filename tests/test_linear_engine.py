@@ -55,7 +55,12 @@ def test_turning_a_half_plane_leaves_the_value(angle, share):
     ("constraint", "start", "truth"),
     [
         (P("x^2 + y^2 < 1") == 0.9, ROUND, into_a_ball(0.9, 2)),
-        (P("x^2 + y^2 + z^2 < 1") == 1, ko.Gaussian([0, 0, 0], std=1), into_a_ball(1, 3)),
+        pytest.param(
+            P("x^2 + y^2 + z^2 < 1") == 1,
+            ko.Gaussian([0, 0, 0], std=1),
+            into_a_ball(1, 3),
+            marks=pytest.mark.slow,
+        ),
         (P("x > 0 or y > 0") == 0, ROUND, 1.0),
         (P("x > y") <= 0.1, ko.Gaussian([0, 0], cov=[[1, 0.9999], [0.9999, 1]]), 1e-4 * past_a_plane(0.1)),
         (P("0.6*x + 0.8*y > 300") == 1, ROUND, 90001.0),
@@ -130,6 +135,7 @@ def test_refusals():
         ko.solve(problem([E("x^4") <= 1]), grid=100_000)
 
 
+@pytest.mark.slow
 def test_moving_a_little_of_the_probability_across_a_diagonal():
     assert_brackets(ko.solve(problem([P("x + y > 0") <= 0.48]), rtol=RTOL), past_a_plane(0.48))
 

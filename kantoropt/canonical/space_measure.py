@@ -160,7 +160,8 @@ class SpaceMeasure(Measure):
         is_normalised = found.log_mass.error < _LARGEST_ERROR and self._found[1].is_complete
         if is_normalised and all(each.error < _LARGEST_ERROR * each.value for each in squares):
             return found
-        if is_normalised or np.abs(found.cells.boxes.middle).max() > 100:
+        reach = np.abs(found.cells.boxes.middle).max() * max(np.abs(chart.basis).max(), 1)
+        if is_normalised or reach > 1e3:
             raise does_not_confine(self.key)
         raise InputError(
             f"{self.key} cannot be normalised: it has a pole, or is too thin or rough to integrate."

@@ -142,10 +142,17 @@ def _measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> t
         )
         for axis in range(dim):
             cut = np.flatnonzero(flips.any(axis=0) & (flips.argmax(axis=0) == axis) & (floors < np.inf))
-            for index in range(2 if len(cut) else 0):
-                sums[index][:, cut] = _cut_sums(integrand, boxes[cut], floors[cut], axis, order, index)
-            moments[:, cut] = 0
-            work += len(cut) * (3 * first + 2 * _BISECTIONS * first // order)
+            if not len(cut):
+                continue
+            fine, check = (_line_means(integrand, boxes[cut], floors[cut], axis, order, k) for k in (0, 1))
+            if dim == 1:
+                sums[0][:, cut], sums[1][:, cut], moments[:, cut] = fine[..., 0], check[..., 0], 0
+                continue
+            across = fine @ _functionals(order, dim - 1)
+            sums[0][:, cut], sums[1][:, cut] = across[..., 0], check @ tensor_rules(order, dim - 1)[1][1]
+            # What is left rough is where the jump leaves the cell. Cutting along any axis helps with that.
+            moments[:, cut] = np.insert(across, [1 + 4 * axis] * 4, across[..., 1:5], axis=2)
+            work += len(cut) * first * dim**2  # roughly, with the bisections
 
     hidden = np.zeros(sizes.shape)
     if integrand.unseen is not None:
@@ -162,12 +169,11 @@ def _measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> t
     ), work
 
 
-def _cut_sums(integrand: Integrand, boxes: Boxes, floors: Array, axis: int, order: int, rule: int) -> Array:
-    """The means over cells, along lines parallel to an axis, piece by piece between the jumps on each."""
+def _line_means(integrand: Integrand, boxes: Boxes, floors: Array, axis: int, order: int, rule: int) -> Array:
+    """The means (m, cells, lines) along lines parallel to an axis, piece by piece between the jumps."""
     assert integrand.sides is not None
-    dim, (nodes, weights) = boxes.dim, _line_rules(order)[rule]
+    dim, nodes = boxes.dim, _line_rules(order)[rule][0]
     feet = tensor_points([np.zeros(1) if k == axis else nodes for k in range(dim)])
-    shares = tensor_points([np.ones(1) if k == axis else weights for k in range(dim)]).prod(axis=1)
     bases, cell = boxes.at(feet).reshape(-1, dim), np.repeat(np.arange(len(boxes)), len(feet))
     reach = boxes.half[cell, axis]
 
@@ -203,5 +209,5 @@ def _cut_sums(integrand: Integrand, boxes: Boxes, floors: Array, axis: int, orde
     energies, features = integrand.evaluate(place(lines, ends[pieces, None] + np.outer(halves, 1 + inner)))
     shape = (len(lines), len(inner))
     terms = _weighted(energies.reshape(shape), features.reshape(len(features), *shape), floors[cell[lines]])
-    sums = terms @ inner_weights * (halves * np.tile(shares, len(boxes))[lines] / 2)
-    return np.array([np.bincount(cell[lines], row, len(boxes)) for row in sums])
+    sums = terms @ inner_weights * halves / 2
+    return np.array([np.bincount(lines, row, len(bases)) for row in sums]).reshape(-1, len(boxes), len(feet))
