@@ -191,6 +191,13 @@ def test_boxes_of_posteriors_agree_with_boxes_of_masses(shape, frozen, monkeypat
     assert_brackets(problem, truth, 1e-6)
 
 
+def test_ordering_equal_plans_loses_no_optimum():
+    start = np.array([[0.2, 0.1, 0.2]] * 2)
+    truth = least_distance_to_information(start, 0.3) ** 2
+    s = assert_brackets(on_states(start, [informed >= 0.3], cost=FROZEN_X), truth, 1e-9)
+    assert s._task._ordering[0].size == 2  # x may be swapped, and y reflected
+
+
 def test_a_perfect_measurement():
     assert_brackets(on_states(np.ones((2, 2)), [informed >= np.log(2)], cost=FROZEN_X), 0.25, 1e-9)
 

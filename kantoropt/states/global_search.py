@@ -97,6 +97,8 @@ class GlobalSearch(Search):
             self.lower = min(lowest.lower, beyond(task, reach))
             if splits % 2 ** max(splits.bit_length() - 3, 0) == 0:
                 self._look_in(lowest.region)
+            elif splits % 16 == 0 and lowest.region.answer:
+                self._offer(lowest.region.answer, task.relaxed(lowest.region.box))
         self._look_in(lowest.region)
 
     def _look_in(self, region: Region) -> None:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from kantoropt.states.graph import Graph
 from kantoropt.states.moments import Correlated, Spread
 from kantoropt.states.posterior import BitInformation
 from kantoropt.states.program import Entropic, Negentropy, Part, Program
+from kantoropt.states.symmetry import ordering
 
 _SAME_MASS = 1e-12  # of a piece, before and after
 
@@ -97,10 +99,17 @@ class Task:
             yield np.hstack([each.tightened(share, distance) for each, share in shares])
 
     def relaxed(self, box: Array) -> list[list[Part]]:
-        return [
+        parts = [
             each.relaxed(share) + ([] if each.forms is None else [each.confined(share)])
             for each, share in zip(self.searched, self.boxes(box), strict=True)
         ]
+        return [*parts[:-1], parts[-1] + self._ordering] if self._ordering else parts
+
+    @cached_property
+    def _ordering(self) -> list[Part]:
+        is_nameless = self.equilibrium is None and self.allowed.all() and not self.is_convex
+        is_nameless = is_nameless and all(isinstance(each, Information) for each in self.conditions)
+        return ordering(self.graph, self.initial) if is_nameless else []
 
 
 def states_of(problem: Problem) -> States:

@@ -14,13 +14,13 @@ import numpy as np
 import kantoropt as ko
 
 SIDES = {
-    "mean": (10, 20, 30, 100, 317),
+    "mean": (20, 317),
     "tail": (317,),
     "cube": (47,),
     "fixed": (317,),
-    "kl": (10, 20, 30, 100),
+    "kl": (20, 100),
 }
-DENSE_UP_TO = 30
+DENSE_UP_TO = 20
 
 
 def parts(task, side):
