@@ -1,8 +1,23 @@
 site_name: kantoropt
-site_description: Least-dissipation protocols for a Brownian particle, with a proved bracket on the optimum
+site_description: Least-dissipation protocols in stochastic thermodynamics, with a verifiable bracket on the optimum
 theme:
   name: readthedocs
   highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
 validation:
   omitted_files: warn
   anchors: warn
@@ -10,20 +25,22 @@ nav:
   - Start: index.md
   - Tutorial: tutorial.md
   - Gallery: gallery.md
+  - Kinds of control:
+      - A whole potential: protocols.md
+      - A few knobs: knobs.md
+      - Discrete states: states.md
   - Guides:
       - Certifying and checking: certify.md
-      - Protocols: protocols.md
       - Tables and samples: data.md
       - Plots and reports: reports.md
       - Sweeps: sweeps.md
-      - A few knobs: knobs.md
-      - Discrete states: states.md
   - Reference:
       - Problem files: problem-files.md
       - Command line: command-line.md
       - Python API: api.md
       - Saved results: result-files.md
       - Limits: limits.md
+      - Glossary: glossary.md
   - Method:
       - The verified bracket: proof.md
       - The estimated bracket: method.md

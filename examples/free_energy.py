@@ -4,7 +4,7 @@ The free energy of a distribution p in a potential is kT KL(p | q) above that of
 is to come within 0.3 nat of a double well's equilibrium, from a single narrow well between the two. Going all
 the way to q would cost more than twice as much: the freedom to choose the end is what is being optimised.
 
-There is no closed form. Instead the solver proves a bracket, `check` derives it again with no solver, and
+There is no closed form. Instead the solver estimates a bracket, `check` does so again with no solver, and
 `simulate` applies the potential to the Fokker-Planck equation to see whether it keeps its promise.
 """
 

@@ -1,4 +1,4 @@
-"""Least-dissipation protocols for a Brownian particle, with a proved bracket on the optimum."""
+"""Least-dissipation protocols in stochastic thermodynamics, with a verifiable bracket on the optimum."""
 
 from kantoropt.api.certify import certify
 from kantoropt.api.pareto import pareto_front

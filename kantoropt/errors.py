@@ -16,7 +16,7 @@ class InputError(ValueError):
 
 
 class Infeasible(Exception):
-    """No distribution meets the task.
+    """No distribution meets the task. The message names the constraints that clash.
 
     Examples
     --------
@@ -28,7 +28,7 @@ class Infeasible(Exception):
 
 
 class IllPosed(Exception):
-    """The task can be met, but no plan is the cheapest.
+    """The task can be met, but no plan is the cheapest. The message says what to ask instead.
 
     Examples
     --------
@@ -42,7 +42,7 @@ class IllPosed(Exception):
 
 
 class InaccurateWarning(UserWarning):
-    """The bracket is true but wider than was asked, or no finite potential achieves the optimum.
+    """The bracket is wider than was asked, or no finite potential achieves the optimum.
 
     Examples
     --------

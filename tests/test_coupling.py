@@ -1,4 +1,4 @@
-"""The coupling engine against closed forms, and its own proof against tampering."""
+"""The coupling engine against closed forms, and its own bracket against tampering."""
 
 import dataclasses
 import functools

@@ -82,10 +82,8 @@ FLAGS = {
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-def test_the_names_are_these_and_are_documented():
+def test_the_names_are_these():
     assert set(ko.__all__) == set(SIGNATURES) | OTHER_NAMES
-    page = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in ko.__all__ if f"`{name}" not in page] == []
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

@@ -1,4 +1,4 @@
-"""Saving a result, checking its proof, stopping early, and the command line round them."""
+"""Saving a result, checking its claims, stopping early, and the command line round them."""
 
 import json
 import pickle

@@ -29,7 +29,12 @@ if TYPE_CHECKING:
     from kantoropt.api.check import Check
     from kantoropt.api.options import Options
     from kantoropt.api.simulate import Replay, Simulation
+    from kantoropt.engines.coupling.result import Coupling
+    from kantoropt.knobs.protocol import KnobFinal, KnobProtocol
+    from kantoropt.protocol.final import Final
+    from kantoropt.protocol.protocol import Protocol
     from kantoropt.report.page import Page
+    from kantoropt.states.protocol import FinalStates, RateProtocol
 
 
 @dataclass(frozen=True)
@@ -60,10 +65,10 @@ class ConstraintResult:
 
 
 class Solution(ABC):
-    """A protocol that costs `value`, and a bracket ``lower <= true optimum <= upper``.
+    """A protocol that costs `value`, and an estimated bracket ``lower <= least cost <= upper``.
 
-    `solve` and `load_solution` make it. Numbers are in the problem's units, and entropy is in units of
-    Boltzmann's constant. Printing it gives a summary.
+    `solve` and `load_solution` make it, and `verify` proves a bracket. Numbers are in the problem's units,
+    and entropy is in units of Boltzmann's constant. Printing it gives a summary.
 
     Examples
     --------
@@ -89,7 +94,7 @@ class Solution(ABC):
 
     @property
     def lower(self) -> float:
-        """No protocol that meets the task costs less. With knobs, it is the optimum under full control."""
+        """The estimated lower bound on the cost. With knobs, it is that of the whole potential."""
         return self._number("lower", -np.inf)
 
     @property
@@ -101,7 +106,7 @@ class Solution(ABC):
     def status(self) -> str:
         """How the solve ended.
 
-        ``"optimal"``: the bracket is as narrow as was asked. ``"inaccurate"``: it is true, but wider.
+        ``"optimal"``: the bracket is as narrow as was asked. ``"inaccurate"``: it is wider.
         ``"best_found"``: the problem is not convex, and the best protocol found lies above the lower bound.
         """
         return self._summary["status"]
@@ -113,7 +118,7 @@ class Solution(ABC):
 
     @property
     def entropy_production(self) -> float:
-        """The unweighted total, in units of Boltzmann's constant."""
+        """The unweighted entropy production, in units of Boltzmann's constant."""
         return self._number("entropy_production", np.inf)
 
     @property
@@ -149,7 +154,7 @@ class Solution(ABC):
         )
 
     @property
-    def coupling(self) -> Any:
+    def coupling(self) -> Coupling | None:
         """The coupling engine's matrix, grid and CVXPY problem. None after any other engine, or a reload."""
         return None
 
@@ -179,13 +184,13 @@ class Solution(ABC):
 
     @property
     @abstractmethod
-    def final(self) -> Any:
-        """The final distribution."""
+    def final(self) -> Final | KnobFinal | FinalStates:
+        """The final distribution. Its class is that of the control: a whole potential, knobs or states."""
 
     @property
     @abstractmethod
-    def protocol(self) -> Any:
-        """What to do at each time, and how the distribution follows."""
+    def protocol(self) -> Protocol | KnobProtocol | RateProtocol:
+        """What to do at each time, and how the distribution follows: a potential, a schedule or rates."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem and the whole result to one file, which `load_solution` opens.
@@ -285,6 +290,7 @@ class Solution(ABC):
         Parameters
         ----------
         path : str or path
+            By custom it ends in ``.html``.
 
         Examples
         --------
@@ -345,7 +351,7 @@ class Solution(ABC):
                 "The task may be infeasible, or lie on the very edge of what is possible."
             )
         bracket = interval(self.lower, self.upper)
-        return f"The bracket {bracket} is true, but wider than rtol {self._rtol:g}: {cause}."
+        return f"The bracket {bracket} is wider than rtol {self._rtol:g}: {cause}."
 
     def _repr_html_(self) -> str:
         from kantoropt.report.notebook import notebook_html

@@ -16,7 +16,7 @@ def solve(
     *,
     time_limit: float | None = None,
 ) -> Solution:
-    """Find the cheapest protocol, and a bracket on the optimum.
+    """Find the cheapest protocol, and an estimated bracket on the optimum.
 
     Under control of the whole potential, the least entropy production from p0 to p in a time tau is
     W2(p0, p)^2 / (D tau), where W2 is the Wasserstein distance. This minimises it, or the work, over all p
@@ -33,7 +33,7 @@ def solve(
     grid : int, optional
         The most points per axis. By default the solver refines as needed. For a whole potential only.
     time_limit : float, optional
-        Seconds after which, as after Ctrl-C, the best true bracket so far is returned.
+        Seconds after which, as after Ctrl-C, the best bracket so far is returned.
 
     Returns
     -------

@@ -220,7 +220,7 @@ class StateReader(PartReader):
         )
         for samples, entry in self._samples:
             restore_density(samples, entry, problem._space, self._array)
-        # The units are labels by now, so checking a proof does not need Pint.
+        # The units are labels by now, so checking a result does not need Pint.
         problem._units = dict(section(document["units"], "units", ("length", "time", "energy")))
         if not all(isinstance(name, str) for name in problem._units.values()):
             raise InputError("units must be names.")

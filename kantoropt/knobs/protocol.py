@@ -27,8 +27,7 @@ _MOST_NUMBERS = 10**8
 class KnobProtocol:
     """The schedule of the knobs, and the potential and the density that go with it.
 
-    `t` is one time from 0 to the duration. At either end, the values are those between the two jumps.
-    `x` has any shape on one axis, and otherwise ``(..., d)``.
+    The knobs may jump at the start and at the end. At either time, the values are those between the jumps.
 
     Attributes
     ----------
@@ -75,17 +74,39 @@ class KnobProtocol:
         return as_shaped(np.where(is_allowed, self._problem._kT * values, np.inf), shape)
 
     def knobs(self, t: float) -> dict[str, float]:
-        """The value of each knob."""
+        """The value of each knob.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
+        """
         return dict(
             zip(self._potential.names, self._schedule.at(share_of(self._task, t)).tolist(), strict=True)
         )
 
     def potential(self, t: float, x: ArrayLike) -> Array:
-        """V(x, knobs(t)), which is infinite where the particle cannot be."""
+        """V(x, knobs(t)), which is infinite where the particle cannot be.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         return self._energy(self._schedule.at(share_of(self._task, t)), x)
 
     def force(self, t: float, x: ArrayLike) -> Array:
-        """-grad V."""
+        """-grad V.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         settings, (points, shape) = (
             self._schedule.at(share_of(self._task, t)),
             canonical_points(self._task, x),
@@ -95,21 +116,43 @@ class KnobProtocol:
         return as_shaped(self._problem._kT * force @ self._task.frame.inverse, shape, vector=True)
 
     def density(self, t: float, x: ArrayLike) -> Array:
-        """The probability density, from the Fokker-Planck equation."""
+        """The probability density, from the Fokker-Planck equation.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         state, (points, shape) = self._state(share_of(self._task, t)), canonical_points(self._task, x)
         return as_shaped(
             np.exp(self._dynamics.log_density(state, points) - self._task.frame.log_volume), shape
         )
 
     def velocity(self, t: float, x: ArrayLike) -> Array:
-        """The mean local velocity, D (force / kT - grad ln p)."""
+        """The mean local velocity, D (force / kT - grad ln p).
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         state, (points, shape) = self._state(share_of(self._task, t)), canonical_points(self._task, x)
         score = as_shaped(self._dynamics.score(state, points) @ self._task.frame.inverse, shape, vector=True)
         diffusion = self._problem._diffusion.squeeze()
         return diffusion * (self.force(t, x) / self._problem._kT - score)
 
     def jumps(self, x: ArrayLike) -> tuple[Array, Array]:
-        """V(0, x) less the potential at the knobs' start, and that at their end less V(duration, x)."""
+        """V(0, x) less the potential at the knobs' start, and that at their end less V(duration, x).
+
+        Parameters
+        ----------
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         limits, values = self._potential.limits, self._schedule.values
         before, first, last, after = (
             self._energy(each, x) for each in (limits.start, values[0], values[-1], limits.end)
@@ -170,7 +213,14 @@ class KnobProtocol:
 
 
 class KnobFinal:
-    """The distribution in which a schedule ends. `mean` and `cov` are numbers on one axis, else arrays.
+    """The distribution in which a schedule ends. It can start another problem.
+
+    Attributes
+    ----------
+    mean, cov : float or ndarray
+        Numbers on one axis, and otherwise arrays.
+    point_masses, singular_mass : tuple and float
+        Empty and zero, since a finite potential leaves no mass on a point.
 
     Examples
     --------
@@ -190,11 +240,25 @@ class KnobFinal:
         self.cov: float | Array = cov.item() if self._task.dim == 1 else cov
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The density."""
+        """The density.
+
+        Parameters
+        ----------
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         return self._protocol.density(self._task.physics.duration, x)
 
     def sample(self, n: int, seed: int = 0) -> Array:
-        """Independent points: shape (n,) on one axis, and (n, d) otherwise."""
+        """Independent points: shape (n,) on one axis, and (n, d) otherwise.
+
+        Parameters
+        ----------
+        n : int
+            How many.
+        seed : int, optional
+            Of the random numbers.
+        """
         count, dim = whole_number(n, "n", 0, _MOST_NUMBERS // self._task.dim), self._task.dim
         generator = np.random.default_rng(whole_number(seed, "seed", 0))
         places = self._task.frame.to_domain(

@@ -149,7 +149,7 @@ class _OfFunction(Quantity):
 
 
 class Expectation(_OfFunction):
-    """The mean E[f(x)] of a function, in the final distribution.
+    """The mean E[f(x)] of a function, in the final distribution. No mass goes where f is undefined.
 
     Parameters
     ----------
@@ -178,8 +178,8 @@ class Probability(_OfFunction):
     Parameters
     ----------
     region : str, callable or array_like
-        A comparison such as ``"x > 0"``, or a function that is true inside. With states, also one such as
-        ``"x == 1"``, or an array of zeros and ones.
+        A comparison such as ``"x > 0"``, or on one axis a function that is true inside. With states, also
+        one such as ``"x == 1"``, or an array of zeros and ones.
 
     Examples
     --------

@@ -68,7 +68,9 @@ class Final:
         Parameters
         ----------
         n : int
+            How many.
         seed : int, optional
+            Of the random numbers.
         """
         task = self._task
         require_density(task)

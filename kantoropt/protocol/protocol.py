@@ -33,8 +33,7 @@ class Protocol:
     The mass that starts at x moves at the constant velocity v = (T(x) - x) / tau, where T is the transport
     map. The force that drives it is F = kT (v / D + grad ln p), and the potential is its integral.
 
-    In each method, `t` is one time from 0 to the duration. At either end, the values are those between the
-    two jumps. `x` has any shape on one axis, and otherwise ``(..., d)``.
+    The potential jumps at the start and at the end. At either time, the values are those between the jumps.
 
     Examples
     --------
@@ -58,23 +57,55 @@ class Protocol:
         return as_shaped(np.concatenate([points[:0] if vector else np.zeros(0), *parts]), shape, vector)
 
     def density(self, t: float, x: ArrayLike) -> Array:
-        """The probability density. At the very end it leaves out any point masses."""
+        """The probability density. At the very end it leaves out any point masses.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         log_volume = self._task.frame.log_volume
         return self._at(lambda *where: np.exp(self._drive.flow.log_density(*where) - log_volume), t, x)
 
     def velocity(self, t: float, x: ArrayLike) -> Array:
-        """The mean local velocity."""
+        """The mean local velocity.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         scale = self._task.frame.basis.T / self._task.physics.duration
         return self._at(lambda *where: self._drive.flow.trace(*where).moves @ scale, t, x, vector=True)
 
     def potential(self, t: float, x: ArrayLike) -> Array:
-        """V(t, x). Its constant keeps the free energy E[V] - kT S at its initial value."""
+        """V(t, x). Its constant keeps the free energy E[V] - kT S at its initial value.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         self._require_potential()
         self._warn()
         return self._potential(t, x)
 
     def force(self, t: float, x: ArrayLike) -> Array:
-        """kT (v / D + grad ln p), with its non-conservative part if there is one."""
+        """kT (v / D + grad ln p), with its non-conservative part if there is one.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
+        """
         self._warn()
         return self._force(t, x)
 
@@ -92,6 +123,11 @@ class Protocol:
         """V(0, x) less the initial potential, and the final potential less V(duration, x).
 
         Unless the cost is work, the final potential is the one that holds the final distribution.
+
+        Parameters
+        ----------
+        x : array_like
+            Any shape on one axis; otherwise ``(..., d)``.
         """
         self._require_potential()
         self._warn()

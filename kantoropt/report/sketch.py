@@ -14,7 +14,7 @@ _MARGIN = 4  # nodes, for the blur to read
 
 
 class Sketch(Plan):
-    """A plan's moves on a grid over a box, blurred by one cell. It serves pictures, and proves nothing."""
+    """A plan's moves on a grid over a box, blurred by one cell. It serves pictures, and bounds nothing."""
 
     def __init__(self, task: Task, plan: Plan, lower: Array, upper: Array) -> None:
         from scipy.ndimage import gaussian_filter

@@ -39,7 +39,7 @@ def _listed(value: Any, digits: int, noise: float) -> str:
 
 
 def interval(lower: float | None, upper: float | None) -> str:
-    """Rounded outwards, so that the printed bracket is true too."""
+    """Rounded outwards, so that the printed bracket holds the computed one."""
     lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
     size, width = max(abs(lower), abs(upper)), upper - lower
     digits = min(max(math.ceil(math.log10(size / width)) + 2, 6), 12) if 0 < width < math.inf else 6

@@ -126,7 +126,7 @@ def warning(solution: Summarised) -> str:
         )
     if solution._summary["status"] == "inaccurate":
         return (
-            "The bracket is true, but wider than was asked. Everything below is about the best plan found, "
+            "The bracket is wider than was asked. Everything below is about the best plan found, "
             "which may differ from the optimal one, and the slopes are rough."
         )
     if solution._summary.get("rests_on_samples"):

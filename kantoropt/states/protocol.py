@@ -75,8 +75,6 @@ class RateProtocol:
         kT times the entropy production.
     free_energy_change : float or None
         The work less the dissipation. None unless the cost is work.
-    caveat : str or None
-        Says where rates are infinite, if any are.
 
     Examples
     --------
@@ -103,6 +101,7 @@ class RateProtocol:
 
     @cached_property
     def caveat(self) -> str | None:
+        """Says where rates are infinite, if any are. Usually None."""
         first, last = (ends[self._tails] == 0 for ends in (self._task.initial, self._plan.final))
         times = {"at the start": first & ~last, "at the end": last & ~first, "throughout": first & last}
         when = [name for name, are_empty in times.items() if are_empty.any()]
@@ -129,7 +128,13 @@ class RateProtocol:
         return (1 - share) * self._task.initial + share * self._plan.final
 
     def probabilities(self, t: float) -> Array:
-        """The distribution at the time `t`, with one axis for each of the states' axes."""
+        """The distribution at the time `t`, with one axis for each of the states' axes.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
+        """
         return self._masses(t).reshape(self._task.graph.shape)
 
     def energies(self, t: float) -> Array:
@@ -137,6 +142,11 @@ class RateProtocol:
 
         It is -kT (ln p + f h), where h rises by one along each edge with a current. The rates obey detailed
         balance in it. An empty state's energy is infinite.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
         """
         with np.errstate(divide="ignore"):
             energies = -self._problem._kT * (np.log(self._masses(t)) + self.force * self._heights)
@@ -147,6 +157,11 @@ class RateProtocol:
 
         The diagonal is zero, and the states are in C order. Out of an empty state the rate is infinite,
         which draws an `InaccurateWarning`.
+
+        Parameters
+        ----------
+        t : float
+            A time from 0 to the duration.
         """
         rates, count = self._rates(self._masses(t)), self._task.graph.count
         if np.isinf(rates).any():

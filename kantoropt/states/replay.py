@@ -28,7 +28,24 @@ _EMPTY = 1e-150  # stands in for the mass of an empty state, so that its rates a
 
 @dataclass(frozen=True, eq=False, repr=False)
 class JumpSimulation(Simulation):
-    """A `Simulation` on states. It adds the final `probabilities`, and both budgets as they were spent."""
+    """A `Simulation` on states, with three more figures.
+
+    Attributes
+    ----------
+    probabilities : ndarray
+        The final distribution, with one axis for each of the states' axes.
+    activity, mobility : float
+        Both budgets, as they were spent.
+    activity_error, mobility_error : float or None
+        Their standard errors. None where no trajectories were sampled.
+
+    Examples
+    --------
+    >>> moved = ko.Problem([0.5, 0.5], [ko.Mean() == 0.2], states=ko.States(x=2), activity=2, duration=1)
+    >>> replay = ko.simulate(ko.solve(moved), steps=100)
+    >>> replay.probabilities.round(2), round(replay.activity, 2)
+    (array([0.8, 0.2]), 2.0)
+    """
 
     probabilities: Array
     activity: float

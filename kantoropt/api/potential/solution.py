@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from kantoropt.api.check import Check
     from kantoropt.api.options import Options
     from kantoropt.api.simulate import Replay, Simulation
+    from kantoropt.engines.coupling.result import Coupling
     from kantoropt.protocol.final import Final
     from kantoropt.protocol.protocol import Protocol
     from kantoropt.report.page import Page
@@ -51,7 +52,7 @@ class PotentialSolution(Solution):
         return PotentialSolution, (self._stored,)
 
     @property
-    def coupling(self) -> Any:
+    def coupling(self) -> Coupling | None:
         return self._coupling
 
     def map(self, x: ArrayLike) -> Array:

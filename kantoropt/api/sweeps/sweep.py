@@ -73,7 +73,7 @@ def _warn_of_trouble(results: list[Solution | Unsolved]) -> None:
     for status in ("inaccurate", "bad_input", "failed"):
         if indices := places[status]:
             first = results[indices[0]]
-            cause = first.message if isinstance(first, Unsolved) else "Its bracket is true, but wide."
+            cause = first.message if isinstance(first, Unsolved) else "Its bracket is wider than was asked."
             warnings.warn(
                 f"{len(indices)} of {len(results)} results have the status {status!r}, the first at index "
                 f"{indices[0]}. {cause}",

@@ -18,7 +18,7 @@ from kantoropt.report.summary import plain
 
 
 def add_to(subparsers: Any) -> None:
-    parser = subparsers.add_parser("certify", help="judge your own map or schedule against the optimum")
+    parser = subparsers.add_parser("certify", help="judge your own map, final distribution or schedule")
     parser.add_argument("file", metavar="FILE", help="a problem file (TOML)")
     candidate = parser.add_mutually_exclusive_group(required=True)
     candidate.add_argument("--map", metavar="TABLE", help="columns x and T(x); or x, y, Tx and Ty")

@@ -17,7 +17,7 @@ from kantoropt.report.terminal import table, verified_rows
 
 
 def add_to(subparsers: Any) -> None:
-    parser = subparsers.add_parser("check", help="derive a saved result's bracket afresh, with no solver")
+    parser = subparsers.add_parser("check", help="estimate a saved result's bracket afresh, with no solver")
     parser.add_argument("result", metavar="RESULT", help="a file from `solve --out`")
     add_verify_flag(parser)
     add_json_flag(parser)

@@ -20,7 +20,7 @@ from kantoropt.files.problem_file import input_files, load
 
 
 def add_to(subparsers: Any) -> None:
-    parser = subparsers.add_parser("solve", help="find the optimum of a problem file, with its bracket")
+    parser = subparsers.add_parser("solve", help="find a problem's optimum, with an estimated bracket")
     parser.add_argument("file", metavar="FILE", help="a problem file (TOML)")
     parser.add_argument(
         "--rtol", type=float, metavar="R", help="width of the bracket (1e-5 in 1-D, else 1e-3)"
