@@ -167,3 +167,14 @@ def test_a_fixed_target_on_a_torus_agrees_with_a_ring():
     line = ko.solve(ko.Problem(initial, [rule], duration=1, diffusion=1, domain=ring))
     found = run(frozen(initial, [rule], domain=TORUS))
     assert max(found.lower, line.lower) <= min(found.upper, line.upper)
+
+
+def test_the_map_of_a_smooth_task_has_the_bend_that_a_force_needs():
+    solution = ko.solve(frozen(pair(0.5), [ko.Expectation("x^4 + x*y") <= 1]), rtol=1e-2)
+    points, step = np.random.default_rng(0).uniform(-1.5, 1.5, (40, 2)), np.array([0.02, 0])
+    before, ends, after = (solution.map(points + side * step)[:, 0] for side in (-1, 0, 1))
+    # The optimum obeys x = T + price (4 T^3 + y) / 2, with one price for all points.
+    pulls = (4 * ends**3 + points[:, 1]) / 2
+    price = pulls @ (points[:, 0] - ends) / (pulls @ pulls)
+    bends = -12 * price * ends / (1 + 6 * price * ends**2) ** 3
+    assert (before + after - 2 * ends) / 0.02**2 == pytest.approx(bends, abs=5e-3)

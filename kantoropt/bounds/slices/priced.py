@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from kantoropt.bounds.slices.conditional import Conditional, nodes_between
-from kantoropt.bounds.slices.lines import Lines
+from kantoropt.bounds.slices.lines import Lines, reach
 from kantoropt.bounds.slices.plans import SlicePlan, weighted_fields
 from kantoropt.bounds.slices.response import Polylines, best_response, first_nodes, with_guards
 from kantoropt.bounds.slices.rule import stated_fields
@@ -18,7 +18,10 @@ from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, with_points
 from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.newton import newton_each
 from kantoropt.numerics.quadratic import Quadratic
+
+_STENCIL = 1e-4  # for differences of the potential
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,9 @@ class SlicePolylines(PricedPlan):
 
     def _moves(self, task: Task, lines: Lines, source: Densities, rows: Array, places: Array) -> Array:
         polylines = self._polylines(task, lines, source)
-        return polylines.image(places, rows, polylines.piece(places, rows)) - places
+        piece = polylines.piece(places, rows)
+        ends, widths = polylines.image(places, rows, piece), (polylines.high - polylines.low)[rows, piece]
+        return _polished(lines[rows], self.potential(task), places, ends, widths) - places
 
     def final(self, task: Task) -> Densities:
         cells, low, high = _cells(self, task)
@@ -98,6 +103,29 @@ class SlicePolylines(PricedPlan):
         """It is measured on a table of the final distribution. The table's entropy shows how true that is."""
         misfit = abs(self.negentropy(task).value - super().negentropy(task).value)
         return super().information(task) + Estimate(0.0, 2 * misfit if np.isfinite(misfit) else 0.0)
+
+
+def _polished(lines: Lines, potential: Field, starts: Array, ends: Array, widths: Array) -> Array:
+    """The minima that the ends stand for, within their pieces. A force needs a map with no corners."""
+    stencil = np.minimum(widths / 8, _STENCIL)[:, None] * [-1, 0, 1]
+    walls = (-np.inf, np.inf) if lines.box.periodic[lines.axis] else reach(lines.box, lines.axis)
+    least, most = np.maximum(ends - widths, walls[0]), np.minimum(ends + widths, walls[1])
+    lowest = np.zeros(len(ends))
+
+    def costs(at: Array, rows: Array) -> Array:
+        return (at - starts[rows, None]) ** 2 + lines[rows].at(potential, at)
+
+    def direction(at: Array, rows: Array) -> tuple[Array, Array]:
+        before, lowest[rows], after = costs(at + stencil[rows], rows).T
+        steps = stencil[rows, 2] * (before - after) / (2 * (before + after - 2 * lowest[rows]))
+        return steps[:, None], ~(np.abs(steps) > 1e-8) | (widths[rows] < _STENCIL / 10)
+
+    def advance(at: Array, rows: Array) -> tuple[Array, Array]:
+        is_near = (at[:, 0] > least[rows]) & (at[:, 0] < most[rows])
+        return at, is_near & (costs(at, rows)[:, 0] < lowest[rows])
+
+    with np.errstate(all="ignore"):
+        return newton_each(ends[:, None], direction, advance, most_steps=3, most_cuts=0)[0][:, 0]
 
 
 @lru_cache(maxsize=1)
