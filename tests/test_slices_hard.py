@@ -62,7 +62,7 @@ def test_a_small_or_distant_disc_is_found(centre, radius, mass):
     assert_holds(ko.solve(frozen(pair(0), [disc >= mass])), into_disc(centre, radius, mass))
 
 
-@pytest.mark.parametrize("slope", [0.5, slow(0.0)])
+@pytest.mark.parametrize("slope", [0.0, slow(0.5)])
 def test_a_thin_well_holds_the_top_quantiles(slope):
     well = ko.Expectation(f"-exp(-(1e4*(x + {slope}*y) - 73100)^2)") <= -0.1
     assert_holds(ko.solve(frozen(pair(0), [well])), top_to_edge(7.31, 0.1, slope), accuracy=1e-6)
@@ -71,7 +71,7 @@ def test_a_thin_well_holds_the_top_quantiles(slope):
 @pytest.mark.parametrize(
     "rule",
     [
-        lambda x: ko.Expectation(f"{x}^2*({x} - 40)^2/1600 - {x}/10") <= -1,
+        slow(lambda x: ko.Expectation(f"{x}^2*({x} - 40)^2/1600 - {x}/10") <= -1),
         slow(lambda x: ko.Expectation(f"4*(({x} + 9)^-12 - ({x} + 9)^-6)") <= -0.5),
         slow(lambda x: ko.Expectation(f"{x}^2 + 1e14*({x} < -0.5)") <= 0.3),
     ],

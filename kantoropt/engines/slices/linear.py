@@ -15,10 +15,12 @@ from kantoropt.engines.base import Answer
 from kantoropt.engines.multipliers import first_guess
 from kantoropt.engines.repair import Trial, repair
 from kantoropt.engines.slices.level import Level
+from kantoropt.engines.slices.refutation import try_to_refute
 from kantoropt.numerics.arrays import Array
 
 _MOST_TRIALS = 150
 _MOST_SHARPENINGS = 4
+_SUSPICIOUS = 1e3  # each time that the multipliers grow this much, they are tried as a ray
 
 
 class Priced(ABC):
@@ -27,6 +29,7 @@ class Priced(ABC):
     def __init__(self, start: Array | None) -> None:
         self.multipliers = start
         self.curvature: Array | None = None
+        self.suspicious = _SUSPICIOUS
         self.cuts: tuple[Array, ...] = ()
 
     @abstractmethod
@@ -49,6 +52,9 @@ class Priced(ABC):
         program, plan_for = level.program, self.plans(level)
 
         def measure(multipliers: Array) -> Trial[SlicePlan]:
+            if (size := np.abs(multipliers).max(initial=0)) > self.suspicious:
+                self.suspicious = _SUSPICIOUS * size
+                try_to_refute(level, multipliers, None)
             plan = plan_for(multipliers)
             return Trial(plan, multipliers, *level.residuals(plan))
 
