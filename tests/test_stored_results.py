@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import re
 from pathlib import Path
 
 import pytest
@@ -128,6 +129,8 @@ def test_a_result_of_a_retired_kind_can_be_saved_again(name, tmp_path):
 
 def test_the_manual_names_every_kind_and_each_of_its_arrays():
     rows = (Path(__file__).parents[1] / "docs" / "result-files.md").read_text().splitlines()
+    tables = "\n".join(rows).partition("## Kinds of plan")[2].partition("## What `check` accepts")[0]
+    assert set(re.findall(r"^\| `(\w+)` \|", tables, re.M)) == {*kinds(Plan), *kinds(Dual)}
     for kind in migrations():
         assert any(f"`{kind}`" in row for row in rows), kind
     for kind, holder in (kinds(Plan) | kinds(Dual)).items():

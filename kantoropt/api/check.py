@@ -63,8 +63,11 @@ class Check:
         return self.ok
 
     def __str__(self) -> str:
+        return table(self._rows())
+
+    def _rows(self) -> list[tuple[str, str]]:
         verdict = "accepted" if self.ok else "rejected"
-        return table([(verdict, self.message), ("derived bracket", interval(self.lower, self.upper))])
+        return [(verdict, self.message), ("estimated bracket", interval(self.lower, self.upper))]
 
 
 def check_claims(

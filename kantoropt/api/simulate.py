@@ -116,9 +116,9 @@ def simulate(
         Of the particles' noise. By default 0.
     steps : int, optional
         Time steps. By default 1000, or as many more as the particles need.
-    method : {"auto", "langevin", "fokker-planck"}
+    method : {"auto", "langevin", "fokker-planck", "master-equation", "gillespie"}
         "auto" solves the Fokker-Planck equation on one axis, unless `particles` or `seed` is given.
-        Otherwise it moves Langevin particles.
+        Otherwise it moves Langevin particles. The last two do the same on states.
 
     Returns
     -------

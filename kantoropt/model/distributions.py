@@ -108,6 +108,9 @@ class Gaussian(Law):
 class Mixture(Law):
     """A weighted sum of distributions: p = sum of w_k p_k.
 
+    Walls cut a mixture of Gaussians alone as a whole, after mixing. In any other mixture, each component is
+    cut and normalised before mixing.
+
     Parameters
     ----------
     components : sequence of distributions

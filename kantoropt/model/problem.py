@@ -38,7 +38,8 @@ class Problem:
     Parameters
     ----------
     initial : Gaussian, Mixture, Density, Boltzmann, Samples or a frozen SciPy distribution
-        With `control`, None means equilibrium at the knobs' start.
+        With `control`, None means equilibrium at the knobs' start. With `states`, it may be an array of
+        probabilities.
     constraints : sequence of constraints
         Limits on the final distribution, such as ``Mean() == 1``.
     duration : float or str

@@ -138,7 +138,7 @@ class _Tree:
         return self.record.cutoff
 
     def nothing_beyond(self, root: Branch) -> bool:
-        """Whether rays prove that no distribution has a mean outside the root."""
+        """Whether rays show that no distribution has a mean outside the root."""
         task = self.task
         for rank, axis in enumerate(self.axes):
             for sign, edge, limit in (

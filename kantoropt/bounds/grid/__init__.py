@@ -1,1 +1,1 @@
-"""The coupling engine's discrete problem, and its proof."""
+"""The coupling engine's discrete problem, and the bracket on it."""

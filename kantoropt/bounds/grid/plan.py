@@ -1,4 +1,4 @@
-"""A coupling of two grids: the proof of the grid's optimum, and a map on the continuum drawn through it."""
+"""A coupling of two grids: a bracket on the grid's optimum, and a map on the continuum drawn through it."""
 
 from __future__ import annotations
 

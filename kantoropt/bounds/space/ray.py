@@ -1,4 +1,4 @@
-"""The least value of a functional over all distributions on two or more axes, which proves infeasibility."""
+"""The least value of a functional over all distributions on two or more axes, which shows infeasibility."""
 
 import numpy as np
 

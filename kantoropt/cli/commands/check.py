@@ -36,6 +36,6 @@ def run(options: argparse.Namespace) -> int:
         proof = {} if verified is None else {"verified": verified._as_json()}
         print_json({"status": status, **ends, "message": check.message, **proof})
     else:
-        rows = [("problem", repr(solution._problem)), *verified_rows(solution._summary)]
-        print(check, table(rows + [("verdict", status)] * options.verify), sep="\n")
+        rows = [*check._rows(), ("problem", repr(solution._problem)), *verified_rows(solution._summary)]
+        print(table(rows + [("verdict", status)] * options.verify))
     return exit_code(EXIT_OK if check.ok else EXIT_REJECTED, verified)

@@ -23,7 +23,11 @@ def add_to(subparsers: Any) -> None:
     parser = subparsers.add_parser("solve", help="find a problem's optimum, with an estimated bracket")
     parser.add_argument("file", metavar="FILE", help="a problem file (TOML)")
     parser.add_argument(
-        "--rtol", type=float, metavar="R", help="width of the bracket (1e-5 in 1-D, else 1e-3)"
+        "--rtol",
+        type=float,
+        metavar="R",
+        help="relative width of the estimated bracket (1e-5 on one axis, 1e-3 on more or with knobs, "
+        "1e-6 with states)",
     )
     parser.add_argument("--method", default="auto", metavar="M", help=", ".join(METHODS))
     parser.add_argument("--grid", type=int, metavar="K", help="points per axis (default: refine as needed)")
