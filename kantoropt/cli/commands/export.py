@@ -48,8 +48,10 @@ def run(options: argparse.Namespace) -> int:
         raise InputError(
             f"--{next(iter(plumed))} is for PLUMED, which takes only the schedule of a trap's knobs."
         )
+    # Each kind of protocol refuses the choices that are not its own.
+    choices: dict[str, Any] = {"times": times, "points": points, "cap": options.cap, **plumed}
     with warnings.catch_warnings(action="ignore", category=InaccurateWarning):
-        solution.protocol.export(options.out, times=times, points=points, cap=options.cap, **plumed)
+        solution.protocol.export(options.out, **choices)
     print(table([("wrote", options.out), *_account(solution)]))
     if solution.protocol.caveat:
         print(printable(f"warning: {solution.protocol.caveat}"), file=sys.stderr)
