@@ -59,8 +59,7 @@ def evaluate_plan(
     task: Task, plan: Plan, multipliers: Sequence[Array], tolerance: float | Sequence[float] = TOLERANCE
 ) -> Evaluation:
     """The multipliers only price the errors of quadrature, and misses within the tolerance."""
-    dim, directions = task.dim, task.frame.directions
-    entries = [entry for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
+    dim, directions, entries = task.dim, task.frame.directions, task.entries
     stated = [row.field for row in (task.objective, *entries)]
     about = _rough_mean(task, plan)
     moments = [quadratic_field(Quadratic.linear(row, -at)) for row, at in zip(directions, about, strict=True)]

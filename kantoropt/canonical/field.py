@@ -42,6 +42,16 @@ class Field:
         """It is made of formulas, tables and Gaussians, and of nothing that is known only by its values."""
         return bool(self.planes or self.quadratic)
 
+    @property
+    def is_rough(self) -> bool:
+        """It may jump, kink or hide a thin feature."""
+        return not (self.quadratic or self.is_smooth)
+
+    @property
+    def has_opaque_region(self) -> bool:
+        """One of its terms is a region that a Python function gives, whose edge no switch describes."""
+        return any(leaf.is_step and leaf.is_opaque for _, leaf in self.leaves())
+
     def enclose(self, zs: list[Planes]) -> Planes:
         """The field on cells, given the canonical coordinates there, wherever it is not forbidden.
 
@@ -62,6 +72,11 @@ class Field:
 
 def quadratic_field(quadratic: Quadratic) -> Field:
     return Field(quadratic, quadratic)
+
+
+def curved_leaves(fields: Sequence[Field]) -> list[Field]:
+    """The distinct terms of the fields that are not quadratic."""
+    return list(dict.fromkeys(leaf for field in fields for _, leaf in field.leaves() if not leaf.quadratic))
 
 
 def quadratic_planes(quadratic: Quadratic, zs: list[Planes]) -> Planes:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from kantoropt.canonical.field import Field
+from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.line_features import FARTHEST, NEAR, features
 from kantoropt.canonical.measure import Components
 from kantoropt.errors import InputError
@@ -31,7 +31,7 @@ def ladder(anchors: Array, lower: float, upper: float, steps: Array = _LADDER) -
 
 def breaks(fields: Sequence[Field], edges: Array) -> Array:
     """Pairs of neighbouring numbers, shape (n, 2), between which one of the fields jumps or kinks."""
-    leaves = {leaf: weight for field in fields for weight, leaf in field.leaves() if is_rough(leaf)}
+    leaves = {leaf: weight for field in fields for weight, leaf in field.leaves() if leaf.is_rough}
     if not leaves:
         return np.zeros((0, 2))
     marks = np.concatenate([np.zeros(0), *(leaf.marks[0] for leaf in leaves if leaf.marks)])
@@ -58,10 +58,6 @@ def _breaks_of(leaf: Field, weight: float, scan: Array) -> Iterator[Array]:
 def _flips(field: Field, level: float, scan: Array, values: Array) -> Array:
     at = np.flatnonzero(np.diff(values > level))
     return np.stack(narrow_flips(lambda line: field.along(line) > level, scan[at], scan[at + 1]), axis=1)
-
-
-def is_rough(leaf: Field) -> bool:
-    return not (leaf.quadratic or leaf.is_smooth)
 
 
 def _cliffs(values: Array, weight: float) -> tuple[Array, Array]:
@@ -110,7 +106,7 @@ def feature_points(fields: Sequence[Field], edges: Array) -> Array:
 
 def far_features(fields: Sequence[Field], edges: Array) -> Array:
     """Far from the source, marks come from wide cells, in which a slope or a bend hides shallow features."""
-    leaves = dict.fromkeys(leaf for field in fields for _, leaf in field.leaves() if is_rough(leaf))
+    leaves = [leaf for leaf in curved_leaves(fields) if leaf.is_rough]
     sides = [side[:: len(side) // 300 + 1] for side in (edges[edges < -NEAR], edges[edges > NEAR])]
     found = [
         features(leaf, subdivide(side, 2))
@@ -185,7 +181,7 @@ def bulk_edges(energy: Field, lower: float, upper: float, key: str) -> Array:
     kept = np.flatnonzero(felt | (logs >= logs[np.argmax(weight)]))
     first, last = probes[max(kept[0] - 1, 0)], probes[min(kept[-1] + 1, len(probes) - 1)]
     edges = feature_points([energy], with_points(np.linspace(first, last, 65), edges))
-    if not any(is_rough(leaf) for _, leaf in energy.leaves()):
+    if not any(leaf.is_rough for _, leaf in energy.leaves()):
         return edges
     alive = np.flatnonzero(
         np.isfinite(energy.along(edges[:-1, None] + np.diff(edges)[:, None] * _INNER)).any(1)

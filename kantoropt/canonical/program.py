@@ -11,6 +11,7 @@ from kantoropt.canonical.field import Field, Functional, combine
 from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import total
+from kantoropt.numerics.quadratic import Quadratic
 from kantoropt.numerics.symmetric import pack, positive_part, unpack
 
 ConeKind = Literal["free", "positive", "semidefinite"]
@@ -105,6 +106,16 @@ class Program:
         pairs = zip(self.task.conditions, self.by_condition(multipliers), strict=True)
         shares = [each.ravel()[: len(c.functionals)] for c, each in pairs if isinstance(c, Linear)]
         return np.concatenate([np.zeros(0), *shares])
+
+    def unstated_part(self, multipliers: Array) -> Quadratic:
+        """The weighted sum of the rows that stand for no linear condition. They are all quadratics."""
+        found = Quadratic.linear(np.zeros(self.task.dim))
+        for cone in self.cones:
+            if cone.condition is None or not isinstance(self.task.conditions[cone.condition], Linear):
+                for row, multiplier in zip(self.rows[cone.rows], multipliers[cone.rows], strict=True):
+                    assert row.field.quadratic is not None
+                    found += row.field.quadratic.scaled(float(multiplier))
+        return found
 
     def labels(self, multipliers: Array) -> list[str]:
         """The conditions that these multipliers give weight to."""

@@ -121,3 +121,16 @@ class Task:
     @property
     def target(self) -> Measure | None:
         return next((c.measure for c in self.conditions if isinstance(c, Target)), None)
+
+    @property
+    def entries(self) -> list[Functional]:
+        """Those of the linear conditions, in order. Plans weigh their fields by position."""
+        return [entry for c in self.conditions if isinstance(c, Linear) for entry in c.functionals]
+
+    @property
+    def stated_fields(self) -> list[Field]:
+        return [entry.field for entry in self.entries]
+
+    @property
+    def barriers(self) -> list[Field]:
+        return [c.barrier for c in self.conditions if isinstance(c, Linear) and c.barrier is not None]

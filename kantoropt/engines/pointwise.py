@@ -126,7 +126,7 @@ class _Measurer:
 
 
 def _refuse_beyond_limits(program: Program, settings: Settings) -> None:
-    if any(leaf.is_step and leaf.is_opaque for field in program.fields for _, leaf in field.leaves()):
+    if any(field.has_opaque_region for field in program.fields):
         raise InputError(
             "probability.region: on two or three axes, the edge of a region that is a Python function cannot "
             'be located. Write it as a formula, such as "x^2 + y^2 < 1 and x > 0".'

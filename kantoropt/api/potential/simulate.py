@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kantoropt.api.simulate import STEPS, Replay, Simulation
-from kantoropt.canonical.task import Linear, Task
+from kantoropt.canonical.task import Task
 from kantoropt.protocol.replay.course import relaxation_rate, tail_reach
 from kantoropt.protocol.replay.line_tables import coarseness
 from kantoropt.protocol.replay.run import by_fokker_planck, by_langevin
@@ -43,6 +43,6 @@ def replayed(solution: PotentialSolution, replay: Replay) -> Simulation:
 
 
 def _fewest_steps(task: Task) -> int:
-    entries = [entry for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
+    entries = task.entries
     has_step = task.dim == 1 and any(entry.field.is_step for entry in entries)
     return 4 * STEPS if has_step else STEPS  # a moving step is followed less closely

@@ -14,10 +14,10 @@ from functools import lru_cache, partial
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_moments import ORDERS, Moments, Portions, cell_moments, portions
-from kantoropt.bounds.entropic.cell_rules import checked_grid, curved_leaves, rough_cells
-from kantoropt.bounds.entropic.gradient_map import barriers, continued, no_integrals, pushed, stated_fields
+from kantoropt.bounds.entropic.cell_rules import checked_grid, rough_cells
+from kantoropt.bounds.entropic.gradient_map import continued, no_integrals, pushed
 from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
-from kantoropt.canonical.field import Field, combine
+from kantoropt.canonical.field import Field, combine, curved_leaves
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.cubature import deviations
@@ -92,7 +92,7 @@ def _barycentres(plan: CellPlan, task: Task) -> Spline:
 
 
 def _shaped(plan: CellPlan, task: Task, more: tuple[Field, ...] = ()) -> Portions:
-    if plan.tilt.shape != plan.price.shape or plan.weights.shape != (len(stated_fields(task)),):
+    if plan.tilt.shape != plan.price.shape or plan.weights.shape != (1 + len(task.entries),):
         raise ValueError("The shape of the density in the cells is malformed.")
     arrays = (np.asarray(each, float).tobytes() for each in (plan.tilt, plan.weights))
     return _shapes(task, *_grids(plan, task)[1].key, *arrays, np.isfinite(plan.price).tobytes(), more)
@@ -112,8 +112,8 @@ def _shapes(
     lower, upper = np.frombuffer(corners).reshape(2, -1)
     grid = EvenGrid(lower, upper, shape, task.box.period)
     terms = [
-        *zip(np.frombuffer(weights), stated_fields(task), strict=True),
-        *((1.0, b) for b in barriers(task)),
+        *zip(np.frombuffer(weights), [task.objective.field, *task.stated_fields], strict=True),
+        *((1.0, b) for b in task.barriers),
     ]
     shaping = [(weight, leaf) for weight, leaf in combine(terms, task.dim).leaves() if not leaf.quadratic]
     fields = curved_leaves([*(leaf for _, leaf in shaping), *more])

@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from kantoropt.canonical.enclosure import enclosure_of
-from kantoropt.canonical.field import Field
+from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
 from kantoropt.numerics.boxes import PERSISTS, Boxes, amplitude_of
@@ -67,11 +67,6 @@ def extended_edges(
         edges.append(np.concatenate([own[0] - below[::-1], own, own[-1] + above]))
         core.append(slice(len(below), len(below) + grid.shape[k]))
     return edges, tuple(core)
-
-
-def curved_leaves(fields: Sequence[Field]) -> list[Field]:
-    """The distinct terms of the fields that are not quadratic."""
-    return list(dict.fromkeys(leaf for field in fields for _, leaf in field.leaves() if not leaf.quadratic))
 
 
 def over_corners(operation: np.ufunc, values: Array) -> Array:

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_rules import curved_leaves
 from kantoropt.bounds.evidence import UNKNOWN, PlanIntegrals
-from kantoropt.canonical.field import Field
+from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.frame import Box
-from kantoropt.canonical.task import Linear, Task
+from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, PointFunction
 from kantoropt.numerics.even_grid import EvenGrid, shortest
 from kantoropt.numerics.grid_transform import Minimisers
@@ -18,19 +17,9 @@ from kantoropt.numerics.threads import in_threads, slices
 _LEAST_STRETCH = 1e-9
 
 
-def stated_fields(task: Task) -> list[Field]:
-    """The field of the objective, and then of each entry of each linear condition."""
-    entries = [entry for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
-    return [row.field for row in (task.objective, *entries)]
-
-
-def barriers(task: Task) -> list[Field]:
-    return [c.barrier for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
-
-
 def task_leaves(task: Task) -> list[Field]:
     """Every term of the task that may jump, or forbid a place."""
-    return curved_leaves(stated_fields(task) + barriers(task))
+    return curved_leaves([task.objective.field, *task.stated_fields, *task.barriers])
 
 
 def no_integrals(task: Task, fields: Sequence[Field]) -> PlanIntegrals:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kantoropt.canonical.field import Field
-from kantoropt.canonical.line_scan import is_rough, ladder, wells
+from kantoropt.canonical.line_scan import ladder, wells
 from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, with_points
 
@@ -54,7 +54,7 @@ def far_scan(field: Field, task: Task, known: Array) -> Array:
     marks = field.marks[0] if field.marks else np.zeros(0)
     scan = ladder(np.zeros(1), lower, upper, np.geomspace(1e-4, 1e30, 600))
     scan = with_points(scan, np.concatenate([marks, known]))
-    if field.is_step or not any(is_rough(leaf) for _, leaf in field.leaves()):
+    if field.is_step or not any(leaf.is_rough for _, leaf in field.leaves()):
         return scan
     places, widths = wells(field.along, scan)
     return with_points(scan, (places[:, None] + widths[:, None] * np.linspace(-4, 4, 33)).ravel())

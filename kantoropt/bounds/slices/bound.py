@@ -25,7 +25,7 @@ from kantoropt.bounds.slices.minimum import (
     sample_places,
 )
 from kantoropt.bounds.slices.response import best_response, first_nodes, with_rivals
-from kantoropt.bounds.slices.rule import Rule, stated_fields
+from kantoropt.bounds.slices.rule import Rule
 from kantoropt.bounds.slices.tables import blocks, is_thin
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Task
@@ -58,7 +58,7 @@ class Bound:
 
     def pointwise(self) -> Estimate:
         """With the Lagrangian's own potential, whose best response shows where the cells must be fine."""
-        lines, source, fields = self.rule.lines, self.rule.source, [self.field, *stated_fields(self.task)]
+        lines, source, fields = self.rule.lines, self.rule.source, [self.field, *self.task.stated_fields]
         nodes = first_nodes(lines, fields, self.line)
         if not self.with_moves:
             return self.inner(nodes, lines.potential(self.field))

@@ -1,11 +1,12 @@
 """Wells, walls and regions that slip between samples, found from a field's range on boxes."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from kantoropt.canonical.enclosure import enclosure_of
-from kantoropt.canonical.field import Field
+from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.boxes import PERSISTS, Boxes, Enclose, amplitude_of, sampled, stencil, unseen
@@ -21,10 +22,9 @@ _FIRST_EDGES = {
 }
 
 
-def rough_leaves(fields: list[Field]) -> list[Field]:
+def rough_leaves(fields: Sequence[Field]) -> list[Field]:
     """The terms of the fields that may hide something, and whose range is known."""
-    leaves = dict.fromkeys(leaf for field in fields for _, leaf in field.leaves())
-    return [leaf for leaf in leaves if leaf.can_enclose and not (leaf.quadratic or leaf.is_smooth)]
+    return [leaf for leaf in curved_leaves(fields) if leaf.can_enclose and leaf.is_rough]
 
 
 def reveal(leaf: Field, boxes: Boxes, offsets: Array, most: int) -> tuple[Boxes, Array, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,7 +21,7 @@ from kantoropt.bounds.slices.tables import (
     is_thin,
     tamed,
 )
-from kantoropt.canonical.field import Field
+from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array, PointFunction, subdivide, with_points
@@ -62,8 +62,7 @@ class Lines:
     box: Box
     axis: int
     through: Array
-    _breaks: dict[tuple[Field, bytes], Array] = field(default_factory=dict)
-    _features: dict[tuple[Field, bytes], Array] = field(default_factory=dict)
+    _found: dict[Hashable, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.through)
@@ -94,23 +93,23 @@ class Lines:
 
     def breaks(self, fields: Sequence[Field], knots: Array) -> Array:
         """Where the fields jump, kink or turn infinite: a row for each line, padded by NaN."""
-        leaves = dict.fromkeys(leaf for part in fields for _, leaf in part.leaves() if not leaf.quadratic)
-        for leaf in leaves:
-            if (leaf, knots.tobytes()) not in self._breaks:
-                self._breaks[leaf, knots.tobytes()] = self._leaf_breaks(leaf, knots)
-        return np.hstack(
-            [np.zeros((len(self), 0)), *(self._breaks[leaf, knots.tobytes()] for leaf in leaves)]
-        )
+        return self._gathered(Lines._leaf_breaks, curved_leaves(fields), knots)
 
     def features(self, fields: Sequence[Field], knots: Array) -> Array:
         """Places that resolve what slips between the knots: a row for each line, padded by NaN."""
-        leaves = [leaf for leaf in rough_leaves(list(fields)) if may_hide(leaf, self.box)]
+        leaves = [leaf for leaf in rough_leaves(fields) if may_hide(leaf, self.box)]
+        return self._gathered(Lines._leaf_features, leaves, knots)
+
+    def _gathered(
+        self, find: Callable[[Lines, Field, Array], Array], leaves: list[Field], knots: Array
+    ) -> Array:
+        """What `find` gives for each leaf, side by side. It is asked only once."""
+        found = [np.zeros((len(self), 0))]
         for leaf in leaves:
-            if (leaf, knots.tobytes()) not in self._features:
-                self._features[leaf, knots.tobytes()] = self._leaf_features(leaf, knots)
-        return np.hstack(
-            [np.zeros((len(self), 0)), *(self._features[leaf, knots.tobytes()] for leaf in leaves)]
-        )
+            if (key := (find, leaf, knots.tobytes())) not in self._found:
+                self._found[key] = find(self, leaf, knots)
+            found.append(self._found[key])
+        return np.hstack(found)
 
     def _leaf_features(self, leaf: Field, knots: Array) -> Array:
         cells, parts = len(knots) - 1, []
@@ -142,7 +141,7 @@ class Lines:
     def count_breaks(self, fields: Sequence[Field], knots: Array) -> Array:
         """How many times the fields' switches change sign on each line."""
         count = np.zeros(len(self))
-        for leaf in dict.fromkeys(leaf for part in fields for _, leaf in part.leaves() if not leaf.quadratic):
+        for leaf in curved_leaves(fields):
             for test, scan in self._tests(leaf, knots):
                 count += np.count_nonzero(np.diff(self.at(test, scan)), axis=1)
         return count

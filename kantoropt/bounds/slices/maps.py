@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from kantoropt.bounds.slices.lines import Lines, span, tabulate
-from kantoropt.bounds.slices.rule import frozen_range, others, rarity, stated_fields
+from kantoropt.bounds.slices.rule import frozen_range, others, rarity
 from kantoropt.bounds.slices.tables import Densities, blocks, winding
 from kantoropt.canonical.field import combine
 from kantoropt.canonical.task import Task
@@ -40,7 +40,7 @@ def quantile_moves(
     onward = ends + (places - held)
     onward = onward if period else np.clip(onward, box.lower[axis], box.upper[axis])
     out = np.flatnonzero(places != held)
-    forbidding = combine([(0.0, part) for part in stated_fields(task)], task.dim)
+    forbidding = combine([(0.0, part) for part in task.stated_fields], task.dim)
     shut = out[lines[rows[out]].at(forbidding, onward[out]) == np.inf]
     onward[shut] = ends[shut]
     return onward - places

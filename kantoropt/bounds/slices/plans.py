@@ -14,7 +14,7 @@ from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
 from kantoropt.bounds.slices.information import across, information
 from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, tabulate
 from kantoropt.bounds.slices.maps import SliceMap, quantile_moves
-from kantoropt.bounds.slices.rule import Rule, Sliced, interpolate, stated_fields
+from kantoropt.bounds.slices.rule import Rule, Sliced, interpolate
 from kantoropt.bounds.slices.shear import shear_cost, shear_matrix, sheared
 from kantoropt.bounds.slices.tables import Densities, blocks, last_at_most, transport, winding
 from kantoropt.canonical.field import Field, combine
@@ -83,7 +83,7 @@ class SlicePlan(Sliced, Plan):
         if task.box.periodic[int(self.axis)] and not self._spans_a_turn:
             return self._unrolled_information(task)
         rule = self.rule(task)
-        straight = shared_breaks(rule.lines.breaks(stated_fields(task), self.knots))
+        straight = shared_breaks(rule.lines.breaks(task.stated_fields, self.knots))
         final = self.final(task)
         return information(rule, final, self._marginal_edges(final, straight))
 
@@ -196,7 +196,7 @@ class SliceDensity(SlicePlan):
     def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
         self.require_rows(self.logs)
         knots = self.knots
-        edges = lines.smooth_cells(stated_fields(task), knots)
+        edges = lines.smooth_cells(task.stated_fields, knots)
         smooth, rows = interpolate(self.grid, self.logs, lines), np.arange(len(lines))[:, None]
         cell = last_at_most(knots[None, :-1], np.zeros((1, 1), int), edges)
         along = (edges - knots[cell]) / np.diff(knots)[cell]
@@ -224,8 +224,8 @@ class SliceCommon(SlicePlan):
             self.ends[None, :, 0], self.ends[None, :, 1], self.masses[None], self.tilts[None]
         )
         final = common[np.zeros(len(lines), int)]
-        breaks = lines.breaks(stated_fields(task), self.knots)
-        cuts = np.hstack([round_breaks(breaks), lines.features(stated_fields(task), self.knots)])
+        breaks = lines.breaks(task.stated_fields, self.knots)
+        cuts = np.hstack([round_breaks(breaks), lines.features(task.stated_fields, self.knots)])
         cuts = np.clip(np.nan_to_num(cuts, nan=np.inf), self.ends[0, 0], self.ends[-1, 1])
         if not cuts.size or (cuts.shape[1] == 2 * breaks.shape[1] and np.ptp(cuts, axis=0).max() < 1e-10):
             return final

@@ -12,7 +12,6 @@ from kantoropt.bounds.slices.conditional import Conditional, nodes_between
 from kantoropt.bounds.slices.lines import Lines, reach
 from kantoropt.bounds.slices.plans import SlicePlan, weighted_fields
 from kantoropt.bounds.slices.response import Polylines, best_response, first_nodes, with_guards
-from kantoropt.bounds.slices.rule import stated_fields
 from kantoropt.bounds.slices.tables import Densities, blocks, score_logits
 from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.task import Task
@@ -58,7 +57,7 @@ class SlicePolylines(PricedPlan):
     kind = "slice_polylines"
 
     def _polylines(self, task: Task, lines: Lines, source: Densities) -> Polylines:
-        nodes = first_nodes(lines, stated_fields(task), self.knots)
+        nodes = first_nodes(lines, task.stated_fields, self.knots)
         return best_response(source, nodes, lines.potential(self.potential(task)), int(self.cells))
 
     def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:

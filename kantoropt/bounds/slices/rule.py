@@ -22,8 +22,7 @@ from kantoropt.bounds.slices.lines import (
     tabulate,
 )
 from kantoropt.bounds.slices.tables import MARGIN, NODES, SIMPSON, WEIGHTS, Densities, is_thin
-from kantoropt.canonical.field import Field
-from kantoropt.canonical.task import Linear, Task
+from kantoropt.canonical.task import Task
 from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points, with_points
 from kantoropt.numerics.estimate import Estimate
 
@@ -41,11 +40,6 @@ def others(task: Task, axis: int) -> list[int]:
 def lines_through(task: Task, axis: int, grid: Sequence[Array]) -> Lines:
     """The lines along the moving axis through a tensor grid on the others."""
     return Lines(task.box, axis, np.insert(tensor_points(grid), axis, 0.0, axis=1))
-
-
-def stated_fields(task: Task) -> list[Field]:
-    """The fields of the task's linear conditions, in order."""
-    return [entry.field for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
 
 
 def rarity(task: Task) -> float:
@@ -69,7 +63,7 @@ class _TaskKey:
 
     @classmethod
     def of(cls, task: Task) -> _TaskKey:
-        return cls((task.source, task.target, rarity(task), *stated_fields(task)), task)
+        return cls((task.source, task.target, rarity(task), *task.stated_fields), task)
 
 
 @lru_cache(maxsize=4)
@@ -117,7 +111,7 @@ def _straight_edges(task: Task, axis: int, frozen: int, knots: Array) -> Array:
     low, high = np.array([span(task.source, k) for k in range(task.dim)]).T
     scattered = np.mod(np.arange(1, 49)[:, None] * np.sqrt([2, 3, 5])[: task.dim], 1)
     lines = Lines(task.box, frozen, low + (high - low) * scattered)
-    fields = [task.source.energy, *stated_fields(task), *([task.target.energy] if task.target else [])]
+    fields = [task.source.energy, *task.stated_fields, *([task.target.energy] if task.target else [])]
     straight = shared_breaks(lines.breaks(fields, knots))
     knots = with_points(knots, landmarks(fields, task.box, frozen, 16))
     if task.dim > 2:
@@ -178,7 +172,7 @@ def rule_for(task: Task, axis: int, grid: Sequence[Array], cells: int) -> Rule:
 @lru_cache(maxsize=2)
 def _rule(key: _TaskKey, axis: int, grid: tuple[bytes, ...], cells: int) -> Rule:
     task = key.task
-    fields = stated_fields(task)
+    fields = task.stated_fields
     panels = []
     for k, given, needed in zip(
         others(task, axis), grid, frozen_knots(task, axis, FEWEST_PANELS), strict=True

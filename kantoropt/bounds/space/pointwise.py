@@ -42,7 +42,7 @@ class Potential:
     @classmethod
     def of(cls, program: Program, multipliers: Array) -> Potential:
         """The field of the program's Lagrangian, up to a constant."""
-        rest = _other_rows(program, multipliers)
+        rest = program.unstated_part(multipliers)
         return cls(program.by_stated_field(multipliers), rest.matrix, rest.vector)
 
     @classmethod
@@ -55,13 +55,12 @@ class Potential:
         return np.concatenate([np.ravel(self.matrix), self.vector, self.weights]).astype(float)
 
     def landscape(self, task: Task) -> Landscape:
-        linear = [c for c in task.conditions if isinstance(c, Linear)]
-        fields = [entry.field for c in linear for entry in c.functionals]
+        fields = task.stated_fields
         shapes = (self.weights.shape, self.matrix.shape, self.vector.shape)
         if shapes != ((len(fields),), (task.dim,) * 2, (task.dim,)) or task.dim not in (2, 3):
             raise ValueError("the weights do not fit the task")
         parts = [(1.0, quadratic_field(Quadratic((self.matrix + self.matrix.T) / 2, self.vector, 0.0)))]
-        parts += [(1.0, c.barrier) for c in linear if c.barrier is not None]
+        parts += [(1.0, barrier) for barrier in task.barriers]
         # A field with no weight still forbids the places where it is undefined. A region has none.
         parts += [(float(w), f) for w, f in zip(self.weights, fields, strict=True) if w or not f.is_step]
         return Landscape(combine(parts, task.dim), task.box)
@@ -191,7 +190,7 @@ class PointwiseDual(Dual):
         if int(self.grid) ** task.dim > MOST_NODES:
             raise ValueError("the grid is too large")
         land, found = potential.landscape(task), potential.search(task, int(self.grid))
-        if not found.is_bounded or any(leaf.is_step and leaf.is_opaque for _, leaf in land.field.leaves()):
+        if not found.is_bounded or land.field.has_opaque_region:
             return -np.inf
         minimum = InnerMinimum(land, found.sites)
         image = PointwiseImage(
@@ -206,7 +205,7 @@ class PointwiseDual(Dual):
             InnerMinimum(land, potential.search(task, seed=1).sites).at(points),
         )
         missed = 4 * float(np.maximum(first.values - first.errors - second.values, 0).mean())
-        constant = lagrangian.constant + _other_rows(program, multipliers).constant
+        constant = lagrangian.constant + program.unstated_part(multipliers).constant
         return (
             (image.least + constant).low
             - missed
@@ -217,17 +216,6 @@ class PointwiseDual(Dual):
 def _source(task: Task) -> SpaceMeasure:
     assert isinstance(task.source, SpaceMeasure)
     return task.source
-
-
-def _other_rows(program: Program, multipliers: Array) -> Quadratic:
-    """The weighted sum of the rows that stand for no linear condition. They are all quadratics."""
-    found = Quadratic.linear(np.zeros(program.task.dim))
-    for cone in program.cones:
-        if cone.condition is None or not isinstance(program.task.conditions[cone.condition], Linear):
-            for row, multiplier in zip(program.rows[cone.rows], multipliers[cone.rows], strict=True):
-                assert row.field.quadratic is not None
-                found += row.field.quadratic.scaled(float(multiplier))
-    return found
 
 
 def _check(accuracy: Array, *numbers: Array) -> None:

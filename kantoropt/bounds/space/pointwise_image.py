@@ -13,7 +13,7 @@ from kantoropt.bounds.minimum.inner import InnerMinimum, floor_in
 from kantoropt.bounds.minimum.landscape import Landscape, squares
 from kantoropt.bounds.minimum.sites import Sites
 from kantoropt.bounds.space.lattice import measure_lattice
-from kantoropt.canonical.field import Field
+from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.space_measure import SpaceMeasure
 from kantoropt.numerics.arrays import Array, tensor_points
 from kantoropt.numerics.boxes import Boxes, sampled, stencil
@@ -154,9 +154,7 @@ class PointwiseImage:
     def means(self, fields: Sequence[Field]) -> list[Estimate]:
         """Over the final distribution."""
         known = dict(zip((each.field for each in self.watched), self.cubature.means[3:], strict=False))
-        others = [
-            leaf for field in fields for _, leaf in field.leaves() if not (leaf in known or leaf.quadratic)
-        ]
+        others = [leaf for leaf in curved_leaves(fields) if leaf not in known]
         if others:
 
             def tolerances(found: Cubature) -> Array:

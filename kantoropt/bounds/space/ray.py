@@ -60,7 +60,7 @@ def _least_free_energy(field: Field, kappa: float, task: Task) -> float:
 
 
 def _least_height(field: Field, task: Task) -> float:
-    if any(leaf.is_step and leaf.is_opaque for _, leaf in field.leaves()):
+    if field.has_opaque_region:
         return -np.inf
     steepest, steep = (Landscape(combine([(k, field)], task.dim), task.box) for k in (_STEEPEST, _STEEP))
     probes = steep.clip(tensor_points(list(np.linspace(*task.source.support, 5).T)))

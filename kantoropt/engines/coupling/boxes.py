@@ -10,7 +10,7 @@ from kantoropt.bounds.grid.cells import CouplingGrid
 from kantoropt.bounds.grid.problem import GridProblem
 from kantoropt.bounds.space.lattice import measure_lattice
 from kantoropt.canonical.enclosure import enclosure_of
-from kantoropt.canonical.field import Field
+from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.line_measure import LineMeasure
 from kantoropt.canonical.line_scan import breaks
 from kantoropt.canonical.measure import Measure
@@ -161,7 +161,7 @@ def _breaks_along(program: Program, axis: int, edges: Array, through: Array) -> 
     def on_axis(function: PointFunction) -> PointFunction:
         return lambda line: function(np.where(np.arange(len(through)) == axis, line, through))
 
-    leaves = [leaf for field in program.fields for _, leaf in field.leaves() if not leaf.quadratic]
+    leaves = curved_leaves(program.fields)
     cut = [Field(on_axis(f), switches=tuple(map(on_axis, f.switches)), is_step=f.is_step) for f in leaves]
     with np.errstate(all="ignore"):
         found = breaks(cut, edges)

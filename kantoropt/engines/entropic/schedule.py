@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_rules import curved_leaves, thin_cells
+from kantoropt.bounds.entropic.cell_rules import thin_cells
 from kantoropt.bounds.entropic.spline_dual import SplineDual
+from kantoropt.canonical.field import curved_leaves
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.entropic.blurred import BlurredProblem

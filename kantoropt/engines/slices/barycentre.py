@@ -10,7 +10,7 @@ from kantoropt.bounds.slices.duals import SliceLevels
 from kantoropt.bounds.slices.lines import Lines, shared_breaks
 from kantoropt.bounds.slices.plans import SliceCommon, SlicePlan
 from kantoropt.bounds.slices.response import best_response, with_guards
-from kantoropt.bounds.slices.rule import rarity, stated_fields
+from kantoropt.bounds.slices.rule import rarity
 from kantoropt.bounds.slices.tables import Densities, score_logits, sigmoid
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.program import Program
@@ -55,7 +55,7 @@ def _common_plan(level: Level, final: Densities) -> SliceCommon:
 class CommonPointwise(Priced):
     def plans(self, level: Level) -> Callable[[Array], SlicePlan]:
         source, lines = barycentre(level), level.rule.lines
-        breaks = shared_breaks(lines.breaks(stated_fields(level.task), level.scan))[None]
+        breaks = shared_breaks(lines.breaks(level.task.stated_fields, level.scan))[None]
         nodes = np.sort(np.hstack([lines[:1].edges(level.scan, breaks), with_guards(level.scan, breaks)]))
 
         def plan_for(multipliers: Array) -> SlicePlan:

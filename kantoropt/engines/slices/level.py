@@ -13,7 +13,7 @@ from kantoropt.bounds.slices.bound import whole_line
 from kantoropt.bounds.slices.crossings import runs_aslant
 from kantoropt.bounds.slices.lines import span
 from kantoropt.bounds.slices.plans import SlicePlan
-from kantoropt.bounds.slices.rule import FEWEST_PANELS, Rule, frozen_knots, rule_for, stated_fields
+from kantoropt.bounds.slices.rule import FEWEST_PANELS, Rule, frozen_knots, rule_for
 from kantoropt.bounds.upper import row_tolerances
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Linear, Task
@@ -74,7 +74,7 @@ class Level:
 
     @cached_property
     def aslant(self) -> bool:
-        return runs_aslant(self.rule.lines, stated_fields(self.task), self.scan)
+        return runs_aslant(self.rule.lines, self.task.stated_fields, self.scan)
 
     @cached_property
     def _is_fixed(self) -> Array:
@@ -133,14 +133,8 @@ class Level:
         for index, share in enumerate(self.program.by_condition(multipliers)):
             if isinstance(conditions[index], Linear):
                 weights[index, : share.size] = share.ravel()
-        form = np.zeros((self.task.dim + 1,) * 2)
-        for cone in self.program.cones:
-            if cone.condition is None or not isinstance(conditions[cone.condition], Linear):
-                for row, weight in zip(self.program.rows[cone.rows], multipliers[cone.rows], strict=True):
-                    assert row.field.quadratic is not None
-                    form[:-1, :-1] += weight * row.field.quadratic.matrix
-                    form[-1, :-1] += weight * row.field.quadratic.vector
-        return weights, form
+        rest = self.program.unstated_part(multipliers)
+        return weights, np.pad(np.vstack([rest.matrix, rest.vector]), ((0, 0), (0, 1)))
 
     def answer(
         self, plan: SlicePlan | None, dual: Dual, multipliers: Array, prices: dict[int, float]

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from kantoropt.bounds.slices.features import landmarks
 from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, span, spread_evenly, tabulate
-from kantoropt.bounds.slices.rule import lines_through, stated_fields
+from kantoropt.bounds.slices.rule import lines_through
 from kantoropt.bounds.slices.tables import Densities
 from kantoropt.canonical.field import Field
 from kantoropt.engines.slices.level import Level
@@ -51,7 +51,7 @@ def first_knots(level: Level, walls: tuple[float, float]) -> Array:
 
 def with_straight_edges(level: Level, knots: Array) -> Array:
     """A pair of knots at each break that the slices share, in place of any that lie close by."""
-    breaks = shared_breaks(level.rule.lines.breaks(stated_fields(level.task), knots))
+    breaks = shared_breaks(level.rule.lines.breaks(level.task.stated_fields, knots))
     near = np.abs(knots[:, None] - breaks).min(axis=1, initial=np.inf) < 0.3 * np.gradient(knots)
     near[[0, -1]] = False
     knots = knots[~near]

@@ -14,7 +14,6 @@ from scipy.optimize import isotonic_regression
 from kantoropt.bounds.slices.lines import Lines
 from kantoropt.bounds.slices.priced import PricedPlan
 from kantoropt.bounds.slices.response import first_nodes
-from kantoropt.bounds.slices.rule import stated_fields
 from kantoropt.bounds.slices.tables import TINY, Densities, is_thin, score_logits
 from kantoropt.canonical.task import Task
 from kantoropt.files.migrations import Migration
@@ -26,7 +25,7 @@ class SliceResponse(PricedPlan):
     kind = "slice_response"
 
     def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
-        nodes = first_nodes(lines, stated_fields(task), self.knots)
+        nodes = first_nodes(lines, task.stated_fields, self.knots)
         return _best_response(source, nodes, partial(lines.at, self.potential(task)), int(self.cells))
 
 

@@ -78,7 +78,7 @@ def standard_error(figure: Callable[[Cloud], Array], cloud: Cloud) -> Array:
 
 def fields_that_count(task: Task) -> list[Callable[[Array], Array]]:
     """The functions whose means `achieved` takes."""
-    entries = [entry for c in task.conditions if isinstance(c, Linear) for entry in c.functionals]
+    entries = task.entries
     return [entry.field for entry in entries] + ([task.target.log_pdf] if task.target else [])
 
 
