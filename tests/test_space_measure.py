@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import kantoropt as ko
-from kantoropt.bounds.space.lattice import box_lattice, measure_lattice
+from kantoropt.bounds.space.lattice import measure_lattice
 from kantoropt.canonical.functions import function_field
 from kantoropt.canonical.translate import translate
 from kantoropt.model.formula import Formula
@@ -86,8 +86,9 @@ def test_lattice_errors_cover_the_truth(law):
 
 
 def test_errors_from_one_lattice_cancel():
-    lattice = box_lattice(np.zeros(2), np.full(2, 2.0), 4000)
-    inside = (lattice.points**2).sum(axis=1) < 1
+    task = task_of(ko.Gaussian([0, 0], std=1))
+    lattice = measure_lattice(task.source, 4000)
+    inside = (task.frame.to_user(lattice.points) ** 2).sum(axis=1) < 1
     part, whole = lattice.mean(inside), lattice.mean(inside) + lattice.mean(~inside)
-    assert abs(part.value - np.pi / 4) <= part.error
-    assert whole.value == pytest.approx(4) and whole.error < 1e-12 < part.error
+    assert abs(part.value - stats.chi2(2).cdf(1)) <= part.error
+    assert whole.value == pytest.approx(1) and whole.error < 1e-12 < part.error

@@ -25,7 +25,6 @@ class Measure(ABC):
         self.dim = len(box.lower)
         self.components: Components | None = None  # set if it is exactly a Gaussian mixture
         self.exact_moments: tuple[Array, Array] | None = None
-        self.preimage: tuple[Measure, Array] | None = None  # set if it is this measure after this matrix
 
     @property
     @abstractmethod

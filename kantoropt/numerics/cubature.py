@@ -192,11 +192,6 @@ class Cubature:
         """The share of each cell."""
         return self.scaled(self.cells.values[:, 0]) / self._totals[0]
 
-    def by_owner(self, count: int) -> Array:
-        """The integrals (1 + m, count) over each of the first boxes."""
-        values = self.scaled(self.cells.values) * np.exp(-self.floor)
-        return np.array([np.bincount(self.cells.owners, row, count) for row in values.T])
-
     def nodes(self) -> tuple[Array, Array]:
         """The points of the smaller rule in all cells, and the logarithm of the volume round each."""
         boxes = self.cells.boxes
@@ -221,7 +216,7 @@ def integrate(
     [2.0, 1.0]
     """
     with np.errstate(all="ignore"):
-        cells, work = measure(integrand, boxes, np.arange(len(boxes)), order)
+        cells, work = measure(integrand, boxes, order)
         left, each = (
             max(most_points - work, most_points / 4),
             points_in_a_cell(order, boxes.dim) * 2**boxes.dim,
@@ -234,9 +229,8 @@ def integrate(
                 break
             parts, parents = cells[worst].boxes.split(along, _JITTER, integrand.knots)
             if len(parts) <= _FEW:  # a round costs as much as some dozens of cells
-                parts, again = parts.split(along[parents] & parts.divisible, _JITTER, integrand.knots)
-                parents = parents[again]
-            new, work = measure(integrand, parts, cells.owners[worst][parents], order)
+                parts, _ = parts.split(along[parents] & parts.divisible, _JITTER, integrand.knots)
+            new, work = measure(integrand, parts, order)
             cells, left = (
                 CellIntegrals.joined([cells[np.delete(np.arange(len(cells.floors)), worst)], new]),
                 left - work,

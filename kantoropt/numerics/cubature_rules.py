@@ -63,7 +63,6 @@ class CellIntegrals(Rows):
 
     lower: Array
     upper: Array
-    owners: Array  # the first cell that each lies in
     floors: Array
     values: Array  # (n, m)
     differences: Array  # between the two rules
@@ -109,11 +108,11 @@ def points_in_a_cell(order: int, dim: int) -> int:
     return int(order**dim + (order - 2) ** dim)
 
 
-def measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> tuple[CellIntegrals, int]:
+def measure(integrand: Integrand, boxes: Boxes, order: int) -> tuple[CellIntegrals, int]:
     """The cells, and about how many points they took."""
     step = max(_CHUNK // order**boxes.dim, 64)
     parts = [slice(at, at + step) for at in range(0, len(boxes), step)]
-    found = [_measure(integrand, boxes[part], owners[part], order) for part in parts]
+    found = [_measure(integrand, boxes[part], order) for part in parts]
     return CellIntegrals.joined([cells for cells, _ in found]), sum(work for _, work in found)
 
 
@@ -123,7 +122,7 @@ def _weighted(energies: Array, features: Array, floors: Array) -> Array:
     return terms if masses.all() else np.where(masses > 0, terms, 0.0)
 
 
-def _measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> tuple[CellIntegrals, int]:
+def _measure(integrand: Integrand, boxes: Boxes, order: int) -> tuple[CellIntegrals, int]:
     count, dim = boxes.lower.shape
     (offsets, weights), (checks, check_weights) = tensor_rules(order, dim)
     points, first = boxes.at(np.concatenate([offsets, checks])), len(offsets)
@@ -164,9 +163,7 @@ def _measure(integrand: Integrand, boxes: Boxes, owners: Array, order: int) -> t
     volumes, scaled = np.exp(boxes.log_volume), (sums[0], sums[0] - sums[1], sizes, hidden)
     tops = (moments[..., 1:] * volumes[:, None]).reshape(-1, count, dim, 4).swapaxes(0, 1)
     values, differences, sizes, hidden = ((part * volumes).T for part in scaled)
-    return CellIntegrals(
-        boxes.lower, boxes.upper, owners, floors, values, differences, sizes, hidden, tops
-    ), work
+    return CellIntegrals(boxes.lower, boxes.upper, floors, values, differences, sizes, hidden, tops), work
 
 
 def _line_means(integrand: Integrand, boxes: Boxes, floors: Array, axis: int, order: int, rule: int) -> Array:

@@ -43,9 +43,6 @@ class Panels:
             for value, error in zip(totals, errors, strict=True)
         ]
 
-    def by_owner(self, row: int, count: int) -> Array:
-        return np.bincount(self.owners, self.values[row], count)
-
 
 def integrate(integrand: Integrand, edges: Array, rtol: float = 1e-11, atol: float = 0.0) -> Panels:
     """Integrate between the edges, cutting panels until the error is rtol of the integral of |f|."""

@@ -3,11 +3,10 @@
 import importlib
 
 from kantoropt.canonical.program import Program
+from kantoropt.canonical.space_measure import MOST_GRID_AXES
 from kantoropt.canonical.task import Information, Task
 from kantoropt.engines.base import Engine
 from kantoropt.errors import InputError
-
-MOST_GRID_AXES = 3
 
 
 def affine_engine(task: Task) -> Engine | None:

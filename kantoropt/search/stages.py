@@ -20,12 +20,13 @@ from kantoropt.canonical.diagnosis import (
 )
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.relax import Choice, open_angles, open_axes, relax
+from kantoropt.canonical.space_measure import MOST_GRID_AXES
 from kantoropt.canonical.task import Correlated, Information, Linear, Spread, Target, Task
 from kantoropt.engines.base import Diverged, Engine, Escaped, Rippled, Settings
 from kantoropt.errors import IllPosed, InputError
 from kantoropt.search import refusals
 from kantoropt.search.branching import branch_and_bound
-from kantoropt.search.engine_choice import MOST_GRID_AXES, affine_engine, general_engine
+from kantoropt.search.engine_choice import affine_engine, general_engine
 from kantoropt.search.record import Record
 from kantoropt.search.stopping import Narrowing
 

@@ -23,7 +23,7 @@ class _Image(Measure):
         super().__init__(
             pulled_back(before.energy, np.linalg.inv(matrix), np.zeros(2), before.box), before.box, before.key
         )
-        self.preimage = self.before, self.matrix = before, matrix
+        self.before, self.matrix = before, matrix
 
     @property
     def support(self) -> tuple[Array, Array]:

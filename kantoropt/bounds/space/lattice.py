@@ -6,17 +6,15 @@ error. All means from one lattice share that scatter, so errors that cancel in a
 
 import functools
 import math
-import weakref
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kantoropt.bounds.space.lattice_warp import warp_of
+from kantoropt.bounds.space.lattice_warp import Warp
 from kantoropt.canonical.field import quadratic_field
-from kantoropt.canonical.line_measure import on_line
-from kantoropt.canonical.measure import Measure, second_moments
+from kantoropt.canonical.measure import Components, Measure, second_moments
 from kantoropt.canonical.space_measure import SpaceMeasure
-from kantoropt.numerics.arrays import EPSILON, Array, log_sum_exp
+from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 
@@ -26,22 +24,15 @@ _CAUTION = 0.5
 _WIDENING = math.sqrt(3)  # points are spread as the cube root of the density, which serves the tails
 _LIGHTEST = 1e-22
 _MOST_DRAWN = 3_000_000
-_KEPT_LATTICES = 4
-_cache: weakref.WeakKeyDictionary[Measure, dict[tuple[int, int], "Lattice"]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
     points: Array  # (n, d)
-    weights: Array  # weights @ values is the mean over a measure, or the integral over a box
+    weights: Array  # weights @ values is the mean over the measure
     replicate: Array  # the shifted copy that each point belongs to
     unseen: float = 0.0  # the share of the mass that the points may have missed
     bias: float = 0.0  # an error that all replicates share, in standard deviations of the integrand
-
-    @property
-    def grain(self) -> float:
-        """The step in a probability when one point crosses a jump."""
-        return float(self.weights.max())
 
     def mean(self, values: Array) -> Estimate:
         """The integral of a function, from its values at the points."""
@@ -59,40 +50,17 @@ class Lattice:
         )
         return Estimate(value, float(slack), _CAUTION * (sums - value))
 
-    def log_mean_exp(self, exponents: Array) -> Estimate:
-        """ln of the integral of exp(exponents), without overflow."""
-        peak = float(log_sum_exp(exponents + np.log(self.weights)))
-        return self.mean(np.exp(exponents - peak)).log() + peak if math.isfinite(peak) else Estimate(peak)
 
-
-def box_lattice(lower: Array, upper: Array, size: int, fold: Array | bool = True, seed: int = 0) -> Lattice:
-    """About `size` points for integrals over a finite box.
-
-    Leave `fold` on for each axis along which the integrand neither dies out at both ends nor is periodic.
-    """
-    cube, replicate = _cube(len(lower), size, seed)
-    points = lower + (upper - lower) * np.where(fold, _tent(cube), cube)
-    return Lattice(points, np.full(len(points), np.prod(upper - lower) / len(points)), replicate)
-
-
+@functools.lru_cache(maxsize=4)
 def measure_lattice(measure: Measure, size: int, seed: int = 0) -> Lattice:
     """About `size` points for means over a measure. The same arguments always give the same points."""
-    if measure.preimage:
-        before = measure_lattice(measure.preimage[0], size, seed)
-        return replace(before, points=before.points @ measure.preimage[1].T)
-    known = _cache.setdefault(measure, {})
-    if (size, seed) not in known:
-        while len(known) >= _KEPT_LATTICES:
-            del known[next(iter(known))]
-        known[size, seed] = (_over_gaussians if measure.components else _over_density)(measure, size, seed)
-    return known[size, seed]
+    if measure.components:
+        return _over_gaussians(measure.components, size, seed)
+    assert isinstance(measure, SpaceMeasure)
+    return _over_density(measure, size, seed)
 
 
-def _tent(cube: Array) -> Array:
-    return 1 - np.abs(2 * cube - 1)
-
-
-def next_prime(count: int) -> int:
+def _next_prime(count: int) -> int:
     count = max(count, 13) | 1
     while any(count % factor == 0 for factor in range(3, math.isqrt(count) + 1, 2)):
         count += 2
@@ -102,14 +70,12 @@ def next_prime(count: int) -> int:
 @functools.cache
 def _generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
     """The number of points, near `count`, and the generating vector of a good lattice."""
-    if dim == 1:
-        return count, (1,)
     if dim == 2:
         before, fibonacci = 8, 13
         while fibonacci * 1.27 < count:
             before, fibonacci = fibonacci, before + fibonacci
         return fibonacci, (1, before)
-    count = next_prime(count)
+    count = _next_prime(count)
     steps = np.arange(count // 2 + 1)
     share = np.arange(count) / count
     kernel = 1 + 2 * np.pi**2 * (share**2 - share + 1 / 6)
@@ -122,70 +88,39 @@ def _generator(dim: int, count: int) -> tuple[int, tuple[int, ...]]:
 
 
 def _cube(dim: int, size: int, seed: int) -> tuple[Array, Array]:
-    return shifted_copies(*_generator(dim, max(size // REPLICATES, 8)), seed)
-
-
-def shifted_copies(count: int, vector: tuple[int, ...], seed: int) -> tuple[Array, Array]:
     """Points of the unit cube, and the replicate of each."""
-    dim = len(vector)
+    count, vector = _generator(dim, max(size // REPLICATES, 8))
     base = np.arange(count)[:, None] * np.array(vector) % count / count
     shifts = np.random.default_rng([seed, count]).random((REPLICATES, 1, dim))
     return np.mod(base + shifts, 1).reshape(-1, dim), np.repeat(np.arange(REPLICATES), count)
 
 
-def normalised(weights: Array, replicate: Array) -> Array:
+def _normalised(weights: Array, replicate: Array) -> Array:
     return weights / (REPLICATES * np.bincount(replicate, weights, REPLICATES)[replicate])
 
 
-def gaussian_shares(measure: Measure) -> Array:
-    """The share of the points that each component gets."""
-    shares = np.sqrt([weight for weight, _, _ in measure.components or []])
-    return shares / shares.sum()
-
-
-def on_gaussian(mean: Array, cov: Array, cube: Array) -> tuple[Array, Array]:
-    """The points that those of the unit cube stand for, and their weights, which are at most 1."""
+def _over_gaussians(components: Components, size: int, seed: int) -> Lattice:
     from scipy.special import ndtri
 
-    normal = _WIDENING * ndtri(np.clip(cube, 1e-12, 1 - 1e-12))
-    weights = np.exp(-(1 - _WIDENING**-2) / 2 * (normal**2).sum(axis=1))
-    return mean + normal @ np.linalg.cholesky(cov).T, weights
-
-
-def on_density(measure: SpaceMeasure, cube: Array) -> tuple[Array, Array]:
-    """The points that those of the unit cube stand for, and their weights, whose mean is about 1."""
-    warp = warp_of(measure)
-    points, volumes = warp(np.where(warp.meets_wall, _tent(cube), cube))
-    with np.errstate(all="ignore"):
-        return points, volumes * np.exp(measure.log_pdf(points))
-
-
-def _over_gaussians(measure: Measure, size: int, seed: int) -> Lattice:
-    components, parts = measure.components or [], []
-    for index, ((weight, mean, cov), share) in enumerate(
-        zip(components, gaussian_shares(measure), strict=True)
-    ):
-        count = max(int(size * share), 32 * REPLICATES)
-        cube, replicate = _cube(measure.dim, count, seed * len(components) + index)
-        points, weights = on_gaussian(mean, cov, cube)
-        weights = normalised(weights, replicate)
-        kept = weights > _LIGHTEST
+    shares, parts = np.sqrt([weight for weight, _, _ in components]), []
+    for index, (weight, mean, cov) in enumerate(components):
+        count = max(int(size * (shares[index] / shares.sum())), 32 * REPLICATES)
+        cube, replicate = _cube(len(mean), count, seed * len(components) + index)
+        normal = _WIDENING * ndtri(np.clip(cube, 1e-12, 1 - 1e-12))
+        weights = _normalised(np.exp(-(1 - _WIDENING**-2) / 2 * (normal**2).sum(axis=1)), replicate)
+        points, kept = mean + normal @ np.linalg.cholesky(cov).T, weights > _LIGHTEST
         parts.append((points[kept], weight * weights[kept], replicate[kept]))
     points, weights, replicate = (np.concatenate(column) for column in zip(*parts, strict=True))
     return Lattice(points, weights, replicate, 1e-14)
 
 
-def _over_density(measure: Measure, size: int, seed: int) -> Lattice:
-    if not isinstance(measure, SpaceMeasure):
-        cube, replicate = _cube(1, size, seed)
-        below = _tent(cube[:, 0])
-        places = on_line(measure).table.quantile(below, 1 - below)[0]
-        return Lattice(places[:, None], np.full(len(places), 1 / len(places)), replicate)
-    drawn = size
+def _over_density(measure: SpaceMeasure, size: int, seed: int) -> Lattice:
+    warp, drawn = Warp(measure), size
     while True:
         cube, replicate = _cube(measure.dim, drawn, seed)
-        points, weights = on_density(measure, cube)
-        weights /= len(points)
+        points, volumes = warp(cube)
+        with np.errstate(all="ignore"):
+            weights = volumes * np.exp(measure.log_pdf(points)) / len(points)
         # A thin ring fills little of any product of axes, so more points are drawn, and most are dropped.
         matter = int(np.count_nonzero(weights > 1e-6 / size))
         if matter > size / 3 or drawn > size:
@@ -193,17 +128,13 @@ def _over_density(measure: Measure, size: int, seed: int) -> Lattice:
         drawn = int(min(0.6 * size * size / max(matter, 1), max(_MOST_DRAWN, size + 1)))
     kept = weights > 1e-15 / size
     raw = Lattice(points[kept], weights[kept], replicate[kept])
-    return calibrated(with_unit_mass(raw, measure), measure)
-
-
-def with_unit_mass(raw: Lattice, measure: Measure) -> Lattice:
-    """Whatever of a density's mass the points do not find counts as unseen."""
+    # Whatever of the mass the points do not find counts as unseen.
     mass = raw.mean(np.ones(len(raw.points)))
     unseen = max(abs(mass.value - 1) - 2 * mass.error - measure.log_norm.error, 0.0) + 1e-14
-    return replace(raw, weights=normalised(raw.weights, raw.replicate), unseen=unseen)
+    return _calibrated(replace(raw, weights=_normalised(raw.weights, raw.replicate), unseen=unseen), measure)
 
 
-def calibrated(lattice: Lattice, measure: Measure) -> Lattice:
+def _calibrated(lattice: Lattice, measure: Measure) -> Lattice:
     """Reweighted so that each replicate has the measure's mean and covariance, which are better known."""
     axes = np.flatnonzero(~measure.box.periodic)
     if not len(axes):
