@@ -15,7 +15,8 @@ from kantoropt.canonical.relax import Choice, relax
 from kantoropt.canonical.translate import translate
 from kantoropt.engines.base import Settings
 from kantoropt.engines.entropic import answers
-from kantoropt.numerics.even_grid import EvenGrid, shortest
+from kantoropt.numerics.arrays import shortest
+from kantoropt.numerics.even_grid import EvenGrid
 from kantoropt.numerics.grid_transform import Kernel
 
 START = ko.Gaussian([0, 0], std=1)

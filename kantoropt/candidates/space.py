@@ -6,7 +6,7 @@ from kantoropt.bounds.space.user_map import CandidateMap
 from kantoropt.candidates.candidate import MOST_MASS_OFF_TABLE, Candidate, in_frame, rounding_of
 from kantoropt.canonical.task import Task
 from kantoropt.errors import InputError
-from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
+from kantoropt.numerics.arrays import Array, PointFunction, shortest, tensor_points
 from kantoropt.tables.grid import Grid
 
 
@@ -49,9 +49,8 @@ def _interpolated(nodes: tuple[Array, ...], images: Array, task: Task) -> PointF
     from scipy.interpolate import NdBSpline, make_interp_spline
 
     space, places = task.frame.space, tensor_points(nodes)
-    period = np.where(space.periodic, space.upper - space.lower, np.inf)
-    moves = (images.reshape(places.shape) - places) * ~task.frozen
-    moves -= np.where(space.periodic, period * np.round(moves / period), 0)
+    period = np.where(space.periodic, space.upper - space.lower, 0.0)
+    moves = shortest((images.reshape(places.shape) - places) * ~task.frozen, period)
     centred = places - places.mean(axis=0)
     slopes = np.linalg.lstsq(centred, moves - moves.mean(axis=0), rcond=None)[0] * ~space.periodic[:, None]
     coefficients, knots = moves.reshape(images.shape), []

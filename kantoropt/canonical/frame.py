@@ -11,7 +11,7 @@ from kantoropt.formula import elementary
 from kantoropt.formula.interval import Interval
 from kantoropt.formula.planes import Planes, on_circles
 from kantoropt.model.domain import Space
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, shortest
 
 _CORRELATION_TO_TURN = 0.3
 
@@ -28,7 +28,7 @@ class Box:
     def is_open(self) -> bool:
         return not (np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
-    @property
+    @cached_property
     def period(self) -> Array:
         """The length of a turn, and 0 on an axis that is not periodic."""
         return np.where(self.periodic, self.upper - self.lower, 0.0)
@@ -41,8 +41,7 @@ class Box:
 
     def shortest(self, moves: Array) -> Array:
         """Displacements, taken the short way round each periodic axis."""
-        period = self.period
-        return moves - period * np.round(moves / np.where(self.periodic, period, 1.0))
+        return shortest(moves, self.period)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from kantoropt.canonical.field import Field
 from kantoropt.formula.planes import EVERYWHERE, PERHAPS, Planes
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.boxes import Boxes, most_pressing
 
 FARTHEST = 1e30
 NEAR = 16.0  # widths of the source, within which the first cells are fine
@@ -54,7 +55,7 @@ def features(field: Field, edges: Array) -> Array:
             found += [lower[shown], extremes[0][shown], upper[shown]]
             if not cut.any():
                 break
-            chosen = _most_pressing(heights[cut], np.abs(lower[cut]))
+            chosen = most_pressing(Boxes(lower[cut, None], upper[cut, None]), heights[cut])[:_MOST_CELLS]
             before, was_hidden, lower, upper = (
                 part[cut][chosen, None] for part in (heights, is_hidden, lower, upper)
             )
@@ -90,9 +91,3 @@ def _usual(bends: Array, is_first: bool) -> Array:
     if not is_first:
         return np.sort(bends, axis=1)[:, bends.shape[1] // 2, None]
     return np.sort(sliding_window_view(np.pad(bends[0], 4, mode="reflect"), 9))[:, 4]
-
-
-def _most_pressing(heights: Array, distances: Array) -> Array:
-    """The nearest cells, and those whose features are highest beside the cost of reaching them."""
-    ranks = [np.argsort(np.argsort(key)) for key in (distances, -heights / (1 + distances**2))]
-    return np.argsort(np.minimum(*ranks))[:_MOST_CELLS]

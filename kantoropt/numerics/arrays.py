@@ -33,6 +33,28 @@ def log_sum_exp(values: Array, axis: int | None = None) -> Array:
         return np.log(np.sum(np.exp(values - peak), axis=axis)) + np.squeeze(peak, axis=axis)
 
 
+def squares(vectors: Array) -> Array:
+    return np.einsum("...d,...d->...", vectors, vectors)
+
+
+def shortest(moves: Array, period: Array | float) -> Array:
+    """Displacements, taken the short way round wherever the period is not 0."""
+    if not np.any(period):
+        return moves
+    return moves - period * np.round(moves / np.where(period, period, 1.0))
+
+
+def batches(count: int, size: int) -> list[slice]:
+    size = max(size, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def by_turns(*keys: Array) -> Array:
+    """An order of items that takes the least by each key in turn."""
+    ranks = [np.argsort(np.argsort(key, kind="stable")) for key in keys]
+    return np.argsort(np.min(ranks, axis=0), kind="stable")
+
+
 def tensor_points(lines: Sequence[Array]) -> Array:
     """All points of a tensor grid, shape (n, d), with the last axis fastest."""
     return np.stack([axis.ravel() for axis in np.meshgrid(*lines, indexing="ij")], axis=1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kantoropt.numerics.arrays import Array, PointFunction, Rows, tensor_points
+from kantoropt.numerics.arrays import Array, PointFunction, Rows, by_turns, squares, tensor_points
 
 # When a box is halved, the radius of a smooth function's enclosure falls to 1/4, and at a kink to 1/2.
 PERSISTS = 0.7
@@ -169,6 +169,12 @@ def unseen(enclose: Enclose, boxes: Boxes, offsets: Array, samples: Array) -> tu
         at = at[stays]
     heights[at] = 2 * amplitude[at]
     return heights, found
+
+
+def most_pressing(boxes: Boxes, heights: Array) -> Array:
+    """The nearest boxes come first, and those whose features are highest beside the cost of reaching them."""
+    costs = squares(np.clip(0, boxes.lower, boxes.upper))
+    return by_turns(costs, -heights / (1 + costs))
 
 
 def bends_of(samples: Array, dim: int) -> Array:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kantoropt.numerics.arrays import Array, PointFunction, log_sum_exp
+from kantoropt.numerics.arrays import Array, PointFunction, by_turns, log_sum_exp
 from kantoropt.numerics.boxes import Boxes, Enclose, Knots, amplitude_of, bends_of, refined, sampled, stencil
 from kantoropt.numerics.cubature_rules import (
     CellIntegrals,
@@ -97,8 +97,7 @@ def locate(
         if not (len(chosen) and rounds_left and cuts_left > 0 and total < np.inf):
             break
         # Half of the cuts go where samples show the mass, and half to the nearest boxes.
-        ranks = [np.argsort(np.argsort(key[chosen], kind="stable")) for key in (-guess, distances)]
-        chosen = chosen[np.argsort(np.minimum(*ranks), kind="stable")[:most_cuts]]
+        chosen = chosen[by_turns(-guess[chosen], distances[chosen])[:most_cuts]]
         cuts_left -= len(chosen) if len(chosen) > most_cuts / 4 else 0  # a narrow descent is cheap
         new = refined(boxes[chosen], logs[chosen, 5:], logs[chosen, 4], enclose, knots)
         kept = np.delete(np.arange(len(boxes)), chosen)

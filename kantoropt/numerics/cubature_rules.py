@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from kantoropt.numerics.arrays import Array, PointFunction, Rows, tensor_points
+from kantoropt.numerics.arrays import Array, PointFunction, Rows, batches, tensor_points
 from kantoropt.numerics.boxes import Boxes, Enclose, Knots, unseen
+from kantoropt.numerics.roots import bisect
 
 _CHUNK = 1 << 16  # points at a time
 _BISECTIONS = 30  # place a jump to 1e-9 of a cell
@@ -110,8 +111,7 @@ def points_in_a_cell(order: int, dim: int) -> int:
 
 def measure(integrand: Integrand, boxes: Boxes, order: int) -> tuple[CellIntegrals, int]:
     """The cells, and about how many points they took."""
-    step = max(_CHUNK // order**boxes.dim, 64)
-    parts = [slice(at, at + step) for at in range(0, len(boxes), step)]
+    parts = batches(len(boxes), max(_CHUNK // order**boxes.dim, 64))
     found = [_measure(integrand, boxes[part], order) for part in parts]
     return CellIntegrals.joined([cells for cells, _ in found]), sum(work for _, work in found)
 
@@ -168,7 +168,8 @@ def _measure(integrand: Integrand, boxes: Boxes, order: int) -> tuple[CellIntegr
 
 def _line_means(integrand: Integrand, boxes: Boxes, floors: Array, axis: int, order: int, rule: int) -> Array:
     """The means (m, cells, lines) along lines parallel to an axis, piece by piece between the jumps."""
-    assert integrand.sides is not None
+    sides_at = integrand.sides
+    assert sides_at is not None
     dim, nodes = boxes.dim, _line_rules(order)[rule][0]
     feet = tensor_points([np.zeros(1) if k == axis else nodes for k in range(dim)])
     bases, cell = boxes.at(feet).reshape(-1, dim), np.repeat(np.arange(len(boxes)), len(feet))
@@ -179,24 +180,24 @@ def _line_means(integrand: Integrand, boxes: Boxes, floors: Array, axis: int, or
         points[:, axis] += (reach[lines, None] * along).ravel()
         return points
 
+    def is_on(side: Array, lines: Array, along: Array) -> Array:
+        return sides_at(place(lines, along[:, None])) == side
+
     scan, every = _line_rules(order)[0][0], np.arange(len(bases))
-    sides = integrand.sides(place(every, scan)).reshape(len(bases), -1)
+    sides = sides_at(place(every, scan)).reshape(len(bases), -1)
     lines, gaps = np.nonzero(np.diff(sides))
     left, right, side, last = scan[gaps], scan[gaps + 1], sides[lines, gaps], sides[lines, gaps + 1]
     cut_lines, cuts = [every, every], [np.full(len(every), -1.0), np.ones(len(every))]
     for _ in range(_MOST_JUMPS):
-        end, beyond = right, last
-        for _ in range(_BISECTIONS if len(lines) else 0):
-            middle = (left + right) / 2
-            found = integrand.sides(place(lines, middle[:, None]))
-            same = found == side
-            left, right = np.where(same, middle, left), np.where(same, right, middle)
-            beyond = np.where(same, beyond, found)
+        if not len(lines):
+            break
+        before, after = bisect(partial(is_on, side, lines), left, right, _BISECTIONS)
         cut_lines.append(lines)
-        cuts.append((left + right) / 2)
-        more = beyond != last
-        lines, left, right, side, last = lines[more], right[more], end[more], beyond[more], last[more]
-
+        cuts.append((before + after) / 2)
+        beyond = sides_at(place(lines, after[:, None]))
+        lines, left, right, side, last = (
+            each[beyond != last] for each in (lines, after, right, beyond, last)
+        )
     lines, ends = np.concatenate(cut_lines), np.concatenate(cuts)
     ranked = np.lexsort((ends, lines))
     lines, ends = lines[ranked], ends[ranked]

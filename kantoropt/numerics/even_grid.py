@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kantoropt.numerics.arrays import Array, tensor_points
+from kantoropt.numerics.arrays import Array, shortest, tensor_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +95,6 @@ class EvenGrid:
     def near(self, points: Array) -> Array:
         """Points (n, d), moved by whole turns to lie nearest the box."""
         return self.middle + shortest(points - self.middle, self.period) if self.period.any() else points
-
-
-def shortest(moves: Array, period: Array | float) -> Array:
-    """Displacements, taken the short way round wherever the period is not 0."""
-    if not np.any(period):
-        return moves
-    return moves - period * np.round(moves / np.where(period, period, 1.0))
 
 
 def along_axes(matrices: Sequence[Array], values: Array) -> Array:

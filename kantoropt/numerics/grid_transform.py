@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import EvenGrid, shortest
-from kantoropt.numerics.threads import in_threads, slices
+from kantoropt.numerics.arrays import Array, batches, shortest
+from kantoropt.numerics.even_grid import EvenGrid
+from kantoropt.numerics.threads import in_threads
 
 _WINDOW = 16.0  # terms below exp(-this) of the largest may be left out
 _SMALLEST_WEIGHT = 1e-12
@@ -32,7 +32,7 @@ class Minimisers:
 
     @staticmethod
     def _best(rows: Array, costs: Array) -> Array:
-        parts = slices(len(rows), 100_000 // costs.size)
+        parts = batches(len(rows), 100_000 // costs.size)
         return np.concatenate(in_threads(lambda part: (rows[part, None] + costs).argmin(axis=2), parts))
 
     @cached_property
@@ -152,7 +152,7 @@ def _soften(rows: Array, grid: EvenGrid, axis: int, xs: Array, blur: float) -> t
         least = floor + (us - gap) ** 2 - blur * (peak + np.log(sums)).reshape(first.shape)
         return least, terms.take(kept) / np.repeat(sums, counts), columns, counts
 
-    parts = in_threads(work, slices(len(rows), 8192 // len(xs)))
+    parts = in_threads(work, batches(len(rows), 8192 // len(xs)))
     least, weights, columns, counts = (np.concatenate(each) for each in zip(*parts, strict=True))
     starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
     return least, _Stage(csr_array((weights, columns, starts), (least.size, rows.size)), xs, nodes, period)

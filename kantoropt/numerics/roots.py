@@ -9,8 +9,17 @@ _SECTIONS = 32
 _SHARES = np.linspace(0, 1, _SECTIONS + 1)
 
 
+def bisect(is_left: PointFunction, left: Array, right: Array, steps: int) -> tuple[Array, Array]:
+    """Halve each bracket, keeping the half in which a boolean function turns from true to false."""
+    for _ in range(steps if left.size else 0):
+        middle = (left + right) / 2
+        stays = is_left(middle)
+        left, right = np.where(stays, middle, left), np.where(stays, right, middle)
+    return left, right
+
+
 def narrow_flips(test: PointFunction, left: Array, right: Array) -> tuple[Array, Array]:
-    """The neighbouring numbers, in each bracket, between which a boolean function changes."""
+    """The neighbouring numbers between which a boolean function changes. It takes few, large calls."""
     if not len(left):
         return left, right
     rows, left_state = np.arange(len(left)), test(left)

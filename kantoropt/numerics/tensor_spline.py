@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, batches
 from kantoropt.numerics.even_grid import EvenGrid, along_axes
-from kantoropt.numerics.threads import in_threads, slices
+from kantoropt.numerics.threads import in_threads
 
 FEWEST_NODES = 5
 CHUNK = 12_000
@@ -70,7 +70,7 @@ class Spline:
 
     def __call__(self, points: Array) -> Array:
         """The values at points (n, d)."""
-        parts = in_threads(lambda part: self._terms(points[part].T, 0)[()], slices(len(points), CHUNK))
+        parts = in_threads(lambda part: self._terms(points[part].T, 0)[()], batches(len(points), CHUNK))
         return np.concatenate([np.zeros(0), *parts])
 
     def jet(self, columns: Array) -> tuple[Array, Array, Array]:

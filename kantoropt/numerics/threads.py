@@ -16,11 +16,6 @@ def thread_count() -> int:
     return max(1, min(cores, _MOST_THREADS, *(int(text) for text in asked if text.isdecimal())))
 
 
-def slices(count: int, size: int) -> list[slice]:
-    size = max(size, 1)
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
-
-
 def in_threads(work: Callable[[slice], Result], parts: Sequence[slice]) -> list[Result]:
     threads = min(thread_count(), len(parts))
     if threads < 2:

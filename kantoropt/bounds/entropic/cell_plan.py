@@ -19,10 +19,10 @@ from kantoropt.bounds.entropic.gradient_map import continued, no_integrals, push
 from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
 from kantoropt.canonical.field import Field, combine, curved_leaves
 from kantoropt.canonical.task import Task
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, shortest
 from kantoropt.numerics.cubature import deviations
 from kantoropt.numerics.estimate import Estimate
-from kantoropt.numerics.even_grid import EvenGrid, shortest
+from kantoropt.numerics.even_grid import EvenGrid
 from kantoropt.numerics.grid_transform import Kernel
 from kantoropt.numerics.tensor_spline import Spline
 

@@ -13,11 +13,10 @@ import numpy as np
 from kantoropt.canonical.enclosure import enclosure_of
 from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.frame import Box
-from kantoropt.numerics.arrays import Array, PointFunction, tensor_points
+from kantoropt.numerics.arrays import Array, PointFunction, batches, tensor_points
 from kantoropt.numerics.boxes import PERSISTS, Boxes, amplitude_of
 from kantoropt.numerics.even_grid import EvenGrid
 from kantoropt.numerics.tensor_spline import FEWEST_NODES
-from kantoropt.numerics.threads import slices
 
 _FIRST_BLOCKS = 1200
 _CHUNK = 50_000
@@ -193,7 +192,7 @@ def blocks(
     count, base = max([_LATTICES[dim][0], *(e for e in _LATTICES[dim] if e[0] * len(cut) <= most_points)])
     lattice = np.outer(np.arange(count), base ** np.arange(dim)) / count, np.full(count, 1 / count)
     for cells, (unit, shares) in ((smooth, gauss), (cut, lattice)):
-        for part in slices(len(cells), _CHUNK // len(unit)):
+        for part in batches(len(cells), _CHUNK // len(unit)):
             indices = np.unravel_index(cells[part], rough.shape)
             inside = np.mod(unit + generator.random((len(indices[0]), 1, dim)), 1) if cells is cut else unit
             points = np.empty((len(indices[0]), len(unit), dim))

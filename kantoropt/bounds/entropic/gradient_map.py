@@ -8,11 +8,11 @@ from kantoropt.bounds.evidence import UNKNOWN, PlanIntegrals
 from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.task import Task
-from kantoropt.numerics.arrays import Array, PointFunction
-from kantoropt.numerics.even_grid import EvenGrid, shortest
+from kantoropt.numerics.arrays import Array, PointFunction, batches, shortest
+from kantoropt.numerics.even_grid import EvenGrid
 from kantoropt.numerics.grid_transform import Minimisers
 from kantoropt.numerics.tensor_spline import CHUNK, Spline, eliminate
-from kantoropt.numerics.threads import in_threads, slices
+from kantoropt.numerics.threads import in_threads
 
 _LEAST_STRETCH = 1e-9
 
@@ -61,7 +61,7 @@ def advance(spline: Spline, points: Array) -> tuple[Array, ...]:
         logs = np.log(np.maximum(np.abs(pivots), _LEAST_STRETCH)).sum(axis=0)
         return (starts + slope / 2).T, logs, pivots.min(axis=0) > _LEAST_STRETCH, value
 
-    parts = in_threads(work, slices(len(points), CHUNK) or [slice(0)])
+    parts = in_threads(work, batches(len(points), CHUNK) or [slice(0)])
     return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -85,4 +85,4 @@ def has_no_rival(
 
     claims = heights + (shortest(ends - points, grid.period) ** 2).sum(axis=1)
     rounding = 1e-14 * (np.abs(spline.coefficients).max() + np.abs(claims))
-    return claims <= np.concatenate(in_threads(work, slices(len(ends), CHUNK))) + rounding
+    return claims <= np.concatenate(in_threads(work, batches(len(ends), CHUNK))) + rounding

@@ -30,9 +30,9 @@ from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.task import Task
-from kantoropt.numerics.arrays import Array, tensor_points
+from kantoropt.numerics.arrays import Array, shortest, tensor_points
 from kantoropt.numerics.estimate import Estimate
-from kantoropt.numerics.even_grid import EvenGrid, shortest
+from kantoropt.numerics.even_grid import EvenGrid
 from kantoropt.numerics.tensor_spline import Spline
 
 MOST_KNOTS = {2: 380**2, 3: 42**3}

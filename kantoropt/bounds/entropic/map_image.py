@@ -14,9 +14,8 @@ from kantoropt.bounds.entropic.gradient_map import task_leaves
 from kantoropt.bounds.evidence import PlanIntegrals
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Task
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, shortest
 from kantoropt.numerics.estimate import Estimate
-from kantoropt.numerics.even_grid import shortest
 
 MOST_UNSERVED = 1e-3
 

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import shortest
+from kantoropt.numerics.arrays import Array, batches, shortest
 from kantoropt.numerics.grid_transform import Minimisers
 from kantoropt.numerics.tensor_spline import CHUNK, Spline, eliminate
-from kantoropt.numerics.threads import in_threads, slices
+from kantoropt.numerics.threads import in_threads
 
 _MOST_NODES = {2: 700**2, 3: 100**3}
 _MOST_STEPS = 30
@@ -29,7 +28,7 @@ class SplineMinimum:
         self.spline, self.table = spline, Minimisers(spline.on(nodes.edges), nodes.edges, xs, grid.period)
 
     def values(self, points: Array) -> Array:
-        return np.concatenate(in_threads(lambda part: self._find(points[part]), slices(len(points), CHUNK)))
+        return np.concatenate(in_threads(lambda part: self._find(points[part]), batches(len(points), CHUNK)))
 
     def places(self, points: Array) -> Array:
         """Where the minimum is, to rounding, and not wrapped."""
@@ -40,7 +39,7 @@ class SplineMinimum:
             seeds = places[sums.argmin(axis=0), :, np.arange(xs.shape[1])].T
             return _descend(self.spline, xs, seeds, _PRECISE)[1].T
 
-        ends = np.concatenate(in_threads(work, slices(len(points), CHUNK)))
+        ends = np.concatenate(in_threads(work, batches(len(points), CHUNK)))
         return points + shortest(ends - points, self.spline.grid.period)
 
     def _seeds(self, xs: Array) -> tuple[Array, Array]:

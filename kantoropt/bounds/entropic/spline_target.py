@@ -10,9 +10,9 @@ import numpy as np
 from kantoropt.bounds.entropic.cell_cloud import Cloud
 from kantoropt.bounds.evidence import UNKNOWN, PlanIntegrals
 from kantoropt.canonical.measure import Measure
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, shortest
 from kantoropt.numerics.estimate import Estimate
-from kantoropt.numerics.even_grid import EvenGrid, shortest
+from kantoropt.numerics.even_grid import EvenGrid
 
 _MOST_MISPLACED = 1e-2
 

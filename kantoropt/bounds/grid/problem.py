@@ -130,8 +130,7 @@ class GridProblem:
 
     def moves(self, starts: Array, ends: Array) -> Array:
         """The displacement from source cells to target cells, the short way round."""
-        moves = self.target.points[ends] - self.source.points[starts]
-        return self.task.box.shortest(moves) if self.task.box.periodic.any() else moves
+        return self.task.box.shortest(self.target.points[ends] - self.source.points[starts])
 
     def costs(self, starts: Array, ends: Array) -> Array:
         """The cost of each pair, which is inf if it changes slice or ends at a forbidden place."""

@@ -100,7 +100,7 @@ class Polyline(LinePlan):
         def integrand(line: Array, owners: Array) -> Array:
             at = piece[owners, None]
             mapped = np.minimum(np.maximum(ends[at] + slopes[at] * (line - starts[at]), low[at]), high[at])
-            move = box.shortest(mapped - line) if period else mapped - line
+            move = box.shortest(mapped - line)
             log_density = source.log_density(line) - np.log(np.abs(slopes[at]))
             outside = 0 * line if period else 1.0 * ((mapped < box.lower[0]) | (mapped > box.upper[0]))
             # A sliver that rounding leaves at the end of a turn has no slope, and no mass to speak of.

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from kantoropt.bounds.minimum.landscape import Landscape, squares
-from kantoropt.numerics.arrays import Array
+from kantoropt.bounds.minimum.landscape import Landscape
+from kantoropt.numerics.arrays import Array, squares
 from kantoropt.numerics.newton import newton_each
 from kantoropt.numerics.tensor_spline import eliminate
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from kantoropt.bounds.minimum.descent import Minimum, descend
 from kantoropt.bounds.minimum.edges import Edge, Footholds, Side, Traced, seams, trace, walls
-from kantoropt.bounds.minimum.landscape import Landscape, squares
+from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import Sites, cheapest
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, squares
 
 _MOST_FOOTHOLDS = {2: 200, 3: 400}  # on an edge; each point is compared with all of them
 

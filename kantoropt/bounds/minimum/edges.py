@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.minimum.landscape import Landscape, squares
+from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import Sites
-from kantoropt.numerics.arrays import Array, PointFunction
+from kantoropt.numerics.arrays import Array, PointFunction, shortest, squares
 from kantoropt.numerics.newton import newton_each
 
 _HAIRS = (1e-9, 1e-7, 1e-5)  # the thinnest that rounding allows is used
@@ -162,8 +162,7 @@ def seams(land: Landscape, places: Array) -> list[PointFunction]:
 
 def _past(axis: int, place: float, period: float, points: Array) -> Array:
     """How far the points are past a place on an axis, the short way round if it has a period."""
-    offsets = points[:, axis] - place
-    return offsets - period * np.round(offsets / period) if period else offsets
+    return shortest(points[:, axis] - place, period)
 
 
 def walls(land: Landscape) -> list[PointFunction]:

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kantoropt.bounds.minimum.landscape import Landscape, squares
+from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.canonical.frame import Box
-from kantoropt.numerics.arrays import Array, Rows
+from kantoropt.numerics.arrays import Array, Rows, batches, shortest, squares
 from kantoropt.numerics.boxes import Boxes, amplitude_of, bends_of, stencil
 from kantoropt.numerics.cubature import HORIZON
-from kantoropt.numerics.even_grid import shortest
 
 TABLE = 1 << 16  # entries of a matrix of costs, so that it stays in the cache
 
@@ -77,11 +76,7 @@ class Floors(Rows):
         to_beat = np.minimum(to_beat, 1e200)
         to_beat, found = to_beat - 1e-12 * np.abs(to_beat), np.full(len(self.lows), -np.inf)
         near = np.flatnonzero(self.lows + squares(apart * ~box.periodic) < to_beat.max())
-        for at in table_parts(near, len(points)):
+        for part in batches(len(near), TABLE // 4 // len(points)):
+            at = near[part]
             found[at] = ((to_beat - self[at].least(points[None], box)) * weights).max(axis=1)
         return found
-
-
-def table_parts(rows: Array, columns: int) -> list[Array]:
-    step = TABLE // 4 // columns + 1
-    return np.split(rows, range(step, len(rows), step))

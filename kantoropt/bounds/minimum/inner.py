@@ -4,9 +4,9 @@ import numpy as np
 
 from kantoropt.bounds.minimum.descent import Minimum, descend
 from kantoropt.bounds.minimum.edge_minimum import edge_minima
-from kantoropt.bounds.minimum.landscape import Landscape, squares
+from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import Sites, cheapest
-from kantoropt.numerics.arrays import EPSILON, Array
+from kantoropt.numerics.arrays import EPSILON, Array, squares
 from kantoropt.numerics.boxes import Boxes
 from kantoropt.numerics.quadratic import Quadratic
 

@@ -16,10 +16,6 @@ from kantoropt.numerics.boxes import (
 )
 
 
-def squares(vectors: Array) -> Array:
-    return np.einsum("...d,...d->...", vectors, vectors)
-
-
 class Landscape:
     """A field that is +inf beyond the walls and wherever it has no finite value."""
 

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kantoropt.bounds.minimum.floors import Floors, table_parts
-from kantoropt.bounds.minimum.landscape import Landscape, squares
+from kantoropt.bounds.minimum.floors import TABLE, Floors
+from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.canonical.line_scan import FARTHEST
-from kantoropt.numerics.arrays import Array, tensor_points
+from kantoropt.numerics.arrays import Array, batches, by_turns, shortest, squares, tensor_points
 from kantoropt.numerics.boxes import Boxes, refined, sampled, shells, stencil
-from kantoropt.numerics.even_grid import EvenGrid, shortest
+from kantoropt.numerics.even_grid import EvenGrid
 
 DECAY = 0.05  # the length, as a share of the box
 _CUTS = 150  # boxes in a round
@@ -64,11 +64,8 @@ class Outside:
             if not (is_open.any() and rounds_left):
                 break
             # Enclosures get looser with distance, so half of the cuts go to the nearest boxes.
-            keys = (
-                -gains[is_open],
-                squares(np.clip(inside.middle, floors.lower, floors.upper) - inside.middle),
-            )
-            ranked = np.argsort(np.minimum(*(np.argsort(np.argsort(key)) for key in keys)), kind="stable")
+            distances = squares(np.clip(inside.middle, floors.lower, floors.upper) - inside.middle)
+            ranked = by_turns(-gains[is_open], distances)
             cut = floors[ranked[:_CUTS]]
             parts = refined(cut.boxes, cut.bends, cut.amplitudes, land.enclose)
             floors = Floors.joined([floors[ranked[_CUTS:]], self._survey(parts)])
@@ -115,7 +112,7 @@ class Outside:
 
         nodes, values = tensor_points(lines), np.full(np.prod([len(line) for line in lines]), np.inf)
         if self.floors is not None:
-            for at in table_parts(np.arange(len(self.floors.lows)), len(nodes)):
+            for at in batches(len(self.floors.lows), TABLE // 4 // len(nodes)):
                 found = self.floors[at].least(nodes[None], self.land.box)
                 values = np.minimum(values, found.min(axis=0, initial=np.inf))
         if not np.isfinite(values).all():

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from kantoropt.bounds.minimum.floors import TABLE, Floors
-from kantoropt.bounds.minimum.landscape import Landscape, squares
+from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.line_scan import FARTHEST
-from kantoropt.numerics.arrays import Array, Rows, tensor_points
+from kantoropt.numerics.arrays import Array, Rows, squares, tensor_points
 from kantoropt.numerics.boxes import Boxes, refined, sampled, shells, stencil
 from kantoropt.numerics.grid_transform import Minimisers
 
-_CUTS = {2: 100, 3: 100}  # boxes in a round
+_CUTS = 100  # boxes in a round
 _FULL_ROUNDS = 3  # after these, only boxes that stand out are cut
 _MOST_ROUNDS = 60
 _MOST_SITES = {2: 1000, 3: 2000}  # off the edges; each point is compared with all of them
@@ -98,9 +98,7 @@ class _Probes:
         self.reaches = np.full(len(points), np.linalg.norm(self.upper - self.lower) / 30)
 
     def costs(self, points: Array, places: Array, heights: Array) -> Array:
-        return (
-            squares(self.land.box.shortest(places - points) if self.land.turns else places - points) + heights
-        )
+        return squares(self.land.box.shortest(places - points)) + heights
 
     def offer(self, places: Array, heights: Array, reaches: Array) -> None:
         best = cheapest(self.points, places, heights, self.land.box)[:, 0]
@@ -188,7 +186,7 @@ def _to_cut(leaves: _Leaves, probes: _Probes, is_full: bool) -> Array:
 
     Enclosures get looser with distance, so by gain alone the farthest boxes would take every cut.
     """
-    boxes, most = leaves.boxes, _CUTS[leaves.boxes.dim]
+    boxes = leaves.boxes
     known = np.concatenate([probes.points, probes.places])
     pad = 0.25 * (probes.upper - probes.lower).max() + 1e-3
     apart = np.maximum(boxes.lower - known.max(axis=0), known.min(axis=0) - boxes.upper).max(axis=1)
@@ -196,10 +194,10 @@ def _to_cut(leaves: _Leaves, probes: _Probes, is_full: bool) -> Array:
 
     def ranked() -> tuple[Array, Array]:
         gains = np.where(is_near & divisible, np.maximum(leaves.gains, leaves.own_gains), 0)
-        best = np.argsort(-gains, kind="stable")[:most]
+        best = np.argsort(-gains, kind="stable")[:_CUTS]
         best = best[gains[best] > (0 if is_full else 8 * max(gains[best[-1]], 0))]
         beyond = np.flatnonzero(~is_near & divisible & (leaves.gains > 0))
-        return best, beyond[np.argsort(apart[beyond], kind="stable")[:most]]
+        return best, beyond[np.argsort(apart[beyond], kind="stable")[:_CUTS]]
 
     at = np.concatenate(ranked())  # these may have been overtaken since they were surveyed
     leaves.gains[at] = probes.gains(leaves.floors[at])

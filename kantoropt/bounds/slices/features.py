@@ -9,7 +9,16 @@ from kantoropt.canonical.enclosure import enclosure_of
 from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.frame import Box
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.boxes import PERSISTS, Boxes, Enclose, amplitude_of, sampled, stencil, unseen
+from kantoropt.numerics.boxes import (
+    PERSISTS,
+    Boxes,
+    Enclose,
+    amplitude_of,
+    most_pressing,
+    sampled,
+    stencil,
+    unseen,
+)
 
 _MOST_ROUNDS = 60
 _THINNEST = 1e-8  # a finer feature is lost in the clearance round a break
@@ -46,7 +55,7 @@ def reveal(leaf: Field, boxes: Boxes, offsets: Array, most: int) -> tuple[Boxes,
             chosen = np.flatnonzero(
                 (grace > 0) & (boxes.half > _THINNEST * (1 + np.abs(boxes.middle))).any(axis=1)
             )
-            chosen = chosen[_most_pressing(boxes[chosen], heights[chosen])[: most // (1 + count // 8)]]
+            chosen = chosen[most_pressing(boxes[chosen], heights[chosen])[: most // (1 + count // 8)]]
             if count:
                 is_last[-1][parents[chosen]] = False
             if not len(chosen):
@@ -66,13 +75,6 @@ def _telling_axes(enclose: Enclose, boxes: Boxes, heights: Array) -> Array:
         flat = Boxes(*(np.where(axis, boxes.middle, side) for side in (boxes.lower, boxes.upper)))
         along[:, axis] &= (amplitude_of(enclose(flat)) < PERSISTS * heights)[:, None]
     return np.where(along.any(axis=1, keepdims=True), along, boxes.divisible)
-
-
-def _most_pressing(boxes: Boxes, heights: Array) -> Array:
-    """The nearest boxes come first, and those whose features are highest beside the cost of reaching them."""
-    squares = (np.clip(0, boxes.lower, boxes.upper) ** 2).sum(axis=1)
-    ranks = [np.argsort(np.argsort(key, kind="stable")) for key in (squares, -heights / (1 + squares))]
-    return np.argsort(np.minimum(*ranks), kind="stable")
 
 
 def landmarks(fields: list[Field], box: Box, axis: int, most: int) -> Array:
@@ -109,7 +111,7 @@ def _confined(leaf: Field, lower: tuple[float, ...], upper: tuple[float, ...]) -
         with np.errstate(all="ignore"):
             heights = amplitude_of(enclose(boxes))
             is_confined = ~_goes_on(enclose, boxes, heights, axis, (lower, upper))
-            spans = boxes[is_confined][_most_pressing(boxes[is_confined], heights[is_confined])]
+            spans = boxes[is_confined][most_pressing(boxes[is_confined], heights[is_confined])]
         found.append(_knots_over(spans.middle[:, axis], spans.half[:, axis], dim))
     return found
 

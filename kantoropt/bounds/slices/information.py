@@ -27,7 +27,7 @@ def information(rule: Rule, final: Densities, edges: Array) -> Estimate:
         return Estimate(np.inf)
     edges = np.union1d(edges, [final.low.min(), final.high.max()])
     widths = np.diff(edges)
-    parts = list(blocks(len(conditional), max(len(edges), final.masses.shape[1])))
+    parts = blocks(len(conditional), max(len(edges), final.masses.shape[1]))
 
     def marginal(points: Array) -> Array:
         found = sum(rule.weights[rows] @ final[rows].density(points.reshape(1, -1)) for rows in parts)

@@ -26,6 +26,7 @@ from kantoropt.canonical.frame import Box
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array, PointFunction, subdivide, with_points
 from kantoropt.numerics.boxes import Boxes, stencil
+from kantoropt.numerics.roots import bisect
 
 _SCAN_POINTS = 768
 _BISECTIONS = 34
@@ -172,11 +173,12 @@ class Lines:
         rows, columns = np.nonzero(state[:, 1:] != state[:, :-1])
         kept = np.arange(len(rows)) - np.searchsorted(rows, rows) < _MOST_BREAKS
         rows, columns = rows[kept], columns[kept]
-        left, right, crossed = scan[rows, columns], scan[rows, columns + 1], self[rows]
-        for _ in range(_BISECTIONS if len(rows) else 0):
-            middle = (left + right) / 2
-            same = crossed.at(test, middle) == state[rows, columns]
-            left, right = np.where(same, middle, left), np.where(same, right, middle)
+        crossed, before, ends = (
+            self[rows],
+            state[rows, columns],
+            (scan[rows, columns], scan[rows, columns + 1]),
+        )
+        left, right = bisect(lambda places: crossed.at(test, places) == before, *ends, _BISECTIONS)
         return by_row(rows, (left + right) / 2, len(self))
 
 

@@ -16,7 +16,7 @@ from kantoropt.bounds.slices.rule import frozen_range, others, rarity
 from kantoropt.bounds.slices.tables import Densities, blocks, winding
 from kantoropt.canonical.field import combine
 from kantoropt.canonical.task import Task
-from kantoropt.numerics.arrays import Array, tensor_points
+from kantoropt.numerics.arrays import Array, shortest, tensor_points
 
 _TAIL_LOGIT = 21.0  # beyond this level the map goes on with slope one
 _ROUGH = 0.03  # a fourth difference of this size would leave the spline about 1e-3 off
@@ -68,8 +68,7 @@ class SliceMap:
 
     def _moves_on(self, lines: Lines, rows: Array, places: Array) -> Array:
         source = tabulate(self.task.source, lines, min(self.cells, _MOST_CELLS))[0]
-        moves, period = self.moves_on(lines, source, rows, places), float(self.task.box.period[self.axis])
-        return moves - period * np.round(moves / period) if period else moves
+        return shortest(self.moves_on(lines, source, rows, places), self.task.box.period[self.axis])
 
     @cached_property
     def _spline(self) -> tuple[Array, Array, Array, Array]:

@@ -15,7 +15,7 @@ from kantoropt.bounds.slices.response import Polylines, best_response, first_nod
 from kantoropt.bounds.slices.tables import Densities, blocks, score_logits
 from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.task import Task
-from kantoropt.numerics.arrays import Array, with_points
+from kantoropt.numerics.arrays import Array, shortest, with_points
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.newton import newton_each
 from kantoropt.numerics.quadratic import Quadratic
@@ -85,7 +85,7 @@ class SlicePolylines(PricedPlan):
     def costs_by_slice(self, task: Task) -> Array:
         cells, low, high = _cells(self, task)
         moves, period = nodes_between(low, high) - cells.points, task.box.period[int(self.axis)]
-        return np.array(cells.mean((moves - period * np.round(moves / period) if period else moves) ** 2))
+        return np.array(cells.mean(shortest(moves, period) ** 2))
 
     def negentropy(self, task: Task) -> Estimate:
         """By the change of variables."""

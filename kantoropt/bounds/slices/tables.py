@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.special import log_ndtr
 
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, batches, shortest
+from kantoropt.numerics.roots import bisect
 
 # Lobatto's five-point rule. Its distance from Simpson's, with a margin for jumps, estimates its error.
 NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
@@ -34,9 +34,9 @@ def is_thin(edges: Array) -> Array:
     return np.diff(edges) < 3 * clearance(edges[..., 1:])
 
 
-def blocks(count: int, cells: int) -> Iterator[slice]:
-    size = max(_BLOCK // cells, 1)
-    return (slice(start, start + size) for start in range(0, count, size))
+def blocks(count: int, cells: int) -> list[slice]:
+    """Batches of rows that have so many cells each."""
+    return batches(count, _BLOCK // cells)
 
 
 def by_row(rows: Array, values: Array, count: int) -> Array:
@@ -220,11 +220,13 @@ def winding(source: Densities, final: Densities, period: float) -> Array:
     """
     widths = final.high - final.low
     levels, middles = final.below[:, :-1] + final.masses / 2, (final.low + final.high) / 2
-    offsets = np.zeros((len(widths), 1))
-    for step in 0.5 ** np.arange(1, 35):
+
+    def starts_early(offsets: Array) -> Array:
         starts = source.wound_quantile(levels + offsets, period)
-        offsets -= step * np.sign(((starts - middles) * widths).sum(axis=1, keepdims=True))
-    return offsets
+        return ((starts - middles) * widths).sum(axis=1, keepdims=True) < 0
+
+    whole = np.ones((len(widths), 1))
+    return np.mean(bisect(starts_early, -whole, whole, 34), axis=0)
 
 
 def transport(
@@ -261,9 +263,7 @@ def transport(
         whole = np.maximum(table.masses[cells], 1e-100)
         moves += sign * table.place(cells, (at - starts[cells]) / whole)
         drift += table.drift[cells][:, 0] * np.minimum(masses / whole[:, 0], 1)
-    if period:
-        moves -= period * np.round(moves / period)
-    squares = moves**2
+    squares = shortest(moves, period) ** 2
     errors = masses * np.abs(squares @ NULL) + 2 * drift * np.sqrt(squares.max(axis=1, initial=0))
     count = len(levels)
     return np.bincount(rows, masses * (squares @ WEIGHTS), count), np.bincount(rows, errors, count) + unseen

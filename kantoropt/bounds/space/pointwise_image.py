@@ -10,12 +10,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from kantoropt.bounds.minimum.inner import InnerMinimum, floor_in
-from kantoropt.bounds.minimum.landscape import Landscape, squares
+from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import Sites
 from kantoropt.bounds.space.lattice import measure_lattice
 from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.space_measure import SpaceMeasure
-from kantoropt.numerics.arrays import Array, tensor_points
+from kantoropt.numerics.arrays import Array, squares, tensor_points
 from kantoropt.numerics.boxes import Boxes, sampled, stencil
 from kantoropt.numerics.cubature import Cubature, integrate
 from kantoropt.numerics.cubature_rules import Integrand

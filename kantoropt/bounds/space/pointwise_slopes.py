@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from kantoropt.bounds.minimum.landscape import squares
-from kantoropt.numerics.arrays import Array, PointFunction
+from kantoropt.numerics.arrays import Array, PointFunction, squares
 
 
 def slopes(function: PointFunction, points: Array, step: float) -> Array:

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from kantoropt.bounds.evidence import Plan, PlanIntegrals
-from kantoropt.bounds.minimum.landscape import squares
 from kantoropt.bounds.space.lattice import Lattice, measure_lattice
 from kantoropt.bounds.space.pointwise_slopes import slopes
 from kantoropt.bounds.space.user_map_information import gaussian_information, sampled_information
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Information, Task
-from kantoropt.numerics.arrays import Array, PointFunction
+from kantoropt.numerics.arrays import Array, PointFunction, squares
 from kantoropt.numerics.estimate import Estimate
 
 _POINTS = 1 << 18

@@ -12,8 +12,8 @@ from kantoropt.engines.entropic.balance import Balance, settle, transform_back
 from kantoropt.engines.entropic.boxes import narrowed, reaching, runaway, shaped, widened
 from kantoropt.engines.entropic.level import Level
 from kantoropt.engines.multipliers import Response, first_guess, search
-from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import EvenGrid, shortest
+from kantoropt.numerics.arrays import Array, shortest
+from kantoropt.numerics.even_grid import EvenGrid
 from kantoropt.numerics.tensor_spline import Spline
 
 FIRST_TAIL = 1e-7

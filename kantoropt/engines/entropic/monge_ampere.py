@@ -17,8 +17,8 @@ from functools import cached_property, reduce
 import numpy as np
 
 from kantoropt.canonical.program import Program
-from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.even_grid import EvenGrid, shortest
+from kantoropt.numerics.arrays import Array, shortest
+from kantoropt.numerics.even_grid import EvenGrid
 
 _STENCILS = np.array([[1 / 6, 4 / 6, 1 / 6], [-0.5, 0, 0.5], [1, -2, 1]])  # of a B-spline, by derivative
 _HAZE = 1e-8  # of the peak, added to both densities so that empty corners ask for no extreme stretch
