@@ -3,6 +3,8 @@ site_description: Least-dissipation protocols in stochastic thermodynamics, with
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - manual.css
 plugins:
   - search
   - mkdocstrings:
@@ -14,7 +16,10 @@ plugins:
             filters: ["!^_"]
             heading_level: 3
             members_order: source
+            merge_init_into_class: true
+            separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
@@ -44,12 +49,13 @@ nav:
   - Method:
       - The verified bracket: proof.md
       - The estimated bracket: method.md
+      - The paper's figures: paper.md
+      - Benchmarks: benchmarks.md
+      - Architecture: architecture.md
+  - Engines:
       - One dimension: engines/line.md
       - Affine: engines/affine.md
       - Linear: engines/linear.md
       - Entropic: engines/entropic.md
       - Slices: engines/slices.md
       - Coupling: engines/coupling.md
-      - The paper's figures: paper.md
-      - Benchmarks: benchmarks.md
-  - Architecture: architecture.md

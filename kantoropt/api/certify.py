@@ -113,6 +113,7 @@ def certify(
     Returns
     -------
     Verdict
+        The judgement, with the candidate's cost and the solver's own solution.
 
     Examples
     --------

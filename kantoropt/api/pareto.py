@@ -73,6 +73,7 @@ def pareto_front(
     Returns
     -------
     ParetoFront
+        The two entropy productions, and the solution, at each weight.
 
     Examples
     --------

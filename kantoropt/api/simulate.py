@@ -123,6 +123,7 @@ def simulate(
     Returns
     -------
     Simulation
+        The work, the entropy production and the constraints, as they were measured.
 
     Examples
     --------

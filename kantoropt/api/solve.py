@@ -38,6 +38,7 @@ def solve(
     Returns
     -------
     Solution
+        The protocol, its cost and the estimated bracket.
 
     Raises
     ------

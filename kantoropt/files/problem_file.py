@@ -31,6 +31,7 @@ def load(path: str | os.PathLike[str]) -> Problem:
     Returns
     -------
     Problem
+        It holds the numbers of its data files, and needs them no more.
 
     Examples
     --------

@@ -62,7 +62,7 @@ class Problem:
         A potential with a few knobs.
     states : States, optional
         Discrete states, and the jumps between them.
-    activity, mobility : float, optional
+    activity, mobility : float or str, optional
         With `states`, one of the two stands in place of `diffusion`: the mean number of jumps in a unit of
         time, or the time average of the state mobility.
 
