@@ -10,7 +10,8 @@ from scipy import optimize, special
 from states_support import FROZEN_X, distances, on_states, random_convex
 
 import kantoropt as ko
-from kantoropt.states import attempts, global_search, task
+from kantoropt.states import attempts, global_search, translation
+from kantoropt.states.budget import Activity, Mobility
 
 is_one, informed = ko.Probability("x == 1"), ko.MutualInformation(("x", "y"))
 
@@ -111,6 +112,17 @@ def test_a_constant_in_the_potentials_costs_no_digits():
     assert assert_brackets(raised, ko.solve(plain).value, 1e-7).verify().ok
 
 
+def test_a_constant_in_a_free_energy_costs_no_digits():
+    moved = optimize.brentq(lambda w: 0.5 - w - special.entr([0.5 - w, 0.5 + w]).sum() + 0.3125, 0, 0.23)
+    assert_brackets(on_states([1, 1], [ko.FreeEnergy("1e12 + x") <= 1e12 - 0.3125]), moved**2, 1e-9)
+
+
+@pytest.mark.parametrize("budget", [Activity(3.0), Mobility(3.0)])
+@pytest.mark.parametrize("distance", [0, 1e-100, 1e-9, 1, 3 - 1e-9])
+def test_the_distance_that_a_cost_pays_for(budget, distance):
+    assert budget.distance(budget.cost(distance)) == pytest.approx(distance, rel=1e-13, abs=0)
+
+
 def test_forgetting_with_both_axes_free():
     start = np.array([[0.54, 0.06], [0.08, 0.32]])
     x, y = np.meshgrid(*[np.linspace(0, 1, 501)] * 2)
@@ -186,7 +198,7 @@ def test_boxes_of_posteriors_agree_with_boxes_of_masses(shape, frozen, monkeypat
     start = np.random.default_rng(2).dirichlet(np.full(6, 3)).reshape(shape)
     problem = on_states(start, [informed >= 0.35], cost=ko.EntropyProduction(frozen=frozen))
     with monkeypatch.context() as patch:
-        patch.setattr(task, "BitInformation", lambda *given: task.Information(-1, *given))
+        patch.setattr(translation, "BitInformation", lambda *given: translation.Information(-1, *given))
         truth = ko.solve(problem).value
     assert_brackets(problem, truth, 1e-6)
 

@@ -97,6 +97,11 @@ def test_a_plan_that_misses_by_one_part_in_1e13_is_declined():
         )
 
 
+def test_a_limit_that_a_frozen_axis_meets_only_to_rounding_says_so():
+    proof = ko.solve(on_states([[1, 1], [1, 1]], [ko.Mean("x") == 0.5], cost=FROZEN_X)).verify()
+    assert proof.lower == 0 and "equalities" in proof.message
+
+
 def test_a_task_that_is_not_convex_gets_its_upper_end():
     s = ko.solve(on_states([[1, 0], [1, 0]], [informed >= 0.3], cost=FROZEN_X))
     proof = s.verify()

@@ -95,6 +95,17 @@ def test_rates_out_of_an_empty_state_are_infinite_and_say_so():
     assert ko.simulate(s, particles=5000).activity == pytest.approx(3, rel=0.05)
 
 
+def test_huge_rates_between_rare_states_are_replayed():
+    start, end = [1e-25, 3e-25, 0.5, 0.5], [3e-25, 1e-25, 0.9, 0.1]
+    crossing = on_states(start, [ko.Distribution() == end], jumps=[[0, 1], [1, 2], [2, 3]], activity=1e9)
+    assert ko.simulate(ko.solve(crossing)).probabilities == pytest.approx(end, abs=1e-6)
+
+
+def test_a_force_that_rounding_hides_is_not_replayed():
+    with pytest.raises(ko.InputError, match="force is 8e-19"):
+        ko.simulate(ko.solve(on_states([1, 1], [ko.Mean() <= 0.1], activity=1e18)))
+
+
 def test_a_task_that_is_met_already_needs_no_rates():
     s = ko.solve(on_states([1, 1], [ko.Mean() == 0.5]))
     assert (s.status, s.lower, s.upper, s.protocol.rates(0.5).nnz) == ("optimal", 0, 0, 0)
@@ -152,6 +163,38 @@ def test_certify(final, verdict):
     found, moved = ko.certify(ko.load("bit.toml"), final=final), 0.5 - final[1]
     assert found.verdict == verdict and verdict in str(found)
     assert found.cost == pytest.approx(2 * moved * np.arctanh(moved / 2))
+
+
+def test_certify_accepts_a_start_that_meets_the_task_already():
+    for weights in np.random.default_rng(0).random((20, 7)):
+        problem = on_states(weights, [ko.Mean() <= 6])
+        assert ko.certify(problem, final=ko.solve(problem).final).verdict == "optimal"
+
+
+@pytest.mark.parametrize("rows", ["0,0.99\n7,0.01", "1,0.99\n2,0.01", "0,0.9\n1,0.05\n2,0.05"])
+def test_a_table_must_have_a_row_for_each_state(rows):
+    Path("final.csv").write_text(f"x,probability\n{rows}\n")
+    with pytest.raises(ko.InputError, match="x takes the values 0 to 1"):
+        ko.certify(ko.load("bit.toml"), final="final.csv")
+
+
+def test_a_table_is_not_read_with_its_axes_swapped():
+    Path("final.csv").write_text("memory,bit,p\n0,0,0.7\n1,0,0\n0,1,0.1\n1,1,0.2\n")
+    bits, learn = ko.States(bit=2, memory=2), ko.Mean("memory") >= 0.2
+    problem = ko.Problem([[0.7, 0], [0.3, 0]], [learn], states=bits, mobility=1, duration=1)
+    with pytest.raises(ko.InputError, match="in the order bit, memory"):
+        ko.certify(problem, final="final.csv")
+    verdict = ko.certify(problem, final="final.csv", columns=["bit", "memory", "p"])
+    assert (verdict.verdict, verdict.cost) == ("optimal", pytest.approx(0.04))
+
+
+def test_a_table_serves_as_a_potential():
+    tabled, listed = (
+        ko.solve(on_states([1, 2, 3], cost=ko.Work(energies)))
+        for energies in (ko.Table([0, 1, 2], [0, np.inf, 2]), [0, np.inf, 2])
+    )
+    tabled.save("s.npz")
+    assert tabled.value == listed.value and ko.load_solution("s.npz").check().ok
 
 
 def test_certify_knows_the_graph_and_the_budget(measurement):

@@ -16,6 +16,7 @@ from kantoropt.model.domain import Domain, Space
 from kantoropt.model.kinds import Given, Kind
 from kantoropt.model.listed import Listed
 from kantoropt.model.problem import Problem, axis_names, check_axes, check_constraint
+from kantoropt.model.table import Table
 from kantoropt.model.units import Dimension
 from kantoropt.numerics.arrays import Array
 
@@ -140,6 +141,23 @@ class States(Kind):
             if function._dim not in (None, len(self._axes)):
                 raise InputError(
                     f"The table {function} has {function._dim} axes, and the states {len(self._axes)}."
+                )
+            if isinstance(function, Table):
+                self._check_table(function)
+
+    def _check_table(self, table: Table) -> None:
+        labels = table._provenance.columns[:-1] if table._provenance else ()
+        for name, label in zip(self._axes, labels, strict=False):
+            if any(repr(other) in label for other in self._axes if other != name):
+                raise InputError(
+                    f"The table {table} has column {label} in the place of the axis {name}. Choose with "
+                    f"columns = [...], in the order {', '.join(self._axes)}, and then the value."
+                )
+        for name, count, line in zip(self._axes, self._shape, table._grid.nodes, strict=True):
+            if not np.array_equal(line, np.arange(count)):
+                raise InputError(
+                    f"The table {table} must have a row for each state. {name} takes the values 0 to "
+                    f"{count - 1}, but the table has {len(line)} values, from {line[0]:g} to {line[-1]:g}."
                 )
 
 

@@ -26,6 +26,16 @@ class Activity:
     def cost(self, distance: float) -> float:
         return distance * self.force(distance)
 
+    def distance(self, cost: float) -> float:
+        """The inverse of `cost`."""
+        share = cost / self.total
+        if not 1e-20 < share < 40:
+            return min(math.sqrt(cost * self.total / 2), self.total)
+        force = optimize.brentq(
+            lambda f: f * math.tanh(f / 2) - share, 0, 4 * max(share, share**0.5), xtol=1e-300
+        )
+        return self.total * math.tanh(force / 2)
+
     def slope(self, distance: float) -> float:
         force = self.force(distance)
         return force + math.sinh(force)
@@ -55,6 +65,9 @@ class Mobility:
 
     def cost(self, distance: float) -> float:
         return distance * self.force(distance)
+
+    def distance(self, cost: float) -> float:
+        return math.sqrt(cost * self.total)
 
     def slope(self, distance: float) -> float:
         return 2 * self.force(distance)

@@ -116,7 +116,7 @@ def _candidates(task: Task, final: Array) -> Iterator[list[Array]]:
         return
     counts = [len(condition.residuals(final).values) for condition in task.conditions]
     owners, signs = np.repeat(task.owners, counts), np.repeat([each.sign for each in task.conditions], counts)
-    is_exact = np.repeat([isinstance(each, Independence) for each in task.conditions], counts)
+    is_exact = np.repeat([isinstance(each, Independence) for each in task.conditions], counts).astype(bool)
     twins = [(owners == owner) * signs for owner in set(task.owners) if task.owners.count(owner) == 2]
     # A tilt cannot fill an empty state, and the way inside may lead through one.
     for filling, size in itertools.product((0, 1), _MARGINS):

@@ -15,7 +15,7 @@ from kantoropt.report.summary import plain
 from kantoropt.states.conditions import Target
 from kantoropt.states.plan import transport
 from kantoropt.states.repair import repaired
-from kantoropt.states.task import Translator, graph_of, states_of
+from kantoropt.states.translation import Translator, graph_of, states_of
 
 if TYPE_CHECKING:
     from kantoropt.states.solution import StateSolution

@@ -1,25 +1,20 @@
-"""A program as cones, solved by Clarabel.
-
-The matrices are assembled here and not by CVXPY, which would take ten times as long as each of the thousands
-of small solves of a global search.
-"""
+"""A program on states, written as cones, and the dual vector that their duals give."""
 
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from kantoropt.numerics.arrays import Array
 from kantoropt.states.budget import Activity
+from kantoropt.states.cones import Cones, Entries
 from kantoropt.states.program import Answer, Chords, Entropic, Negentropy, Part, Program, Rows, Semidefinite
 
 _STEEPEST = 1e7  # a price beyond this, beside the others, is a wall. A lower one only relaxes the program
 _FARTHEST = 1e4  # in the units of a zoom
 _EMPTY_LOG = -1e3
 
-Entries = tuple[Any, Any, Any]  # rows, columns and values, which broadcast
 Reader = Callable[[Array], Array]  # from Clarabel's duals
 
 
@@ -36,40 +31,17 @@ class Zoom(NamedTuple):
 
 def solve(program: Program, zoom: Zoom | None = None, step: float = 0.9, seconds: float = math.inf) -> Answer:
     """`step` is the share of the way to the boundary that an iteration may go."""
-    import clarabel
-
-    cones = _Cones(program, zoom)
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_step_fraction, settings.time_limit = False, step, seconds
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-    settings.min_switch_step_length, settings.max_iter, settings.max_threads = 0.01, 300, 1
-    settings.chordal_decomposition_enable = False
-    kinds = {
-        "zero": clarabel.ZeroConeT,
-        "positive": clarabel.NonnegativeConeT,
-        "round": clarabel.SecondOrderConeT,
-        "semidefinite": clarabel.PSDTriangleConeT,
-    }
-    listed = []
-    for kind, size in cones.kinds:
-        listed += [clarabel.ExponentialConeT()] * size if kind == "exponential" else [kinds[kind](size)]
-    data = cones.data()
-    if not all(np.isfinite(part.data if sparse.issparse(part) else part).all() for part in data):
-        return Answer(np.zeros(program.size))
-    found = clarabel.DefaultSolver(*data, listed, settings).solve()
-    return cones.answer(np.array(found.x), np.array(found.z), "PrimalInfeasible" in str(found.status))
+    form = _ConicForm(program, zoom)
+    found = form.solve(step, seconds)
+    return form.answer(*found) if found else Answer(np.zeros(program.size))
 
 
-class _Cones:
-    """Each block of rows states that offsets + entries x lies in a cone. Here p = centre + units x."""
+class _ConicForm(Cones):
+    """The variables are scaled: p = centre + units x."""
 
     def __init__(self, program: Program, zoom: Zoom | None) -> None:
+        super().__init__()
         self.program, self.zoom, graph = program, zoom, program.graph
-        self.entries: list[tuple[Array, ...]] = []
-        self.offsets: list[Array] = []
-        self.kinds: list[tuple[str, int]] = []
-        self.costs: list[tuple[Any, Any]] = []
-        self.width = self.height = 0
         self.open = np.flatnonzero(program.allowed)
         # Clarabel starts with every variable near one, and stalls on a large program unless masses are too.
         self.centre, self.flow_unit = np.zeros(graph.count), 1 / graph.count
@@ -81,41 +53,12 @@ class _Cones:
         self.masses = np.zeros(graph.count, int)
         self.masses[self.open] = self.variables(len(self.open))
         self.units = np.where(program.allowed, self.units, 0.0)
-        self.curvature = 0.0
         self._add_transport()
         self.readers = self._add_cost() + [self._add_part(part) for part in program.parts]
-
-    def variables(self, count: int) -> Array:
-        self.width += count
-        return np.arange(self.width - count, self.width)
-
-    def add(self, kind: str, offsets: Any, *entries: Entries, size: int | None = None) -> slice:
-        offsets = np.atleast_1d(offsets)
-        for rows, columns, values in entries:
-            self.entries.append(np.broadcast_arrays(rows + self.height, columns, values))
-        self.offsets.append(offsets)
-        self.kinds += [(kind, size or len(offsets))] * bool(len(offsets))
-        self.height += len(offsets)
-        return slice(self.height - len(offsets), self.height)
 
     def of_masses(self, rows: Any, values: Any, states: Any = slice(None)) -> Entries:
         """Entries for values . (p - centre)."""
         return rows, self.masses[states], values * self.units[states]
-
-    def data(self) -> tuple[Any, ...]:
-        rows, columns, values = map(np.concatenate, zip(*self.entries, strict=True))
-        kept, shape = values != 0, (self.height, self.width)
-        matrix = sparse.csc_array((-values[kept], (rows[kept], columns[kept])), shape)
-        costs = np.zeros(self.width)
-        for places, amounts in self.costs:
-            np.add.at(costs, places, amounts / self.cost_unit)
-        curvature = [self.curvature / self.cost_unit], (self.distance, self.distance)
-        return (
-            sparse.csc_array(curvature, (self.width, self.width)),
-            costs,
-            matrix,
-            np.concatenate(self.offsets),
-        )
 
     def answer(self, x: Array, z: Array, is_ray: bool) -> Answer:
         z = z * (1.0 if is_ray else self.cost_unit)
@@ -147,7 +90,7 @@ class _Cones:
         if not free_energy:
             self.costs.append((self.distance, unit))
             return []
-        near = self.zoom.distance if self.zoom else 0.0
+        near, curvature = self.zoom.distance if self.zoom else 0.0, 0.0
         if isinstance(budget, Activity) and budget.total < 100 * (near or self.program.graph.diameter):
             # With u = W / total, 2 cost / total = (1 + u) ln((1 + u) / (1 - u)) + the same of -u.
             halves, share = self.variables(2), unit / budget.total
@@ -155,12 +98,13 @@ class _Cones:
             self.add("exponential", [0.0, 1, 1] * 2, (np.array([0, 3]), halves, -1.0), signs, size=2)
             self.costs.append((halves, budget.total / 2))
         else:
-            self.curvature = budget.curvature(near) * unit**2
+            curvature = budget.curvature(near) * unit**2
+            self.squares[self.distance.item()] = curvature
             self.costs.append((self.distance, (budget.slope(near) - budget.curvature(near) * near) * unit))
         _, entries, readers = self._entropic(free_energy)
         self.costs += [(columns, values) for _, columns, values in entries]
         if self.zoom:
-            self.cost_unit = max(self.curvature, *(np.abs(values).max() for _, values in self.costs))
+            self.cost_unit = max(curvature, *(np.abs(values).max() for _, values in self.costs))
         return [lambda z: np.concatenate([[1.0], *(read(z) for read in readers)])]
 
     def _add_part(self, part: Part) -> Reader:

@@ -16,7 +16,7 @@ from kantoropt.model.listed import Listed
 from kantoropt.model.problem import Problem
 from kantoropt.model.states import States
 from kantoropt.numerics.arrays import Array
-from kantoropt.states.task import states_of
+from kantoropt.states.translation import states_of
 
 _KEYS = (
     "version",

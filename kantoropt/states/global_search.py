@@ -1,7 +1,6 @@
 """The search where the task is not convex: descents from several starts, and then branch and bound."""
 
 import numpy as np
-from scipy import optimize
 
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.branching import Node, branch_and_bound
@@ -83,10 +82,7 @@ class GlobalSearch(Search):
     def _branch(self) -> None:
         task, count = self.task, self.task.graph.count
         # A better plan moves no farther than the best cost would pay for, which shrinks the boxes.
-        reach = min(self.reach, task.budget.reach)
-        if self.upper < task.budget.cost(top := reach * (1 - 1e-15)):
-            reach = optimize.brentq(lambda w: task.budget.cost(w) - self.upper, 0, top, xtol=1e-300)
-            reach *= 1 + 1e-12
+        reach = min(self.reach, task.budget.reach, task.budget.distance(self.upper) * (1 + 1e-12))
         self._bound(root := Node(0.0, Region(task.whole_box(reach))))
         self.root, self.reach = root, reach
         most = _MOST_SPLITS if count <= _FEW_STATES else _MOST_SPLITS * 4 // count

@@ -11,7 +11,7 @@ from kantoropt.numerics.arrays import Array
 from kantoropt.report import panels, style, wording
 from kantoropt.report.page import Page, Picture
 from kantoropt.report.terminal import number
-from kantoropt.states.task import states_of
+from kantoropt.states.translation import states_of
 
 if TYPE_CHECKING:
     from kantoropt.states.solution import StateSolution
@@ -118,7 +118,7 @@ def draw_energies(view: View, ax: Any) -> None:
         for level, label, colour in zip(levels, view.labels(), style.colours(len(levels)), strict=True):
             ax.plot(times, level, color=colour, label=label)
         style.tidy(ax, style.titled("time", view.time_unit), up)
-        ax.legend(title=style.literal(view.title), frameon=False, ncols=1 + (len(levels) > 4))
+        ax.legend(title=style.literal(view.title), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
         return
     for share, colour in zip((0.05, 0.5, 0.95), (style.INITIAL, style.MUTED, style.FINAL), strict=True):
         t = share * view.duration

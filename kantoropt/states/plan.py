@@ -10,6 +10,8 @@ from scipy.sparse import csgraph
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.states.graph import Graph
 
+_ASTRAY = 4 * EPSILON  # the share of a state's mass that is only rounding
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -35,7 +37,7 @@ class Plan:
         if not np.allclose(graph.piece_sums(final), graph.piece_sums(initial), rtol=1e-12, atol=0):
             return np.inf
         arrived, left = (np.bincount(ends, self.amounts, count) for ends in (self.targets, self.sources))
-        astray = np.abs(initial - final + (arrived - left)) - 4 * EPSILON * (initial + arrived + final)
+        astray = np.abs(initial - final + (arrived - left)) - _ASTRAY * (initial + arrived + final)
         return self.distance * (1 + 8 * EPSILON) + graph.diameter * float(np.maximum(astray, 0).sum()) / 2
 
     def heights(self) -> Array | None:
@@ -98,6 +100,8 @@ def carried(onward: Array, masses: Array) -> Array:
 
 def transport(graph: Graph, initial: Array, final: Array) -> tuple[Plan, Array]:
     """The shortest plan to a final distribution, and a potential that falls by one along its flow."""
+    if (np.abs(initial - final) <= _ASTRAY * (initial + final)).all():
+        return resting(final), np.zeros(graph.count)
     surplus = np.append(initial - final, np.zeros(graph.nodes - graph.count))
     order = np.lexsort((initial + final, graph.pieces))
     heaviest = order[np.append(np.diff(graph.pieces[order]) > 0, True)]

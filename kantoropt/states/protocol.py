@@ -121,7 +121,8 @@ class RateProtocol:
         return heights
 
     def _masses(self, t: float) -> Array:
-        duration, t = self._problem._duration, t.item() if isinstance(t, np.ndarray) and t.ndim == 0 else t
+        duration = self._problem._duration
+        t = t.item() if isinstance(t, np.ndarray | np.generic) and t.ndim == 0 else t
         if not isinstance(t, Real) or not -1e-9 <= t / duration <= 1 + 1e-9:
             raise InputError(f"t must be one number between 0 and the duration {duration:g}, not {t!r:.60}.")
         share = min(max(float(t) / duration, 0.0), 1.0)

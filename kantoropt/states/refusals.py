@@ -9,7 +9,8 @@ from kantoropt.errors import Infeasible
 from kantoropt.model.problem import Problem
 from kantoropt.states.budget import Activity, Mobility
 from kantoropt.states.graph import Graph
-from kantoropt.states.task import Task, states_of, translate
+from kantoropt.states.task import Task
+from kantoropt.states.translation import states_of, translate
 
 
 def refusal(problem: Problem, task: Task, least_cost: Callable[[Task], float]) -> Infeasible:

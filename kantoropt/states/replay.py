@@ -10,7 +10,7 @@ from scipy.sparse import linalg
 
 from kantoropt.api.simulate import PARTICLES, STEPS, Replay, Simulation
 from kantoropt.errors import InputError, suggestion
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.compiled import compiled
 from kantoropt.protocol.measured import Measured
 from kantoropt.report.progress import ProgressLine
@@ -23,6 +23,7 @@ from kantoropt.states.protocol import RateProtocol, moments_of
 METHODS = ("auto", "master-equation", "gillespie")
 _MASTER_STEPS, _BATCHES = 100, 25
 _USUAL_JUMPS, _MOST_JUMPS = 3e7, 2e9  # of all trajectories together
+_WEAKEST_FORCE = 1e-12
 _EMPTY = 1e-150  # stands in for the mass of an empty state, so that its rates are finite
 
 
@@ -110,8 +111,10 @@ def by_master_equation(protocol: RateProtocol, steps: Iterator[_Step]) -> tuple[
     ends = np.concatenate([diagonal, first, second]), np.concatenate([diagonal, first, first])
     for step in steps if len(active) else ():
         shares = step.rates * step.length / 2
-        matrix = sparse.csc_array((np.concatenate([np.ones(len(active)), shares, -shares]), ends))
-        middle = linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(p[active])
+        # Beside huge rates, rounding would swallow the identity and leave the matrix singular.
+        identity = np.maximum(1, 8 * EPSILON * np.bincount(first, shares))
+        matrix = sparse.csc_array((np.concatenate([identity, shares, -shares]), ends))
+        middle = linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(identity * p[active])
         p[active], middle = 2 * middle - p[active], np.maximum(middle, 1e-300)
         fluxes = step.rates * middle[first]
         currents, heats = fluxes[:half] - fluxes[half:], step.heats[:half]
@@ -194,6 +197,11 @@ def _chosen(protocol: RateProtocol, replay: Replay) -> Replay:
     if method == "master-equation" and is_random:
         raise InputError(
             'method "master-equation" has no particles and no seed. Leave them out, or use "gillespie".'
+        )
+    if 0 < protocol.force < _WEAKEST_FORCE:
+        raise InputError(
+            f"This protocol cannot be replayed. Its force is {protocol.force:.2g} kT, so the fluxes along an "
+            "edge and back differ by little more than their rounding."
         )
     if method != "gillespie" and not is_random:
         return Replay(None, None, steps or _MASTER_STEPS, "master-equation")

@@ -31,7 +31,8 @@ from kantoropt.states.bracket import Bracket, Evidence, Tree, derive, forgiven
 from kantoropt.states.plan import Plan
 from kantoropt.states.protocol import FinalStates, RateProtocol
 from kantoropt.states.summary import scale_of, summarise
-from kantoropt.states.task import Task, translate
+from kantoropt.states.task import Task
+from kantoropt.states.translation import translate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
