@@ -97,6 +97,12 @@ def test_a_plan_that_misses_by_one_part_in_1e13_is_declined():
         )
 
 
+def test_a_flow_from_nowhere_is_declined():
+    checker = StatesChecker(*problem_state(on_states([1, 1], [ko.Mean() <= 0.25])))
+    with pytest.raises(Declined, match="a source and a target"), declining():
+        checker.upper([np.array([0.8, 0.2])], np.zeros(0, int), np.array([0]), np.array([0.3]))
+
+
 def test_a_limit_that_a_frozen_axis_meets_only_to_rounding_says_so():
     proof = ko.solve(on_states([[1, 1], [1, 1]], [ko.Mean("x") == 0.5], cost=FROZEN_X)).verify()
     assert proof.lower == 0 and "equalities" in proof.message

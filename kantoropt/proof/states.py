@@ -192,6 +192,8 @@ class StatesChecker(StatesStatement):
 
     def _distance(self, final: Interval, sources: Array, targets: Array, amounts: Array) -> Interval:
         """At least the transport distance: the flow, and the diameter for all that it leaves out of place."""
+        if not sources.shape == targets.shape == amounts.shape == (amounts.size,):
+            raise Declined("the flow needs a source and a target for each amount")
         start, end = (np.array(np.unravel_index(ends, self.shape)) for ends in (sources, targets))
         is_jump = ((start != end).sum(axis=0) == 1) & (amounts >= 0)
         for count, jumps, before, after in zip(self.shape, self.jumps, start, end, strict=True):

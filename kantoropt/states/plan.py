@@ -30,8 +30,10 @@ class Plan:
         Mass that the flow leaves in the wrong place, beyond rounding, is charged the graph's diameter.
         """
         final, count = self.final, graph.count
-        if not (
-            (final >= 0).all() and (self.amounts >= 0).all() and graph.are_joined(self.sources, self.targets)
+        if not self.sources.shape == self.targets.shape == self.amounts.shape == (self.amounts.size,):
+            return np.inf
+        if not (np.append(final, self.amounts) >= 0).all() or not graph.are_joined(
+            self.sources, self.targets
         ):
             return np.inf
         if not np.allclose(graph.piece_sums(final), graph.piece_sums(initial), rtol=1e-12, atol=0):
