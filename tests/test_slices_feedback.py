@@ -176,3 +176,11 @@ def test_with_neither_side_frozen_both_move():
     ends = answer.plan.map(task, starts)
     assert abs(np.corrcoef(ends.T)[0, 1]) < 0.03
     assert ((ends - starts) ** 2).sum(1).mean() * task.unit == pytest.approx(upper, rel=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
+def test_with_neither_side_frozen_the_best_shear_is_refined():
+    wells = ko.Mixture([ko.Gaussian([side, side], std=0.6) for side in (-1, 1)])
+    task = frozen(wells, [information() <= 0], axes="")
+    assert ko.solve(task).upper == pytest.approx(ko.solve(task, grid=256).upper, rel=1e-5)

@@ -4,7 +4,6 @@ One side takes the optimal sliced plan. The other is frozen, or first moves line
 """
 
 import contextlib
-import importlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,7 +13,7 @@ import numpy as np
 from kantoropt.bounds.slices.information import across
 from kantoropt.bounds.slices.plans import SlicePlan
 from kantoropt.bounds.slices.shear import shear_cost, sheared
-from kantoropt.bounds.upper import evaluate_plan
+from kantoropt.bounds.upper import Evaluation, evaluate_plan
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Information, Task
 from kantoropt.engines.base import Answer, Diverged, Rippled, Settings
@@ -41,11 +40,12 @@ def unfrozen_answers(program: Program, settings: Settings) -> Iterator[Answer]:
 def _search(program: Program, settings: Settings, axes: list[int]) -> Iterator[Answer]:
     if program.rows:
         yield from _relaxed(program, settings)
-    tried: list[tuple[float, int, Array]] = []
+    tried: list[tuple[tuple[float, float], int, Array]] = []
     for axis in axes:
-        for cost, shear, answer in _trials(program, settings, axis):
-            tried.append((cost, axis, shear))
-            yield answer
+        for evaluation, shear, answer in _trials(program, settings, axis):
+            if not tried:  # the others are no finer levels, and would look like a search that has stalled
+                yield answer
+            tried.append(((evaluation.upper, evaluation.cost.value), axis, shear))
     if tried:
         _, axis, shear = min(tried, key=lambda trial: trial[0])
         plans = _plans(program, settings, axis, shear)
@@ -54,14 +54,14 @@ def _search(program: Program, settings: Settings, axes: list[int]) -> Iterator[A
 
 def _relaxed(program: Program, settings: Settings) -> Iterator[Answer]:
     """Lower bounds from the program without its limit on information."""
-    engine = importlib.import_module(
-        "kantoropt.engines." + ("entropic" if program.has_entropy else "pointwise")
-    )
+    from kantoropt.engines import entropic, pointwise
+
+    engine = entropic if program.has_entropy else pointwise
     for answer in itertools.islice(engine.answers(program, replace(settings, grid=None)), 2):
         yield replace(answer, plan=None)
 
 
-def _trials(program: Program, settings: Settings, axis: int) -> Iterator[tuple[float, Array, Answer]]:
+def _trials(program: Program, settings: Settings, axis: int) -> Iterator[tuple[Evaluation, Array, Answer]]:
     """Coarse plans with a few shears, the last at the vertex of the parabola through the others."""
     task = program.task
     costs: list[float] = []
@@ -74,8 +74,9 @@ def _trials(program: Program, settings: Settings, axis: int) -> Iterator[tuple[f
         answer = next(_plans(program, settings, axis, shear), None)
         if answer is None or answer.plan is None:
             return
-        costs.append(evaluate_plan(task, answer.plan, answer.multipliers).cost.value)
-        yield costs[-1], shear, answer
+        evaluation = evaluate_plan(task, answer.plan, answer.multipliers)
+        costs.append(evaluation.cost.value)
+        yield evaluation, shear, answer
         if not direction.any():
             return
 
