@@ -85,3 +85,10 @@ def test_a_reference_with_heavy_tails_on_two_axes():
 def test_a_reference_needs_a_norm():
     with pytest.raises(ko.InputError, match="does not confine"):
         ko.solve(problem(NORMAL, ko.KL(ko.Density("1/(1 + abs(x))")) <= 1))
+
+
+def test_one_potential_written_in_two_ways_needs_no_search():
+    task = problem(ko.Boltzmann("(x^2 - 1)^2"), cost=ko.Work("x^4 - 2*x^2 + 4"))
+    with pytest.warns(ko.InaccurateWarning, match="zero within the error"):
+        solution = ko.solve(task)
+    assert 3 - 1e-10 < solution.lower <= 3 <= solution.upper < 3 + 1e-10

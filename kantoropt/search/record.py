@@ -14,6 +14,8 @@ from kantoropt.numerics.arrays import Array
 
 Progress = Callable[[str, Bracket], None]
 
+_NOISE = 1e-6  # the most that is put down to the quadrature of the free energies
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -30,7 +32,7 @@ class Record:
     def __init__(self, task: Task, rtol: float, progress: Progress | None = None) -> None:
         self.task, self.rtol, self.progress = task, rtol, progress
         self.bound: tuple[float, tuple[Leaf, ...]] = (least_cost(task), ())
-        self.has_stalled = False  # an engine was stopped because its levels no longer narrowed the bracket
+        self.ending = ""  # why the search ended while an engine still had finer levels
         plan, multipliers = Standstill(), [np.zeros(c.bound.shape) for c in task.conditions]
         # With no multiplier to price a miss, the standstill is allowed none.
         self.standstill = _unpriced(task, evaluate_plan(task, plan, multipliers, 1e-13))
@@ -47,6 +49,11 @@ class Record:
     @property
     def is_done(self) -> bool:
         return self.bracket.is_narrow(self.task, self.rtol)
+
+    @property
+    def is_at_noise(self) -> bool:
+        """Whether staying meets the task, at a cost that its own integrals cannot tell from zero."""
+        return self.standstill.cost.low <= 0 and self.standstill.upper < _NOISE
 
     @property
     def cutoff(self) -> float:

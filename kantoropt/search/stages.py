@@ -39,6 +39,9 @@ def find(record: Record, settings: Settings) -> None:
     task = record.task
     if record.is_done:
         return
+    if record.is_at_noise:
+        record.ending = "the start meets the task, at a cost that is zero within the error of its integrals"
+        return
     try:
         if task.gaussian_family and (engine := affine_engine(task)):
             _follow(record, Choice(), engine, relax(task, Choice()), settings, takes_whole_task=True)
@@ -196,7 +199,7 @@ def _follow(
                 return evaluation, True
             measured = (np.inf, np.inf) if evaluation is None else (evaluation.upper, evaluation.miss)
             if settings.grid is None and narrowing.has_stalled(lower, *measured):
-                record.has_stalled = True
+                record.ending = "the search stopped making progress"
                 break
             if evaluation is None or not evaluation.integrals.admissible:
                 continue

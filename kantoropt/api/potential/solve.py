@@ -46,9 +46,11 @@ def solve_potential(problem: Problem, options: Options, bootstrap: bool) -> Foun
             record,
             sampling_figures(problem, settings.rtol, deadline) if bootstrap and not stopped else {},
         )
-    ended = "the search stopped making progress" if record.has_stalled else ""
     return Found(
-        stored, task, None, stopped or ("the engine reached the given grid" if settings.grid else ended)
+        stored,
+        task,
+        None,
+        stopped or ("the engine reached the given grid" if settings.grid else record.ending),
     )
 
 
