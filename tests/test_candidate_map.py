@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kantoropt as ko
-from kantoropt.bounds.space.user_map import CandidateMap
+from kantoropt.candidates.space_map import CandidateMap
 from kantoropt.canonical.translate import translate
 
 ENTROPY = np.log(2 * np.pi * np.e)

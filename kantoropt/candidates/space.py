@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kantoropt.bounds.space.user_map import CandidateMap
 from kantoropt.candidates.candidate import MOST_MASS_OFF_TABLE, Candidate, in_frame, rounding_of
+from kantoropt.candidates.space_map import CandidateMap
 from kantoropt.canonical.task import Task
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array, PointFunction, shortest, tensor_points

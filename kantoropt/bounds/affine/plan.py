@@ -8,6 +8,7 @@ import numpy as np
 
 from kantoropt.bounds.affine.target import distance_to_target
 from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
+from kantoropt.bounds.information import gaussian_information
 from kantoropt.bounds.pullback import pulled_back
 from kantoropt.canonical.diagnosis import involves_entropy
 from kantoropt.canonical.field import Field
@@ -32,25 +33,6 @@ def size_of(quadratic: Quadratic, mean: Array, cov: Array) -> float:
     """The sum of the magnitudes of the terms of an expectation, to which its rounding is proportional."""
     bound = Quadratic(np.abs(quadratic.matrix), np.abs(quadratic.vector), abs(quadratic.constant))
     return bound.expectation(np.abs(mean), np.abs(cov))
-
-
-def gaussian_information(loadings: Array, sides: Sequence[Sequence[int]]) -> Estimate:
-    """The mutual information between two groups of the entries of loadings @ (standard normal noise)."""
-    bases, conditioning = [], 1.0
-    for side in sides:
-        rows = loadings[list(side)]
-        rows = rows[rows.any(axis=1)]
-        if not len(rows):
-            return Estimate(0.0)
-        _, values, basis = np.linalg.svd(rows / np.linalg.norm(rows, axis=1)[:, None], full_matrices=False)
-        kept = values > 8 * EPSILON
-        bases.append(basis[kept])
-        conditioning = max(conditioning, values[0] / values[kept][-1])
-    few, many = sorted(bases, key=len)
-    sines = np.linalg.svd(few - few @ many.T @ many, compute_uv=False)
-    if sines[-1] < 8 * EPSILON:
-        return Estimate(np.inf)
-    return Estimate(max(-np.log(sines).sum(), 0.0), 8 * EPSILON * conditioning * np.sum(1 / sines))
 
 
 @dataclass(frozen=True, eq=False)

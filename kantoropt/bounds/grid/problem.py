@@ -9,6 +9,7 @@ import numpy as np
 
 from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.bounds.grid.cells import CouplingGrid
+from kantoropt.bounds.information import table_information
 from kantoropt.bounds.upper import Outcome, evaluate_plan
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.program import Program
@@ -72,11 +73,6 @@ class Limit:
         else:
             return np.zeros(len(tangent))
         return (table - level[:, None]).ravel()[self.joint]
-
-
-def information(table: Array) -> float:
-    used = table > 0
-    return float(table[used] @ np.log(table[used] / np.outer(table.sum(1), table.sum(0))[used]))
 
 
 def frozen_side(task: Task, condition: Information) -> int | None:
@@ -253,5 +249,5 @@ class _Lumped(Plan):
             square,
             Estimate(problem.negentropy(masses)),
             [Estimate(float(masses[used] @ field(grid.points[used]))) for field in fields],
-            information={index: Estimate(information(table)) for index, table in tables.items()},
+            information={index: Estimate(table_information(table)) for index, table in tables.items()},
         )

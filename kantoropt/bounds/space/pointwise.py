@@ -14,7 +14,6 @@ from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import MOST_NODES, Search, Sites, search
 from kantoropt.bounds.space.lattice import measure_lattice
 from kantoropt.bounds.space.pointwise_image import PointwiseImage, Watched, probes_of
-from kantoropt.bounds.space.pointwise_slopes import slopes
 from kantoropt.canonical.diagnosis import involves_entropy, ripple_limits
 from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.program import Program
@@ -24,6 +23,7 @@ from kantoropt.canonical.task import Linear, Task
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
+from kantoropt.numerics.slopes import slopes
 
 _AUDITED = 2000
 _FLATTEST = 1e-3  # a smaller stretch of volume is not told from none

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.affine.plan import gaussian_information, size_of
+from kantoropt.bounds.affine.plan import size_of
 from kantoropt.bounds.affine.shapes import Shape, Shapes, null_directions
+from kantoropt.bounds.information import gaussian_information
 from kantoropt.canonical.field import Functional
 from kantoropt.canonical.task import Condition, Correlated, Information, Linear, Spread
 from kantoropt.numerics.arrays import EPSILON, Array

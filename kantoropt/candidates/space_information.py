@@ -13,14 +13,6 @@ _BINS = {1: 256, 2: 96}
 _LARGEST_ERROR = 0.05
 
 
-def gaussian_information(cov: Array, sides: Sides) -> Estimate:
-    first, second = ([k for k in side if cov[k, k] > 1e-18] for side in sides)
-    signs, logs = zip(
-        *(np.linalg.slogdet(cov[np.ix_(axes, axes)]) for axes in (first, second, first + second)), strict=True
-    )
-    return Estimate(float(logs[0] + logs[1] - logs[2]) / 2, 1e-9) if min(signs) > 0 else UNKNOWN
-
-
 def sampled_information(lattice: Lattice, ends: Array, sides: Sides, whole: Estimate | None) -> Estimate:
     """`whole` is the integral of p ln p over all axes, if it is known."""
     first, second = ([k for k in side if np.ptp(ends[:, k]) > 1e-9] for side in sides)

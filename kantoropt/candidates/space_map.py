@@ -5,18 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from kantoropt.bounds.evidence import Plan, PlanIntegrals
+from kantoropt.bounds.information import gaussian_information
 from kantoropt.bounds.space.lattice import Lattice, measure_lattice
-from kantoropt.bounds.space.pointwise_slopes import slopes
-from kantoropt.bounds.space.user_map_information import gaussian_information, sampled_information
+from kantoropt.candidates.space_information import sampled_information
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.task import Information, Task
 from kantoropt.numerics.arrays import Array, PointFunction, squares
 from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.slopes import slopes
 
 _POINTS = 1 << 18
 _STEP = 1e-5
 _ROUNDING = 1e-7  # a move this small is none
 _NEGLIGIBLE = 1e-6  # mass
+_FIT_ERROR = 1e-9  # in the matrix of an affine map
 
 
 class CandidateMap(Plan):
@@ -75,9 +77,9 @@ class _Measured:
         design = np.column_stack([np.ones(len(points)), points])
         fit = np.linalg.solve((design.T * weights) @ design, (design.T * weights) @ images)
         is_affine = weights @ squares(design @ fit - images) < _ROUNDING**2
-        self.gaussian_cov = (
-            fit[1:].T @ task.source.cov @ fit[1:] if is_affine and task.source.is_gaussian else None
-        )
+        self.is_gaussian = bool(is_affine and task.source.is_gaussian)
+        self.loadings = fit[1:].T @ np.linalg.cholesky(task.source.cov)
+        self.loadings[squares(self.loadings) < _FIT_ERROR**2] = 0
 
     def _target_distance(self) -> float:
         """The total variation: the mass by which the final density exceeds the target's."""
@@ -88,8 +90,9 @@ class _Measured:
         return max(self.lattice.mean(excess).high - norms, 0.0)
 
     def _information(self, condition: Information) -> Estimate:
-        if self.gaussian_cov is not None:
-            return gaussian_information(self.gaussian_cov, condition.sides)
+        if self.is_gaussian:
+            found = gaussian_information(self.loadings, condition.sides)
+            return found + Estimate(0.0, _FIT_ERROR * np.exp(found.value))
         joint = self.negentropy if self.is_one_to_one else None
         return sampled_information(self.lattice, self.ends, condition.sides, joint)
 
@@ -105,7 +108,7 @@ class _Measured:
             negentropy_is_exact=self.is_one_to_one or self.is_singular,
             on_target=distance <= _NEGLIGIBLE,
             target_distance=distance,
-            is_gaussian=self.gaussian_cov is not None and self.is_one_to_one,
+            is_gaussian=self.is_gaussian and self.is_one_to_one,
             information={
                 index: self._information(c) for index, c in conditions if isinstance(c, Information)
             },
