@@ -10,7 +10,7 @@ from kantoropt.canonical.field import Field
 from kantoropt.canonical.line_scan import bulk_edges, feature_points, gaussian_edges
 from kantoropt.canonical.measure import Measure
 from kantoropt.errors import InputError
-from kantoropt.numerics.arrays import EPSILON, Array, log_sum_exp, subdivide, with_points
+from kantoropt.numerics.arrays import Array, subdivide, with_points
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadrature import NODES, WEIGHTS, Integrand, integrate
 
@@ -101,15 +101,7 @@ class LineMeasure(Measure):
 
     @cached_property
     def log_norm(self) -> Estimate:
-        if self.components:  # the energy at one point fixes its constant
-            weights, means, variances = (np.ravel(part) for part in zip(*self.components, strict=True))
-            logs = np.log(weights**2 / (2 * np.pi * variances)) / 2 - (means - means[0]) ** 2 / (
-                2 * variances
-            )
-            height = float(self.energy.along(means[:1])[0])
-            terms = abs(height) + float(means[0] ** 2 / variances[0] if self.energy.quadratic else 0)
-            return Estimate(-height - float(log_sum_exp(logs)), 8 * EPSILON * (1 + terms))
-        return self._survey[1]
+        return self._mixture_log_norm(self.components) if self.components else self._survey[1]
 
     def log_density(self, line: Array) -> Array:
         """ln p at an array of any shape, inside the walls."""

@@ -6,8 +6,7 @@ import numpy as np
 
 from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.line_features import FARTHEST, NEAR, features
-from kantoropt.canonical.measure import Components
-from kantoropt.errors import InputError
+from kantoropt.canonical.measure import Components, does_not_confine, is_nowhere
 from kantoropt.numerics.arrays import Array, PointFunction, subdivide, with_points
 from kantoropt.numerics.quadrature import integrate
 from kantoropt.numerics.roots import narrow_flips, zoom_minimum
@@ -157,9 +156,7 @@ def bulk_edges(energy: Field, lower: float, upper: float, key: str) -> Array:
     scan = with_points(ladder(anchors, lower, upper), np.concatenate([even, marks]))
     places, widths = wells(energy.along, scan)
     if not len(places):
-        raise InputError(
-            f"{key} is zero, negative or undefined wherever it was tried. If it is not, set walls round it."
-        )
+        raise is_nowhere(key)
     edges = np.concatenate([[scan[0], scan[-1]], marks, *_rings(places, widths)])
     edges = np.unique(np.clip(edges, scan[0], scan[-1]))
     probes = np.union1d(edges, scan)
@@ -170,10 +167,7 @@ def bulk_edges(energy: Field, lower: float, upper: float, key: str) -> Array:
     top = weight.max()
     open_ends = weight[[0, -1]][np.abs(probes[[0, -1]]) == FARTHEST]
     if not np.isfinite(top) or (open_ends >= top - _HEAVY_TAIL).any():
-        raise InputError(
-            f"{key} does not confine the particle: its distribution has no finite norm and variance. "
-            "Make it rise far out, or set walls in the domain."
-        )
+        raise does_not_confine(key)
     # A tail that falls only as a power is cut sooner, and the quadrature charges for the rest.
     near = distance < 1e5 * np.ptp(probes[weight >= top - 5]) + widths[0]
     felt = weight >= top - np.where(near, NEGLIGIBLE, _HEAVY_TAIL + 3)

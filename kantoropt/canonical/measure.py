@@ -9,7 +9,8 @@ import numpy as np
 
 from kantoropt.canonical.field import Field, combine, quadratic_field
 from kantoropt.canonical.frame import Box
-from kantoropt.numerics.arrays import Array
+from kantoropt.errors import InputError
+from kantoropt.numerics.arrays import EPSILON, Array, log_sum_exp
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
 
@@ -46,6 +47,17 @@ class Measure(ABC):
     @property
     def is_gaussian(self) -> bool:
         return self.components is not None and len(self.components) == 1
+
+    def _mixture_log_norm(self, parts: Components) -> Estimate:
+        """The energy at one point fixes its constant."""
+        _, mean, cov = parts[0]
+        logs = [
+            np.log(w) - ((mean - m) @ np.linalg.solve(c, mean - m) + np.linalg.slogdet(2 * np.pi * c)[1]) / 2
+            for w, m, c in parts
+        ]
+        height = float(self.energy(mean[None])[0])
+        terms = abs(height) + float(mean @ np.linalg.solve(cov, mean) if self.energy.quadratic else 0)
+        return Estimate(-height - float(log_sum_exp(np.array(logs))), 8 * EPSILON * (1 + terms))
 
     def log_pdf(self, points: Array) -> Array:
         """ln p at points (n, d), which is -inf beyond the walls."""
@@ -94,6 +106,19 @@ class Measure(ABC):
     def moment_error(self) -> float:
         """The largest error in an entry of the mean or the covariance."""
         return self._moments[2]
+
+
+def does_not_confine(key: str) -> InputError:
+    return InputError(
+        f"{key} does not confine the particle: its distribution has no finite norm and variance. "
+        "Make it rise far out, or set walls in the domain."
+    )
+
+
+def is_nowhere(key: str) -> InputError:
+    return InputError(
+        f"{key} is zero, negative or undefined wherever it was tried. If it is not, set walls round it."
+    )
 
 
 def second_moments(directions: Array, about: Array) -> list[Field]:

@@ -1,6 +1,5 @@
 """A distribution on two or more axes."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -8,15 +7,15 @@ import numpy as np
 
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.line_scan import FARTHEST
-from kantoropt.canonical.measure import Measure
+from kantoropt.canonical.measure import Measure, does_not_confine, is_nowhere
 from kantoropt.canonical.space_chart import Chart, find_mass
 from kantoropt.errors import InputError
 from kantoropt.numerics.arrays import Array, PointFunction, log_sum_exp
 from kantoropt.numerics.boxes import Boxes, sampled, stencil
 from kantoropt.numerics.cubature import NEGLIGIBLE, Cubature, Located, integrate
 from kantoropt.numerics.cubature_rules import Integrand, led_by, sides_of
-from kantoropt.numerics.estimate import Estimate, total
-from kantoropt.numerics.quadratic import Quadratic
+from kantoropt.numerics.estimate import Estimate
+from kantoropt.numerics.quadratic import monomials, pairs
 
 MOST_GRID_AXES = 3
 _RTOL, _ROUGH_RTOL = 1e-8, 1e-4  # until it has the second, a cubature may take several times its budget
@@ -28,13 +27,6 @@ _LARGEST_ERROR = 0.02
 _RANDOM_POINTS = 200_000
 
 
-def does_not_confine(key: str) -> InputError:
-    return InputError(
-        f"{key} does not confine the particle: its distribution has no finite norm and variance. "
-        "Make it rise far out, or set walls in the domain."
-    )
-
-
 class SpaceMeasure(Measure):
     is_rough = False  # it serves only to choose a frame
 
@@ -44,10 +36,7 @@ class SpaceMeasure(Measure):
             raise InputError(f"{self.key}: above three axes, only a Gaussian or a mixture has a density.")
         chart, located = find_mass(self.energy, self.box, self.exact_moments)
         if located.log_total == -np.inf:
-            raise InputError(
-                f"{self.key} is zero, negative or undefined wherever it was tried. "
-                "If it is not, set walls round it."
-            )
+            raise is_nowhere(self.key)
         reach = np.abs(located.boxes.middle).max(axis=1)
         spreads = located.log_guess + np.log1p(reach**2)
         is_last = (reach > FARTHEST / 100) | (
@@ -145,18 +134,18 @@ class SpaceMeasure(Measure):
     @cached_property
     def survey(self) -> Cubature:
         """The means of the energy, of the chart's coordinates, and of their products in pairs."""
-        chart, pairs = self.chart, self._pairs
+        chart = self.chart
 
         def features(points: Array, energies: Array) -> Array:
             t = np.ascontiguousarray(chart.inverse(points).T)
-            return np.array([energies - self._level, *t, *(t[i] * t[j] for i, j in pairs)])
+            return np.array([energies - self._level, *monomials(t)])
 
         found = self._integrate(
             self.integrand(features),
             lambda points: 1 + (chart.inverse(points) ** 2).sum(axis=1),
             must_settle=True,
         )
-        squares = [found.means[1 + self.dim + pairs.index((k, k))] for k in range(self.dim)]
+        squares = [found.means[1 + self.dim + pairs(self.dim).index((k, k))] for k in range(self.dim)]
         is_normalised = found.log_mass.error < _LARGEST_ERROR and self._found[1].is_complete
         if is_normalised and all(each.error < _LARGEST_ERROR * each.value for each in squares):
             return found
@@ -166,10 +155,6 @@ class SpaceMeasure(Measure):
         raise InputError(
             f"{self.key} cannot be normalised: it has a pole, or is too thin or rough to integrate."
         )
-
-    @property
-    def _pairs(self) -> list[tuple[int, ...]]:
-        return list(itertools.combinations_with_replacement(range(self.dim), 2))
 
     @cached_property
     def _level(self) -> float:
@@ -205,13 +190,7 @@ class SpaceMeasure(Measure):
     @cached_property
     def log_norm(self) -> Estimate:
         if self.components:
-            _, mean, _ = self.components[0]
-            logs = [
-                np.log(w)
-                - ((mean - m) @ np.linalg.solve(c, mean - m) + np.linalg.slogdet(2 * np.pi * c)[1]) / 2
-                for w, m, c in self.components
-            ]
-            return Estimate(float(-self.energy(mean[None])[0] - log_sum_exp(np.array(logs))), 1e-15)
+            return self._mixture_log_norm(self.components)
         return self.survey.log_mass + self.chart.log_volume
 
     @cached_property
@@ -228,7 +207,10 @@ class SpaceMeasure(Measure):
         others = [field for field in fields if not field.quadratic]
         computed = iter(self._integrate_afresh(others) if others else [])
         return [
-            self._from_moments(field.quadratic) if field.quadratic else next(computed) for field in fields
+            field.quadratic.from_moments(self.survey.means[1:], self.chart.origin, self.chart.basis)
+            if field.quadratic
+            else next(computed)
+            for field in fields
         ]
 
     def _integrate_afresh(self, fields: Sequence[Field]) -> list[Estimate]:
@@ -237,16 +219,6 @@ class SpaceMeasure(Measure):
 
         integrand = self.integrand(features, fields)
         return self._integrate(integrand, lambda points: np.abs(features(points)).max(axis=0)).means
-
-    def _from_moments(self, quadratic: Quadratic) -> Estimate:
-        origin, basis = self.chart.origin, self.chart.basis
-        matrix = basis.T @ quadratic.matrix @ basis
-        vector = (2 * quadratic.matrix @ origin + quadratic.vector) @ basis
-        factors = [*vector, *(matrix[i, j] * (1 if i == j else 2) for i, j in self._pairs)]
-        terms = [
-            moment * float(factor) for moment, factor in zip(self.survey.means[1:], factors, strict=True)
-        ]
-        return total(terms) + float(quadratic(origin[None])[0])
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         if self.components:

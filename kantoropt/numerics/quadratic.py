@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.estimate import Estimate, total
 
 
 @dataclass(frozen=True)
@@ -52,3 +55,19 @@ class Quadratic:
 
     def expectation(self, mean: Array, cov: Array) -> float:
         return float(self(mean[None])[0] + np.sum(self.matrix * cov))
+
+    def from_moments(self, moments: Sequence[Estimate], origin: Array, basis: Array) -> Estimate:
+        """Its mean, from those of `monomials(t)`, where z = origin + basis t."""
+        matrix, vector = basis.T @ self.matrix @ basis, (2 * self.matrix @ origin + self.vector) @ basis
+        factors = [*vector, *(matrix[i, j] * (1 if i == j else 2) for i, j in pairs(len(origin)))]
+        terms = [moment * float(factor) for moment, factor in zip(moments, factors, strict=True)]
+        return total(terms) + float(self(origin[None])[0])
+
+
+def pairs(dim: int) -> list[tuple[int, ...]]:
+    return list(combinations_with_replacement(range(dim), 2))
+
+
+def monomials(columns: Array) -> list[Array]:
+    """The coordinates of points (d, n), and then their products in `pairs`."""
+    return [*columns, *(columns[i] * columns[j] for i, j in pairs(len(columns)))]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -20,6 +19,7 @@ from kantoropt.numerics.boxes import Boxes, sampled, stencil
 from kantoropt.numerics.cubature import Cubature, integrate
 from kantoropt.numerics.cubature_rules import Integrand
 from kantoropt.numerics.estimate import Estimate, total
+from kantoropt.numerics.quadratic import monomials, pairs
 
 _ORDER = 5
 _POINTS = {2: 50.0, 3: 110.0}  # the most that are spent, times the accuracy
@@ -84,7 +84,7 @@ class PointwiseImage:
         self.source, self.minimum, self.sites, self.unsettled = source, minimum, sites, unsettled
         self.accuracy, self.watched, self.cells = accuracy, watched, cells
         self._most_points = min(_POINTS[source.dim] / accuracy, _MOST_POINTS)
-        self.pairs = list(itertools.combinations_with_replacement(range(source.dim), 2))
+        self.pairs = pairs(source.dim)
         self.about = source.box.wrap(minimum.at(source.mean[None]).places)[0]  # moments about it keep digits
 
     def _integrand(self, fields: Sequence[Field]) -> Integrand:
@@ -94,9 +94,8 @@ class PointwiseImage:
             if self.unsettled is not None:
                 errors = np.fmax(errors, values - floor_in(self.minimum.land, self.unsettled, points))
             moves, ends = ends - points, self.source.box.wrap(ends)
-            offsets = (ends - self.about).T
-            products = [vectors[i] * vectors[j] for vectors in (offsets, moves.T) for i, j in self.pairs]
-            return np.array([values, squares(moves), errors, *(f(ends) for f in fields), *offsets, *products])
+            moments = monomials((ends - self.about).T) + [moves[:, i] * moves[:, j] for i, j in self.pairs]
+            return np.array([values, squares(moves), errors, *(f(ends) for f in fields), *moments])
 
         whole = self.source.integrand(features)
         # Lines are cut at the source's own jumps. Its kinks are not worth the inner minima that this takes.
@@ -174,13 +173,9 @@ class PointwiseImage:
         ]
 
     def _from_moments(self, field: Field) -> Estimate:
-        form = field.quadratic
-        assert form is not None
-        factors = [*(2 * form.matrix @ self.about + form.vector)]
-        factors += [form.matrix[i, j] * (1 if i == j else 2) for i, j in self.pairs]
-        moments = self.cubature.means[3 + len(self.watched) :]
-        terms = [moment * float(factor) for moment, factor in zip(moments, factors, strict=False)]
-        return total(terms) + float(field(self.about[None])[0])
+        assert field.quadratic is not None
+        moments = self.cubature.means[3 + len(self.watched) : -len(self.pairs)]
+        return field.quadratic.from_moments(moments, self.about, np.eye(self.source.dim))
 
     def typical_points(self, count: int) -> Array:
         """Random nodes, drawn by their weights."""

@@ -9,7 +9,6 @@ potential of the affine map between the boxes, plus cubic B-splines that are eve
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -19,6 +18,7 @@ import numpy as np
 from kantoropt.canonical.program import Program
 from kantoropt.numerics.arrays import Array, shortest
 from kantoropt.numerics.even_grid import EvenGrid
+from kantoropt.numerics.quadratic import pairs
 
 _STENCILS = np.array([[1 / 6, 4 / 6, 1 / 6], [-0.5, 0, 0.5], [1, -2, 1]])  # of a B-spline, by derivative
 _HAZE = 1e-8  # of the peak, added to both densities so that empty corners ask for no extreme stretch
@@ -30,7 +30,7 @@ class Equation:
     def __init__(self, program: Program, own: EvenGrid, other: EvenGrid, inverse: bool) -> None:
         self.program, self.own, self.other, self.inverse = program, own, other, inverse
         axes = range(own.dim)
-        self.pairs = list(itertools.combinations_with_replacement(axes, 2))
+        self.pairs = pairs(own.dim)
         self.stencils = np.array(
             [
                 reduce(np.kron, [_STENCILS[taken.count(k)] / own.step[k] ** taken.count(k) for k in axes])
