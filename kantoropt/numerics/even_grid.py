@@ -41,9 +41,15 @@ class EvenGrid:
     def corners(self) -> Array:
         return np.stack([self.lower, self.upper])
 
-    @property
-    def key(self) -> tuple[bytes, tuple[int, ...]]:
-        return self.corners.tobytes(), self.shape
+    @cached_property
+    def _key(self) -> tuple[object, ...]:
+        return self.corners.tobytes(), self.shape, self.period.tobytes(), *map(self.mirrored, range(self.dim))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, EvenGrid) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
     @cached_property
     def step(self) -> Array:

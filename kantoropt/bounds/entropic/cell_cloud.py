@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_moments import ORDERS, cell_moments, survey, unseen_mass
+from kantoropt.bounds.entropic.cell_moments import ORDERS, moments_of, survey, unseen_mass
 from kantoropt.bounds.entropic.cell_rules import blocks, extended_edges, log_volumes
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array
@@ -83,17 +83,16 @@ def nodes_in(edges: Sequence[Array], rough: Array, used: Array) -> Cloud:
 
 def cloud_of(measure: Measure, grid: EvenGrid, rough: Array | None = None) -> Cloud:
     """Points in the cells of a grid and beyond it. `rough` marks cells where the integrand may jump."""
-    return _cloud(measure, *grid.key, rough.tobytes() if rough is not None and rough.any() else b"")
+    return _cloud(measure, grid, rough.tobytes() if rough is not None and rough.any() else b"")
 
 
 @lru_cache(maxsize=2)
-def _cloud(measure: Measure, corners: bytes, shape: tuple[int, ...], marked: bytes) -> Cloud:
-    lower, upper = np.frombuffer(corners).reshape(2, -1)
-    edges, core = extended_edges(EvenGrid(lower, upper, shape, measure.box.period), *measure.support)
+def _cloud(measure: Measure, grid: EvenGrid, marked: bytes) -> Cloud:
+    edges, core = extended_edges(grid, *measure.support)
     rough, used = survey(measure, edges)
     if marked:
         beyond = [(own.start, count - own.stop) for own, count in zip(core, rough.shape, strict=True)]
-        rough |= np.pad(np.frombuffer(marked, bool).reshape(shape), beyond, "edge")
+        rough |= np.pad(np.frombuffer(marked, bool).reshape(grid.shape), beyond, "edge")
     nodes = nodes_in(edges, rough, used)
     logs = np.minimum(-measure.energy(nodes.points) - measure.log_norm.value, 600)
     nodes = replace(nodes, log_pdf=logs, weights=nodes.weights * np.exp(logs))
@@ -131,12 +130,8 @@ def bulk(measure: Measure, tail: float) -> EvenGrid:
     box = measure.box
     lower, upper = np.where(box.periodic, [box.lower, box.upper], measure.support)
     grid = EvenGrid(lower, upper, (96 if measure.dim == 2 else 32,) * measure.dim, box.period)
-
-    def energy(cells: Array, points: Array, _: list[Array]) -> Array:
-        return measure.energy(points.reshape(-1, measure.dim)).reshape(len(cells), -1)
-
     for _ in range(6):
-        moments = cell_moments(grid.edges, *survey(measure, grid.edges), 2, [], energy)
+        (moments,) = moments_of(measure, grid.edges, [2])
         if not np.isfinite(moments.log_total):
             break
         before, grid = grid, trimmed(grid, moments.mass.reshape(grid.shape), tail)

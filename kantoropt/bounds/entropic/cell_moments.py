@@ -103,6 +103,16 @@ def survey(measure: Measure, edges: Sequence[Array]) -> tuple[Array, Array]:
     return rough, (logs > logs.max() - _NEGLIGIBLE) | (rough & (lowest == np.inf))
 
 
+def moments_of(measure: Measure, edges: Sequence[Array], orders: Sequence[int]) -> list[Moments]:
+    """By the rule of each order."""
+
+    def energy(cells: Array, points: Array, _: list[Array]) -> Array:
+        return measure.energy(points.reshape(-1, measure.dim)).reshape(len(cells), -1)
+
+    rough, used = survey(measure, edges)
+    return [cell_moments(edges, rough, used, order, [], energy) for order in orders]
+
+
 def unseen_mass(measure: Measure, log_totals: Sequence[float]) -> float:
     """Mass that both rules missed or made up, as the measure's own normalisation shows."""
     fine, check = log_totals
@@ -121,20 +131,11 @@ class Portions:
     unseen: float
 
 
-def portions(measure: Measure, grid: EvenGrid) -> Portions:
-    return _portions(measure, *grid.key)
-
-
 @lru_cache(maxsize=2)
-def _portions(measure: Measure, corners: bytes, shape: tuple[int, ...]) -> Portions:
-    lower, upper = np.frombuffer(corners).reshape(2, -1)
-    edges, core = extended_edges(EvenGrid(lower, upper, shape, measure.box.period), *measure.support)
-    rough, used = survey(measure, edges)
-
-    def energy(cells: Array, points: Array, _: list[Array]) -> Array:
-        return measure.energy(points.reshape(-1, measure.dim)).reshape(len(cells), -1)
-
-    fine, check = (cell_moments(edges, rough, used, order, [], energy) for order in ORDERS)
-    index = np.arange(rough.size).reshape(rough.shape)[core]
-    unseen = unseen_mass(measure, [fine.log_total, check.log_total])
-    return Portions(centres_of(edges), index, fine, check, unseen)
+def portions(measure: Measure, grid: EvenGrid) -> Portions:
+    edges, core = extended_edges(grid, *measure.support)
+    fine, check = moments_of(measure, edges, ORDERS)
+    index = np.arange(fine.log_mass.size).reshape([len(line) - 1 for line in edges])[core]
+    return Portions(
+        centres_of(edges), index, fine, check, unseen_mass(measure, [fine.log_total, check.log_total])
+    )

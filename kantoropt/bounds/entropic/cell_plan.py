@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_moments import ORDERS, Moments, Portions, cell_moments, portions
 from kantoropt.bounds.entropic.cell_rules import checked_grid, rough_cells
-from kantoropt.bounds.entropic.gradient_map import continued, no_integrals, pushed
+from kantoropt.bounds.entropic.gradient_map import mapped, no_integrals
 from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
 from kantoropt.canonical.field import Field, combine, curved_leaves
 from kantoropt.canonical.task import Task
@@ -71,8 +71,7 @@ class CellPlan(Plan):
         return np.minimum(shaped.fine.log_mass, shaped.check.log_mass)
 
     def map(self, task: Task, points: Array) -> Array:
-        spline = _barycentres(self, task)
-        return continued(partial(pushed, spline), spline.grid, task.box, points)
+        return mapped(_barycentres(self, task), task.box, points)
 
 
 def _grids(plan: CellPlan, task: Task) -> tuple[EvenGrid, EvenGrid]:
@@ -95,22 +94,15 @@ def _shaped(plan: CellPlan, task: Task, more: tuple[Field, ...] = ()) -> Portion
     if plan.tilt.shape != plan.price.shape or plan.weights.shape != (1 + len(task.entries),):
         raise ValueError("The shape of the density in the cells is malformed.")
     arrays = (np.asarray(each, float).tobytes() for each in (plan.tilt, plan.weights))
-    return _shapes(task, *_grids(plan, task)[1].key, *arrays, np.isfinite(plan.price).tobytes(), more)
+    return _shapes(task, _grids(plan, task)[1], *arrays, np.isfinite(plan.price).tobytes(), more)
 
 
 @lru_cache(maxsize=1)
 def _shapes(
-    task: Task,
-    corners: bytes,
-    shape: tuple[int, ...],
-    tilt: bytes,
-    weights: bytes,
-    is_open: bytes,
-    more: tuple[Field, ...],
+    task: Task, grid: EvenGrid, tilt: bytes, weights: bytes, is_open: bytes, more: tuple[Field, ...]
 ) -> Portions:
     """Plans that differ only in their prices share this work."""
-    lower, upper = np.frombuffer(corners).reshape(2, -1)
-    grid = EvenGrid(lower, upper, shape, task.box.period)
+    shape = grid.shape
     terms = [
         *zip(np.frombuffer(weights), [task.objective.field, *task.stated_fields], strict=True),
         *((1.0, b) for b in task.barriers),

@@ -1,6 +1,7 @@
 """The map z + grad(f) / 2 of a spline f: its Jacobian, and how it goes on beyond its box."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -29,12 +30,6 @@ def no_integrals(task: Task, fields: Sequence[Field]) -> PlanIntegrals:
     )
 
 
-def spline_of(grid: EvenGrid, potential: Array) -> Spline:
-    if not (np.abs(potential) < 1e100).all():
-        raise ValueError("The potential of the map is not finite.")
-    return Spline(grid, potential)
-
-
 def pushed(spline: Spline, points: Array) -> Array:
     return advance(spline, points)[0]
 
@@ -48,6 +43,10 @@ def continued(inner: PointFunction, grid: EvenGrid, box: Box, points: Array) -> 
     stretch = np.where(box.periodic, 1.0, np.maximum(np.diag(ahead - behind) * 2 / grid.width, 0))
     ends = ends + (points - near) + stretch * (near - nearest)
     return np.where(box.periodic, ends, np.clip(ends, box.lower, box.upper))
+
+
+def mapped(spline: Spline, box: Box, points: Array) -> Array:
+    return continued(partial(pushed, spline), spline.grid, box, points)
 
 
 def advance(spline: Spline, points: Array) -> tuple[Array, ...]:

@@ -14,17 +14,10 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_cloud import FEWEST_CELLS, Cloud, bulk, nodes_in
-from kantoropt.bounds.entropic.cell_rules import checked_grid, over_corners, rough_cells
-from kantoropt.bounds.entropic.gradient_map import (
-    advance,
-    continued,
-    has_no_rival,
-    pushed,
-    spline_of,
-    task_leaves,
-)
+from kantoropt.bounds.entropic.cell_rules import over_corners, rough_cells
+from kantoropt.bounds.entropic.gradient_map import advance, continued, has_no_rival, pushed, task_leaves
 from kantoropt.bounds.entropic.map_image import MOST_UNSERVED, Image
-from kantoropt.bounds.entropic.spline_map import SplineMap, follow, integrals_of
+from kantoropt.bounds.entropic.spline_map import Splined, SplineMap, follow, integrals_of
 from kantoropt.bounds.entropic.spline_minimum import SplineMinimum
 from kantoropt.bounds.evidence import Plan, PlanIntegrals
 from kantoropt.canonical.field import Field
@@ -41,12 +34,8 @@ _CORE_TAIL = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class InverseMap(Plan):
+class InverseMap(Splined, Plan):
     kind = "inverse_map"
-
-    corners: Array
-    mirrors: Array  # the faces across which the potential is even, so that they map to themselves
-    potential: Array  # psi at the centres of equal cells
 
     def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         with np.errstate(all="ignore"):
@@ -62,17 +51,9 @@ class InverseMap(Plan):
         return SplineMap(self.corners, self.mirrors, self.potential)
 
 
-@lru_cache(maxsize=2)
-def _spline(plan: InverseMap, task: Task) -> Spline:
-    grid = checked_grid(plan.corners, plan.potential.shape, task.box, plan.mirrors)
-    if grid.size > MOST_KNOTS[grid.dim]:
-        raise ValueError("The potential of the map has too many knots.")
-    return spline_of(grid, plan.potential)
-
-
 @lru_cache(maxsize=1)
 def _minimum(plan: InverseMap, task: Task) -> tuple[EvenGrid, SplineMinimum]:
-    spline = _spline(plan, task)
+    spline = plan.spline(task)
     core = bulk(task.source, _CORE_TAIL).resized(spline.grid.shape)
     return core, SplineMinimum(spline, core.edges)
 
@@ -97,7 +78,9 @@ def _nodes(task: Task, spline: Spline) -> Cloud:
 
 @lru_cache(maxsize=1)
 def _image(plan: InverseMap, task: Task) -> Image | PlanIntegrals | None:
-    spline = _spline(plan, task)
+    spline = plan.spline(task)
+    if spline.grid.size > MOST_KNOTS[task.dim]:
+        raise ValueError("The potential of the map has too many knots.")
     if task.target is not None:  # transport costs the same in both directions
         return follow(spline, task, task.target, task.source)
     nodes = _nodes(task, spline)

@@ -12,11 +12,9 @@ from kantoropt.bounds.entropic.cell_cloud import MOST_CELLS_OF_A_MAP, cloud_of, 
 from kantoropt.bounds.entropic.cell_rules import checked_grid, rough_cells
 from kantoropt.bounds.entropic.gradient_map import (
     advance,
-    continued,
     has_no_rival,
+    mapped,
     no_integrals,
-    pushed,
-    spline_of,
     task_leaves,
 )
 from kantoropt.bounds.entropic.map_image import Image, image_of
@@ -33,24 +31,34 @@ _FAINTEST = 24.0  # below the peak of ln p0, where a point is not worth defendin
 
 
 @dataclass(frozen=True, eq=False)
-class SplineMap(Plan):
-    kind = "spline_map"
+class Splined:
+    """The potential f of a map z + grad(f) / 2."""
 
     corners: Array
-    mirrors: Array  # the faces across which the potential is even, so that they map to themselves
-    potential: Array  # f at the centres of equal cells
+    mirrors: Array  # the faces across which it is even, so that they map to themselves
+    potential: Array  # at the centres of equal cells
+
+    def spline(self, task: Task) -> Spline:
+        return _spline(self, task)
+
+
+@lru_cache(maxsize=3)
+def _spline(splined: Splined, task: Task) -> Spline:
+    grid = checked_grid(splined.corners, splined.potential.shape, task.box, splined.mirrors)
+    if not (np.abs(splined.potential) < 1e100).all():
+        raise ValueError("The potential of the map is not finite.")
+    return Spline(grid, splined.potential)
+
+
+@dataclass(frozen=True, eq=False)
+class SplineMap(Splined, Plan):
+    kind = "spline_map"
 
     def integrate(self, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
         return integrals_of(_image(self, task), task, fields)
 
     def map(self, task: Task, points: Array) -> Array:
-        spline = _spline(self, task)
-        return continued(partial(pushed, spline), spline.grid, task.box, points)
-
-
-@lru_cache(maxsize=2)
-def _spline(plan: SplineMap, task: Task) -> Spline:
-    return spline_of(checked_grid(plan.corners, plan.potential.shape, task.box, plan.mirrors), plan.potential)
+        return mapped(self.spline(task), task.box, points)
 
 
 def integrals_of(image: Image | PlanIntegrals | None, task: Task, fields: Sequence[Field]) -> PlanIntegrals:
@@ -64,7 +72,7 @@ def integrals_of(image: Image | PlanIntegrals | None, task: Task, fields: Sequen
 
 @lru_cache(maxsize=1)
 def _image(plan: SplineMap, task: Task) -> Image | PlanIntegrals | None:
-    return follow(_spline(plan, task), task, task.source, task.target)
+    return follow(plan.spline(task), task, task.source, task.target)
 
 
 def follow(
@@ -79,7 +87,7 @@ def follow(
         EvenGrid(grid.lower + grid.step / 2, ends, pieces, grid.period), MOST_CELLS_OF_A_MAP
     )
     leaves = task_leaves(task) if target is None else [target.energy]
-    through = partial(continued, partial(pushed, spline), grid, task.box)
+    through = partial(mapped, spline, task.box)
     cloud = cloud_of(source, cells, rough_cells(cells.edges, leaves, through))
     faintest, starts = cloud.log_pdf.max(initial=-np.inf) - _FAINTEST, grid.near(cloud.points)
     inside = np.flatnonzero(grid.contains(starts) & (cloud.log_pdf > faintest))

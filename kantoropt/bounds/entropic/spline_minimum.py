@@ -6,6 +6,7 @@ import numpy as np
 
 from kantoropt.numerics.arrays import Array, batches, shortest
 from kantoropt.numerics.grid_transform import Minimisers
+from kantoropt.numerics.newton import newton_each
 from kantoropt.numerics.tensor_spline import CHUNK, Spline, eliminate
 from kantoropt.numerics.threads import in_threads
 
@@ -62,49 +63,44 @@ class SplineMinimum:
 def _descend(
     spline: Spline, xs: Array, starts: Array, shortest_step: float = _SETTLED
 ) -> tuple[Array, Array]:
-    """Newton's method in a trust region. Gives each minimum, less what it may still fall, and its place."""
+    """Newton steps of two cells at most. Gives each minimum, less what it may still fall, and its place."""
     grid, dim = spline.grid, spline.grid.dim
     step = grid.step[:, None]
     lower = np.where(grid.closed, -np.inf, grid.lower)[:, None]
     upper = np.where(grid.closed, np.inf, grid.upper)[:, None]
     unit, floor = np.eye(dim)[..., None], np.full(dim, 1e-6)
-    least, ends = np.empty(xs.shape[1]), np.empty(xs.shape)
     enough = 1e-15 * np.abs(spline.coefficients).max() + 1e-20
 
-    def measure(xs: Array, ys: Array) -> tuple[Array, Array, Array]:
+    def measure(xs: Array, ys: Array) -> tuple[Array, ...]:
+        """The cost, Newton's step, its length in cells, and what the slope gains over it and over a cell."""
         value, slope, curvature = spline.jet(ys)
         moves = shortest(ys - xs, grid.period[:, None])
         slope += 2 * moves
         free = ~(((ys <= lower) & (slope > 0)) | ((ys >= upper) & (slope < 0)))
         curvature = np.where(free & free[:, None], curvature + 2 * unit, unit)
-        return value + (moves**2).sum(axis=0), slope * free, eliminate(curvature, -slope * free, floor)[0]
+        slope *= free
+        newton = eliminate(curvature, -slope, floor)[0]
+        length, fall = np.abs(newton / step).max(axis=0) + 1e-300, -(slope * newton).sum(axis=0)
+        return value + (moves**2).sum(axis=0), newton, length, fall, np.abs(slope * step).sum(axis=0)
 
-    todo, ys, radius = np.arange(xs.shape[1]), starts, np.full(xs.shape[1], 2.0)
-    value, slope, newton = measure(xs, ys)
-    for steps_left in range(_MOST_STEPS, -1, -1):
-        length = np.abs(newton / step).max(axis=0) + 1e-300
-        fall = -(slope * newton).sum(axis=0)
-        # So near the bottom the quadratic model holds, and `fall` is twice the true fall.
-        settled = (length < shortest_step) | (fall < enough)
-        error = np.where(
-            settled,
-            (0.5 + np.minimum(10 * length, 0.5)) * fall,
-            np.minimum(fall, 4 * np.abs(slope * step).sum(axis=0)),
-        )
-        least[todo] = value - error
-        ends[:, todo] = np.clip(ys + newton * (length < shortest_step), lower, upper)
-        going = ~settled & (radius > 1e-6)
-        if not (going.any() and steps_left):
-            break
-        todo, xs, ys, radius, value, slope, newton, length = (
-            each[..., going] for each in (todo, xs, ys, radius, value, slope, newton, length)
-        )
-        tried = np.clip(ys + newton * np.minimum(1, radius / length), lower, upper)
-        found = measure(xs, tried)
-        better = found[0] < value
-        radius = np.where(better, 2 * radius, np.minimum(radius, length) / 4)
-        ys, value, slope, newton = (
-            np.where(better, new, old)
-            for new, old in zip((tried, *found), (ys, value, slope, newton), strict=True)
-        )
-    return least, ends
+    def direction(_: Array, rows: Array) -> tuple[Array, Array]:
+        return (newton[:, rows] * np.minimum(1, 2 / length[rows])).T, is_settled(rows)
+
+    def advance(tried: Array, rows: Array) -> tuple[Array, Array]:
+        ys = np.clip(np.ascontiguousarray(tried.T), lower, upper)
+        found = measure(xs[:, rows], ys)
+        better = found[0] < value[rows]
+        for old, new in zip(state, found, strict=True):
+            old[..., rows[better]] = new[..., better]
+        return ys.T, better
+
+    def is_settled(rows: Array | slice) -> Array:
+        return (length[rows] < shortest_step) | (fall[rows] < enough)
+
+    state = value, newton, length, fall, steepness = measure(xs, starts)
+    ends = newton_each(starts.T, direction, advance, _MOST_STEPS, shrink=0.25, most_cuts=10)[0].T
+    # So near the bottom the quadratic model holds, and `fall` is twice the true fall.
+    error = np.where(
+        is_settled(slice(None)), (0.5 + np.minimum(10 * length, 0.5)) * fall, np.minimum(fall, 4 * steepness)
+    )
+    return value - error, np.clip(ends + newton * (length < shortest_step), lower, upper)

@@ -14,7 +14,6 @@ from kantoropt.numerics.arrays import Array
 
 _TRIALS = 2  # grids on which both sides are tried before one is chosen
 _STRIDES = {2: (1.4, 2.2), 3: (1.25, 1.5)}
-_MOST_RESOLVES = 4
 _ORDER = 3.5  # the gap falls about as this power of the cell
 
 
@@ -75,15 +74,8 @@ def _hope(side: UnblurredMap, allowance: float) -> float:
 
 
 def _repaired(side: UnblurredMap, allowance: float, lower: float) -> PricedPlan:
-    """A long repair could fold a trough, so it is replaced by solving again at its aim."""
     if side.program.task.target:
         return onto_fixed_target(side.plan(), side.program, side.state.multipliers)
-    tried = []
-    for left in reversed(range(_MOST_RESOLVES)):
-        family, curvature = side.plans()
-        repair = Repair(side.program, side.state.multipliers, curvature, allowance, lower)
-        tried.append(repair(family, most_strain=0.1 * allowance if left else np.inf))
-        if tried[-1].aim is None:
-            break
-        side.reweigh(tried[-1].aim)
-    return min(reversed(tried), key=lambda priced: priced.upper)
+    family, curvature = side.plans()
+    repair = Repair(side.program, side.state.multipliers, curvature, allowance, lower)
+    return repair.in_stages(family, side.plans_at, 0.1 * allowance)

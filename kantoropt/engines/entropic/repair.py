@@ -22,6 +22,7 @@ from kantoropt.numerics.estimate import total
 from kantoropt.numerics.even_grid import EvenGrid
 
 _MOST_TRIALS = 14
+_MOST_RESOLVES = 3
 _SLIVER = 4.0  # ln of the factor by which a rule may find too little mass in a cell
 _VAGUE = 2.5e-3  # just below the error up to which the upper bound forgives a miss
 
@@ -115,6 +116,20 @@ class Repair:
             repair(self.program, self.start, measure, _MOST_TRIALS, curvature=self.curvature)
         best = min(reversed(tried), key=lambda priced: priced.upper)
         return replace(best, aim=tried[1].multipliers) if hopes[-1] - hopes[0] > most_strain else best
+
+    def in_stages(
+        self, family: Family, solve_at: Callable[[Array], tuple[Family, Array]], most_strain: float
+    ) -> PricedPlan:
+        """A family extrapolates poorly, so a long repair is replaced by solving again at its aim.
+
+        `solve_at` gives the family and the curvature at other multipliers.
+        """
+        tried = [self(family, most_strain=most_strain)]
+        while (aim := tried[-1].aim) is not None:
+            family, curvature = solve_at(aim)
+            limit = most_strain if len(tried) < _MOST_RESOLVES else np.inf
+            tried.append(replace(self, start=aim, curvature=curvature)(family, most_strain=limit))
+        return min(reversed(tried), key=lambda priced: priced.upper)
 
     def judge(self, plan: Plan, multipliers: Array) -> tuple[PricedPlan, Array, float]:
         """Also gives the rows, and what the plan would cost if they were met at no further loss."""

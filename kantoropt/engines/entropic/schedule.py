@@ -26,7 +26,7 @@ from kantoropt.engines.entropic.repair import (
     onto_fixed_target,
 )
 from kantoropt.engines.multipliers import first_guess
-from kantoropt.numerics.arrays import tensor_points
+from kantoropt.numerics.arrays import Array, tensor_points
 from kantoropt.numerics.even_grid import EvenGrid
 
 _SCOUT = {2: 32, 3: 16}  # points per axis
@@ -38,7 +38,6 @@ _LONGEST_STRIDE = {2: 3.3, 3: 1.6}
 _SOFTEST = {2: 3.5, 3: 2.0}
 _SHARP = 0.5
 _EASY_STEPS = 7
-_MOST_RESOLVES = 3
 _LATTICE = 0.1  # what the grid adds to the softness, in the cost of a cell plan
 
 
@@ -147,7 +146,8 @@ class Schedule:
         else:
             repair = Repair(self.program, multipliers, curvature, self.allowance, floor)
             if maps is None:
-                best = self._repaired_cells(repair, cell_plans, 0.05 * max(self.allowance, waste))
+                strain = 0.05 * max(self.allowance, waste)
+                best = repair.in_stages(cell_plans, lambda aim: (self._cell_plans_at(aim), curvature), strain)
             else:
                 best = repair(maps, max(floor, state.cost) + 2 * waste)
         if maps is not None:
@@ -160,16 +160,11 @@ class Schedule:
         self.upper = min(self.upper, best.upper)
         return best
 
-    def _repaired_cells(self, repair: Repair, cell_plans: Family, most_strain: float) -> PricedPlan:
-        """A sharp kernel extrapolates poorly, so a long repair is replaced by solving again at its aim."""
-        tried = [repair(cell_plans, most_strain=most_strain)]
-        while (aim := tried[-1].aim) is not None:
-            self.blurred.reweigh(aim)
-            cell_plans = cell_plans_of(self.blurred.state, aim)
-            self.blurred.state.release()
-            limit = most_strain if len(tried) < _MOST_RESOLVES else np.inf
-            tried.append(replace(repair, start=aim)(cell_plans, most_strain=limit))
-        return min(reversed(tried), key=lambda priced: priced.upper)
+    def _cell_plans_at(self, multipliers: Array) -> Family:
+        self.blurred.reweigh(multipliers)
+        cell_plans = cell_plans_of(self.blurred.state, multipliers)
+        self.blurred.state.release()
+        return cell_plans
 
     def _blurred_dual(self) -> SplineDual:
         return dual_of(self.blurred.state, self.blurred.multipliers, self.allowance, self.blurred.tail)

@@ -65,8 +65,9 @@ class UnblurredMap:
         equation = Equation(self.program, self.grid.resized(shape), old.other, self.inverse)
         self._settle(equation, self._spline, self.state.multipliers)
 
-    def reweigh(self, multipliers: Array) -> None:
+    def plans_at(self, multipliers: Array) -> tuple[Family, Array]:
         self._settle(self.state.equation, self._spline, multipliers)
+        return self.plans()
 
     @property
     def _spline(self) -> Spline:
