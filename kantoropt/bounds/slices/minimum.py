@@ -97,7 +97,7 @@ def tightened(
         wins = is_idle & (least < to_beat) & (losses <= 1) & (along > 0) & (along < 1)
         chosen = np.flatnonzero(losses > 1)
         chosen = chosen[np.argsort(least[chosen] - to_beat[chosen])[: _CUT_AT_ONCE * len(edges)]]
-        parts = np.linspace(*cells[chosen].T, 5, axis=1)
+        parts = np.linspace(cells[chosen, 0], cells[chosen, 1], 5, axis=1)
         new_rows += [rows[wins], np.repeat(rows[chosen], 3)]
         new_edges += [(low + widths * along)[wins], parts[:, 1:-1].ravel()]
         if not len(chosen):
