@@ -134,7 +134,8 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
         yield from _levels(program, settings)
     except _GaveUp as failure:
         solver, multipliers = failure.args
-        yield Answer(*solver.evidence(multipliers), program.by_condition(multipliers), "stalled")
+        plan, dual = solver.evidence(multipliers)
+        yield Answer(plan, dual, program.by_condition(multipliers), "stalled")
 
 
 def _levels(program: Program, settings: Settings) -> Iterator[Answer]:
