@@ -207,7 +207,7 @@ def test_ordering_equal_plans_loses_no_optimum():
     start = np.array([[0.2, 0.1, 0.2]] * 2)
     truth = least_distance_to_information(start, 0.3) ** 2
     s = assert_brackets(on_states(start, [informed >= 0.3], cost=FROZEN_X), truth, 1e-9)
-    assert s._task._ordering[0].size == 2  # x may be swapped, and y reflected
+    assert s._task._ordering[0].size == 3  # x may be swapped, y reflected, or both
 
 
 def test_a_perfect_measurement():

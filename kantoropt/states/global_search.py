@@ -12,7 +12,7 @@ from kantoropt.states.repair import balanced, repaired
 from kantoropt.states.search import Region, Search
 
 _FEW_STATES, _FEW_FORMS = 16, 4
-_MOST_SPLITS = 8_000  # for few states. With more, a split costs more and gains less
+_MOST_SPLITS = 32_000  # for few states. With more, a split costs more and gains less
 _STARTS, _DESCENTS, _ATTEMPTS = 12, 40, 4
 
 
@@ -85,8 +85,8 @@ class GlobalSearch(Search):
         reach = min(self.reach, task.budget.reach, task.budget.distance(self.upper) * (1 + 1e-12))
         self._bound(root := Node(0.0, Region(task.whole_box(reach))))
         self.root, self.reach = root, reach
-        most = _MOST_SPLITS if count <= _FEW_STATES else _MOST_SPLITS * 4 // count
-        most = max(most, _MOST_SPLITS // 80) if root.region.box.shape[1] <= _FEW_FORMS else most
+        most = _MOST_SPLITS if count <= _FEW_STATES else _MOST_SPLITS // count
+        most = max(most, _MOST_SPLITS // 320) if root.region.box.shape[1] <= _FEW_FORMS else most
         for splits, lowest in enumerate(
             branch_and_bound(root, self._split, self.enough, most, patience=most)
         ):

@@ -121,8 +121,7 @@ class RateProtocol:
         return heights
 
     def _masses(self, t: float) -> Array:
-        duration = self._problem._duration
-        t = t.item() if isinstance(t, np.ndarray | np.generic) and t.ndim == 0 else t
+        duration, t = self._problem._duration, t.item() if isinstance(t, np.ndarray) and t.ndim == 0 else t
         if not isinstance(t, Real) or not -1e-9 <= t / duration <= 1 + 1e-9:
             raise InputError(f"t must be one number between 0 and the duration {duration:g}, not {t!r:.60}.")
         share = min(max(float(t) / duration, 0.0), 1.0)
@@ -210,7 +209,7 @@ class RateProtocol:
                 f"The export has {rows * len(moments):.3g} rows, and the limit is {_MOST_ROWS:,}. "
                 "Use fewer times."
             )
-        probabilities = np.array([self.probabilities(t) for t in moments])
+        probabilities = np.array([self.probabilities(t) for t in moments.tolist()])
         energies = np.array([self.energies(t) for t in moments])
         rates = np.array([self._rates(masses.ravel()) for masses in probabilities])
         with replacing(path) as stream:
