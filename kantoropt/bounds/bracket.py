@@ -8,11 +8,10 @@ import numpy as np
 from kantoropt.bounds.evidence import Dual, Plan
 from kantoropt.bounds.standstill import Standstill
 from kantoropt.bounds.upper import Evaluation, evaluate_plan, forgiven
-from kantoropt.canonical.relax import Branch, Choice, mean_limits, open_angles, open_axes, relax
+from kantoropt.canonical.relax import RIGHT_ANGLE, Branch, Choice, mean_limits, open_angles, open_axes, relax
 from kantoropt.canonical.task import Linear, Target, Task
 from kantoropt.numerics.arrays import Array
 
-RIGHT_ANGLE = np.pi / 2
 _EXACTLY = 1e-12
 
 

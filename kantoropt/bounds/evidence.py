@@ -58,8 +58,9 @@ class Plan(ABC):
     def jacobian(self, task: Task, points: Array) -> Array:
         """The derivative of the map, shape (n, d, d), with entry [n, i, j] that of output i by input j."""
         step = 1e-4
-        columns = [self.map(task, points + e) - self.map(task, points - e) for e in step * np.eye(task.dim)]
-        return np.stack(columns, axis=2) / (2 * step)
+        nudged = points[:, None, None] + step * np.stack([np.eye(task.dim), -np.eye(task.dim)])
+        images = self.map(task, nudged.reshape(-1, task.dim)).reshape(nudged.shape)
+        return (images[:, 0] - images[:, 1]).transpose(0, 2, 1) / (2 * step)
 
 
 class Dual(ABC):

@@ -90,9 +90,8 @@ def _sided(task: Task) -> list[tuple[int, float, Functional]]:
         (index, sign, functional)
         for index, c in enumerate(task.conditions)
         if isinstance(c, Linear) and c.barrier is None
-        for sign, present in zip((1.0, -1.0), Choice().sides(c, index), strict=True)
+        for sign in c.signs
         for functional in c.functionals
-        if present
     ]
 
 
@@ -142,7 +141,7 @@ def escape_limits(task: Task) -> Choice:
     if not len(probes):
         return Choice()
     rises = [sign * functional.field(probes) for _, sign, functional in sided]
-    walls = [c.barrier(probes) for c in task.conditions if isinstance(c, Linear) and c.barrier is not None]
+    walls = [barrier(probes) for barrier in task.barriers]
     resisting = [task.objective.field(probes), np.full(len(probes), _FAR**2), *walls]
     escaping = []
     for (index, sign, functional), rise in zip(sided, rises, strict=True):

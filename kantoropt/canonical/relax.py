@@ -17,7 +17,9 @@ from kantoropt.canonical.task import Condition, Correlated, Custom, Linear, Spre
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
-from kantoropt.numerics.symmetric import packing, unpack
+from kantoropt.numerics.symmetric import packed_basis, packing
+
+RIGHT_ANGLE = np.pi / 2
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def known_means(task: Task) -> dict[int, float]:
     """The final mean along those of the user's axes where it is known at the optimum."""
     start = task.frame.directions @ task.source.mean
     pinned = set() if task.equilibrium is None else set(range(task.dim))
-    stated = {axis: goal for _, c, axis, goal in _stated_means(task) if c.sense == "equals"}
+    stated = {axis: goal for _, c, axis, goal in stated_means(task) if c.sense == "equals"}
     for condition in task.conditions:
         if isinstance(condition, Target):
             return dict(enumerate(task.frame.directions @ condition.measure.mean))
@@ -77,13 +79,13 @@ def known_means(task: Task) -> dict[int, float]:
 def mean_limits(task: Task) -> tuple[Array, Array]:
     """On each of the user's axes, the range that the walls and the stated limits leave for the mean."""
     lower, upper = task.box.lower.copy(), task.box.upper.copy()
-    for _, c, axis, goal in _stated_means(task):
+    for _, c, axis, goal in stated_means(task):
         lower[axis] = lower[axis] if c.sense == "at_most" else max(lower[axis], goal)
         upper[axis] = upper[axis] if c.sense == "at_least" else min(upper[axis], goal)
     return lower, upper
 
 
-def _stated_means(task: Task) -> list[tuple[int, Linear, int, float]]:
+def stated_means(task: Task) -> list[tuple[int, Linear, int, float]]:
     return [
         (index, c, axis, -entry.constant.value)
         for index, c in enumerate(task.conditions)
@@ -110,6 +112,27 @@ def open_axes(task: Task) -> list[int]:
         if isinstance(c, Correlated) or (isinstance(c, Spread) and c.sense != "at_least"):
             needed |= set(c.axes)
     return sorted(needed - set(known_means(task))) if needed else []
+
+
+def point_branch(task: Task, mean: Array, spreads: Array) -> Branch:
+    """The point at which a distribution lies, from its mean and spread along each of the user's axes."""
+    pairs = [c.axes for c in (task.conditions[k] for k in open_angles(task)) if isinstance(c, Correlated)]
+    angles = np.clip([np.arctan2(spreads[j], spreads[i]) for i, j in pairs], 1e-3, RIGHT_ANGLE - 1e-3)
+    point = np.append(mean[open_axes(task)], angles)
+    return Branch(point, point)
+
+
+def cosine(angle: float) -> float:
+    return 0.0 if abs(angle) == RIGHT_ANGLE else float(np.cos(angle))
+
+
+def ratio_form(low: float, high: float, rho: float) -> Array:
+    """A form in two axes whose mean is at most 0, if the angle of their spreads lies in a range.
+
+    With t = tan(angle) = sd_y / sd_x and the correlation rho, it is (sd_y - t1 sd_x)(sd_y - t2 sd_x).
+    """
+    cross = -np.sin(low + high) / (2 * rho)
+    return np.array([[np.sin(low) * np.sin(high), cross], [cross, cosine(low) * cosine(high)]])
 
 
 class _Builder:
@@ -148,7 +171,7 @@ class _Builder:
         line = self.offset_line(axis)
         rows = [_row(line.scaled(sign, -half)) for sign in ((1, -1) if half else (1,))]
         owner, to_owner = None, np.zeros(0)
-        for index, c, stated_axis, goal in _stated_means(self.task):
+        for index, c, stated_axis, goal in stated_means(self.task):
             if stated_axis == axis and goal == low == high:  # this row now carries that limit's price
                 owner, to_owner = index, (np.array(c.mean_axes) == axis)[:, None] * 1.0
         self.add("positive" if half else "free", rows, owner, to_owner)
@@ -190,10 +213,7 @@ class _Builder:
             return
         rho = float(condition.bound)
         if index in self.angles:
-            # If tan(angle) = sd_y / sd_x lies in the range, (sd_y - t1 sd_x)(sd_y - t2 sd_x) <= 0.
-            low, high = self.angles[index]
-            cross = -np.sin(low + high) / (2 * rho)
-            form = np.array([[np.sin(low) * np.sin(high), cross], [cross, np.cos(low) * np.cos(high)]])
+            form = ratio_form(*self.angles[index], rho)
         elif rho == 0:
             form = np.array([[0.0, 0.5], [0.5, 0.0]]) * (-1 if condition.sense == "at_least" else 1)
         else:
@@ -225,8 +245,7 @@ def _matrix_rows(lines: list[Quadratic], limit: Array, sign: float) -> list[Func
 
 
 def _unpacker(size: int, skipped: int) -> Array:
-    count = (size + skipped) * (size + skipped + 1) // 2
-    return np.stack([unpack(unit)[skipped:, skipped:].ravel() for unit in np.eye(count)], axis=1)
+    return packed_basis(size + skipped)[:, skipped:, skipped:].reshape(-1, size * size).T
 
 
 def _loosened(task: Task, choice: Choice) -> Task:

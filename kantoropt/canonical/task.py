@@ -36,6 +36,11 @@ class Condition:
     unit: Array
     scale: float = field(default=1.0, kw_only=True)
 
+    @property
+    def signs(self) -> list[float]:
+        """Those s for which s * residual <= 0."""
+        return {"at_most": [1.0], "at_least": [-1.0], "equals": [1.0, -1.0]}[self.sense]
+
 
 @dataclass(frozen=True, eq=False)
 class Linear(Condition):
@@ -134,3 +139,7 @@ class Task:
     @property
     def barriers(self) -> list[Field]:
         return [c.barrier for c in self.conditions if isinstance(c, Linear) and c.barrier is not None]
+
+    def frozen_side(self, condition: Information) -> int | None:
+        """Which side of a limit on information cannot move. Without one, the limit is not convex."""
+        return next((k for k in (1, 0) if self.frozen[list(condition.sides[k])].all()), None)

@@ -26,6 +26,14 @@ def unpack(vector: Array) -> Array:
     return matrix
 
 
+def packed_basis(size: int) -> Array:
+    """The symmetric matrices that the entries of a packed vector stand for."""
+    rows, columns, factors = packing(size)
+    basis, entries = np.zeros((len(rows), size, size)), np.arange(len(rows))
+    basis[entries, rows, columns] = basis[entries, columns, rows] = 1 / factors
+    return basis
+
+
 def positive_part(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, 0) @ vectors.T

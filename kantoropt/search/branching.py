@@ -4,11 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kantoropt.bounds.bracket import RIGHT_ANGLE, Leaf, beyond_branches, leaf_bound
+from kantoropt.bounds.bracket import Leaf, beyond_branches, leaf_bound
 from kantoropt.bounds.upper import Evaluation, evaluate_plan
 from kantoropt.canonical.diagnosis import clash
 from kantoropt.canonical.field import Functional, quadratic_field
-from kantoropt.canonical.relax import Branch, Choice, mean_limits, open_angles, open_axes, relax
+from kantoropt.canonical.relax import (
+    RIGHT_ANGLE,
+    Branch,
+    Choice,
+    mean_limits,
+    open_angles,
+    open_axes,
+    point_branch,
+    relax,
+)
 from kantoropt.canonical.task import Correlated, Linear
 from kantoropt.engines.base import Diverged, Escaped, Rippled, Settings
 from kantoropt.numerics import branching
@@ -42,15 +51,9 @@ class _Tree:
         self.starts: dict[int, Array] = {}  # the latest multipliers, by the number of rows
 
     def place_of(self, evaluation: Evaluation) -> Branch:
-        spreads = np.sqrt(np.abs(np.diag(evaluation.cov)))
-        pairs = [c.axes for c in (self.task.conditions[i] for i in self.angles) if isinstance(c, Correlated)]
-        angles = [np.arctan2(spreads[j], spreads[i]) for i, j in pairs]
-        mean = evaluation.mean[self.axes]
-        mean = np.where(
-            mean < self.least + 1e-7, self.least, np.where(mean > self.most - 1e-7, self.most, mean)
-        )
-        point = np.append(mean, np.clip(angles, 1e-3, RIGHT_ANGLE - 1e-3))
-        return Branch(point, point)
+        mean, (least, most) = evaluation.mean, mean_limits(self.task)
+        mean = np.where(mean < least + 1e-7, least, np.where(mean > most - 1e-7, most, mean))
+        return point_branch(self.task, mean, np.sqrt(np.abs(np.diag(evaluation.cov))))
 
     def solve(self, branch: Branch) -> _Node:
         """Bound one branch. A branch that is a point also gives a plan for the task."""

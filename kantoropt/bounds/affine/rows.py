@@ -12,12 +12,12 @@ import numpy as np
 from kantoropt.bounds.affine.plan import size_of
 from kantoropt.bounds.affine.shapes import Shapes
 from kantoropt.canonical.field import Functional
+from kantoropt.canonical.relax import RIGHT_ANGLE, cosine, ratio_form
 from kantoropt.canonical.task import Correlated, Information, Linear, Spread, Task
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.quadratic import Quadratic
 from kantoropt.numerics.symmetric import packing
 
-RIGHT_ANGLE = np.pi / 2
 _MOST_OPEN_MEANS = 3
 
 
@@ -56,15 +56,10 @@ class Unknown:
     high: float = RIGHT_ANGLE
 
 
-def senses(condition: Linear | Spread | Information | Correlated) -> list[float]:
-    """The signs s for which s * residual <= 0."""
-    return {"at_most": [1.0], "at_least": [-1.0], "equals": [1.0, -1.0]}[condition.sense]
-
-
 def signed_entries(task: Task) -> list[tuple[float, Functional]]:
     """The quadratic functionals f and the signs s for which the task says s * f <= 0."""
     linear = [c for c in task.conditions if isinstance(c, Linear)]
-    return [(s, entry) for c in linear for entry in c.functionals if entry.field.quadratic for s in senses(c)]
+    return [(s, entry) for c in linear for entry in c.functionals if entry.field.quadratic for s in c.signs]
 
 
 def is_balanced(task: Task) -> bool:
@@ -79,12 +74,6 @@ def is_concave_in_mean(shapes: Shapes) -> bool:
     return any((np.linalg.eigvalsh(shapes.free.T @ bend @ shapes.free) < 0).any() for bend in bends)
 
 
-def frozen_side(task: Task, condition: Information) -> int | None:
-    """A side whose final distribution is known to be the source's Gaussian."""
-    sides = [k for k, side in enumerate(condition.sides) if task.frozen[list(side)].all()]
-    return sides[0] if sides and task.source.is_gaussian else None
-
-
 def _lone_mover(task: Task, condition: Information) -> int | None:
     """The only axis that moves, if it is one side and all the others are the other."""
     for one, other in (condition.sides, condition.sides[::-1]):
@@ -97,7 +86,7 @@ def unknowns(shapes: Shapes) -> list[Unknown]:
     task, found = shapes.task, []
     for index, c in enumerate(task.conditions):
         if isinstance(c, Correlated) and c.bound != 0:
-            away = -np.sign(c.bound) in senses(c)
+            away = -np.sign(c.bound) in c.signs
             found.append(Unknown("ratio", index, 0.0) if away else Unknown("sign", index))
         elif isinstance(c, Information) and task.gaussian_family and c.sense != "at_most" and c.bound > 0:
             found += [Unknown("ratio", index)] if len(c.sides[0]) == len(c.sides[1]) == 1 else []
@@ -122,7 +111,7 @@ class Rows:
             if isinstance(c, Linear):
                 self._add_linear(c)
             elif isinstance(c, Spread):
-                sign = senses(c)[0]
+                sign = c.signs[0]
                 self._add_matrix(c.axes, sign, -sign * c.limit, is_zero=c.sense == "equals")
             elif isinstance(c, Information):
                 self._add_information(c)
@@ -169,13 +158,14 @@ class Rows:
         self._add(rows, 0 if is_zero else size, *corner)
 
     def _add_linear(self, condition: Linear) -> None:
-        sign = senses(condition)[0]
+        sign = condition.signs[0]
         for entry in condition.functionals:
             if entry.field.quadratic and (self._balanced or sign * entry.kappa >= 0):
                 self._add([self._row_of(entry, sign)], int(condition.sense != "equals"))
 
     def _add_information(self, condition: Information) -> None:
-        task, bound, side = self.task, float(condition.bound), frozen_side(self.task, condition)
+        task, bound = self.task, float(condition.bound)
+        side = task.frozen_side(condition) if task.source.is_gaussian else None  # it ends as a known Gaussian
         one, other = condition.sides[:: -1 if side else 1]
         if condition.sense != "at_least" and bound == 0:
             cross = np.array([[0.0, 1.0], [0.0, 0.0]])
@@ -200,7 +190,7 @@ class Rows:
         rho, cross = float(condition.bound), np.array([[0.0, 1.0], [0.0, 0.0]])
         if rho == 0:
             self._add(
-                [self._form(condition.axes, cross * senses(condition)[0])], int(condition.sense != "equals")
+                [self._form(condition.axes, cross * condition.signs[0])], int(condition.sense != "equals")
             )
         elif condition.sense == "equals" and abs(rho) < 1:
             self._add_correlation_ceiling(condition.axes[:1], condition.axes[1:], abs(rho))
@@ -210,7 +200,7 @@ class Rows:
         if unknown.kind == "mean" and high - low < np.pi:
             line = self.shapes.free[:, unknown.index]
             at = line @ self.shapes.anchor
-            ends = [Quadratic.linear(line * _cos(a), -at * _cos(a) - np.sin(a)) for a in (low, high)]
+            ends = [Quadratic.linear(line * cosine(a), -at * cosine(a) - np.sin(a)) for a in (low, high)]
             product = ends[0].times(ends[1])
             assert product is not None
             error = 4 * EPSILON * size_of(product, self.shapes.anchor, 0 * product.matrix)
@@ -224,9 +214,7 @@ class Rows:
             assert isinstance(c, Correlated)
             axes, rho = c.axes, float(c.bound)
         if unknown.kind == "ratio":
-            # With t = tan(angle) of the sign of the correlation, (sd_y - |t1| sd_x)(sd_y - |t2| sd_x) <= 0.
-            cross = -np.sin(low + high) / (2 * rho)
-            form = np.array([[np.sin(low) * np.sin(high), cross], [cross, _cos(low) * _cos(high)]])
+            form = ratio_form(low, high, rho)  # the angle has the sign of the correlation
             lines = self.task.frame.directions[list(axes)]
             spreads = np.sqrt(np.diag(lines @ self.task.source.cov @ lines.T))  # each sd is in its own unit
             self._add([self._form(axes, form / np.outer(spreads, spreads))], 1)
@@ -262,10 +250,6 @@ class Rows:
             if row.of_mean.degree:
                 of_mean = row.of_mean.scaled(1.0, -row.kappa * floor)
                 self._add([Row(of_mean, row.cov, 0.0, -row.kappa * slope, row.error, -row.kappa)], 1)
-
-
-def _cos(angle: float) -> float:
-    return 0.0 if abs(angle) == RIGHT_ANGLE else float(np.cos(angle))
 
 
 def _tan(angle: float) -> float:

@@ -18,7 +18,8 @@ from kantoropt.bounds.affine.plan import AffineMap
 from kantoropt.bounds.affine.target import aligned, frozen_first_root, map_of_loadings
 from kantoropt.bounds.evidence import Plan
 from kantoropt.canonical.diagnosis import involves_entropy
-from kantoropt.canonical.task import Linear, Spread, Task
+from kantoropt.canonical.relax import stated_means
+from kantoropt.canonical.task import Spread, Task
 from kantoropt.numerics.arrays import EPSILON, Array
 
 
@@ -38,7 +39,7 @@ class Shapes:
         self.root = frozen_first_root(source.cov, task.frozen)
         carried, rest = self.root[:, :count], self.root[:, count:]
 
-        normals, goals = _stated_means(task)
+        normals, goals = _fixed_means(task)
         self.free, change = _solve_moving(task, normals, goals - normals @ source.mean)
         self.anchor = source.mean + change
 
@@ -82,14 +83,8 @@ class Shapes:
         return self.affine_map(shape)
 
 
-def _stated_means(task: Task) -> tuple[Array, Array]:
-    goals = {
-        axis: -entry.constant.value
-        for c in task.conditions
-        if isinstance(c, Linear) and c.sense == "equals"
-        for axis, entry in zip(c.mean_axes, c.functionals, strict=False)
-        if not task.frozen[axis]
-    }
+def _fixed_means(task: Task) -> tuple[Array, Array]:
+    goals = {k: goal for _, c, k, goal in stated_means(task) if c.sense == "equals" and not task.frozen[k]}
     return task.frame.directions[list(goals)], np.array(list(goals.values()))
 
 

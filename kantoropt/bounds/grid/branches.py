@@ -8,7 +8,7 @@ from kantoropt.bounds.grid.cells import CouplingGrid
 from kantoropt.bounds.grid.problem import Floor, GridProblem, Prices
 from kantoropt.canonical.field import Functional, quadratic_field
 from kantoropt.canonical.program import Cone, Program
-from kantoropt.canonical.relax import Branch, Choice, known_means, open_angles, open_axes, relax
+from kantoropt.canonical.relax import RIGHT_ANGLE, Branch, Choice, known_means, open_angles, open_axes, relax
 from kantoropt.canonical.task import Correlated, Linear, Spread, Task
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.quadratic import Quadratic
@@ -41,7 +41,7 @@ def on_branch(problem: GridProblem, branch: Branch) -> GridProblem:
 def root_branch(task: Task, grid: CouplingGrid) -> Branch:
     """Every mean that masses on the grid can have, and every ratio of two spreads."""
     places = grid.points @ task.frame.directions[open_axes(task)].T
-    angles = np.full(len(open_angles(task)), np.pi / 2)
+    angles = np.full(len(open_angles(task)), RIGHT_ANGLE)
     return Branch(np.append(places.min(axis=0), 0 * angles), np.append(places.max(axis=0), angles))
 
 

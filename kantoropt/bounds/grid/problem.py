@@ -75,11 +75,6 @@ class Limit:
         return (table - level[:, None]).ravel()[self.joint]
 
 
-def frozen_side(task: Task, condition: Information) -> int | None:
-    """Which side of a limit on information cannot move. Without one, the limit is not convex."""
-    return next((k for k in (1, 0) if task.frozen[list(condition.sides[k])].all()), None)
-
-
 class GridProblem:
     """Least cost of a coupling of the source's cells to the target's, subject to the program."""
 
@@ -118,7 +113,7 @@ class GridProblem:
     def _limits(self) -> Iterator[Limit]:
         for index, condition in enumerate(self.task.conditions):
             if isinstance(condition, Information) and condition.sense != "at_least":
-                side = frozen_side(self.task, condition)
+                side = self.task.frozen_side(condition)
                 if side is not None:
                     frozen, moving = condition.sides[side], condition.sides[1 - side]
                     masses = np.bincount(self.source.groups(frozen), self.initial)

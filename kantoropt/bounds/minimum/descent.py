@@ -20,6 +20,12 @@ class Minimum(NamedTuple):
     values: Array  # the cost at each place; +inf if nowhere is allowed
     errors: Array  # how much lower the true minimum may be
 
+    def improve(self, rows: Array, other: "Minimum", margin: float = 0.0) -> None:
+        """In these rows, take what another descent has found, if it is lower by the margin."""
+        better = other.values < self.values[rows] - margin
+        for mine, theirs in zip(self, other, strict=True):
+            mine[rows[better]] = theirs[better]
+
 
 class Surface(Protocol):
     """An edge. `rows` says which of the descents are meant."""

@@ -75,9 +75,7 @@ class EdgeMinimum:
         at, (seeds, _) = thin[reached], edge.best_side(feet)
         costs = squares(seeds.places - x[at]) + seeds.heights
         other = descend(land, x[at], seeds.places, costs, Side(edge, seeds.sides, self.freedom))
-        better = other.values < found.values[at] - edge.hair
-        for mine, theirs in zip(found, other, strict=True):
-            mine[at[better]] = theirs[better]
+        found.improve(at, other, edge.hair)
 
 
 def _thinned(places: Array, reaches: Array, most: int) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from kantoropt.bounds.minimum.descent import Minimum, descend
 from kantoropt.bounds.minimum.edge_minimum import edge_minima
 from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import Sites, cheapest
-from kantoropt.numerics.arrays import EPSILON, Array, squares
+from kantoropt.numerics.arrays import EPSILON, Array, batches, squares
 from kantoropt.numerics.boxes import Boxes
 from kantoropt.numerics.quadratic import Quadratic
 
@@ -41,7 +41,7 @@ class InnerMinimum:
         if not len(points):
             return Minimum(points, np.zeros(0), np.zeros(0))
         with np.errstate(all="ignore"):
-            parts = [self._at(wrapped[at : at + _CHUNK]) for at in range(0, len(points), _CHUNK)]
+            parts = [self._at(wrapped[part]) for part in batches(len(points), _CHUNK)]
         places, values, errors = map(np.concatenate, zip(*parts, strict=True))
         if box.periodic.any():
             places = np.where(box.periodic, points + box.shortest(places - wrapped), places)
@@ -103,10 +103,7 @@ class InnerMinimum:
         is_rival[best, rows] = False
         at = np.flatnonzero(is_rival.any(axis=0))
         second = np.where(is_rival[:, at], costs[:, at], np.inf).argmin(axis=0)
-        other = descend(land, points[at], seeds[second, at], costs[second, at])
-        better = other.values < found.values[at]
-        for mine, theirs in zip(found, other, strict=True):
-            mine[at[better]] = theirs[better]
+        found.improve(at, descend(land, points[at], seeds[second, at], costs[second, at]))
         return found, self.reaches[chosen[costs[1:].argmin(axis=0), rows]]
 
 

@@ -81,7 +81,7 @@ class Bound:
 
     def _runs_off(self, heights: Array, places: Array) -> bool:
         """Whether the potential is bottomless, or the last cell before an open end draws any mass."""
-        low, high = np.where(self._open_ends(), self.line[[1, -2]], [-np.inf, np.inf])
+        low, high = self._last_cells
         return bool((places < low).any() or (places > high).any() or not (heights > -1e199).all())
 
     def by_slice(self, potential: Potential, kappa: float) -> Estimate:
@@ -137,23 +137,24 @@ class Bound:
         )
         return tops + softness * np.log(np.maximum(means, 0) + errors)
 
-    def _open_ends(self) -> Array:
-        box, axis = self.task.box, self.rule.lines.axis
-        walls = np.array(reach(box, axis))
-        return self.line[[0, -1]] != walls
+    @property
+    def _last_cells(self) -> Array:
+        """Where the last cell before each open end begins."""
+        is_open = self.line[[0, -1]] != reach(self.task.box, self.rule.lines.axis)
+        return np.where(is_open, self.line[[1, -2]], [-np.inf, np.inf])
 
     def _log_integral(self, edges: Array, exponents: Array) -> Array:
         cells = log_integrals(edges, exponents, is_thin(edges))
         whole = log_sum_exp(cells, axis=1)
-        far = (edges[:, 1:] <= self.line[1]) * self._open_ends()[0]
-        far |= (edges[:, :-1] >= self.line[-2]) * self._open_ends()[1]
+        low, high = self._last_cells
+        far = (edges[:, 1:] <= low) | (edges[:, :-1] >= high)
         return np.where((far & (cells > whole[:, None] - 30)).any(axis=1), np.inf, whole)
 
     def inner(self, edges: Array, potential: Potential) -> Estimate:
         """The mean over the source of the least squared move plus potential."""
         source, period = self.rule.source, self.task.box.period[self.rule.lines.axis]
         found = np.empty((2, len(source.masses)))
-        low, high = np.where(self._open_ends(), self.line[[1, -2]], [-np.inf, np.inf])
+        low, high = self._last_cells
         for rows in blocks(len(source.masses), edges.shape[1] + source.masses.shape[1]):
             cells = edges[rows] if len(edges) > 1 else edges
             samples = potential(sample_places(cells), rows)

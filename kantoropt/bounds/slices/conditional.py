@@ -9,7 +9,7 @@ import numpy as np
 from kantoropt.bounds.slices.lines import Lines
 from kantoropt.bounds.slices.tables import TINY, Densities
 from kantoropt.canonical.measure import Measure
-from kantoropt.numerics.arrays import Array
+from kantoropt.numerics.arrays import Array, Rows
 from kantoropt.numerics.quadrature import NODES, NULL_RULE, WEIGHTS
 
 
@@ -18,7 +18,7 @@ def nodes_between(low: Array, high: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional:
+class Conditional(Rows):
     """A quadrature on each line. Values at its nodes have the shape (lines, cells, nodes)."""
 
     edges: Array
@@ -35,9 +35,6 @@ class Conditional:
         weights = np.exp(logs) * np.diff(edges)[:, :, None]
         totals = (weights @ WEIGHTS).sum(axis=1)[:, None, None]
         return cls(edges, logs - np.log(totals), weights / totals)
-
-    def __getitem__(self, rows: slice) -> Conditional:
-        return Conditional(self.edges[rows], self.log_densities[rows], self.weights[rows])
 
     @property
     def points(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from kantoropt.bounds.evidence import Dual
 from kantoropt.bounds.slices.bound import Bound, whole_line
-from kantoropt.bounds.slices.information import across
+from kantoropt.bounds.slices.information import tightest_limit
 from kantoropt.bounds.slices.lines import reach
 from kantoropt.bounds.slices.minimum import Potential
 from kantoropt.bounds.slices.plans import SliceTarget
@@ -25,11 +25,6 @@ _SHARPEST = 6.0  # ln of the greatest density of a frozen coordinate, given the 
 
 def only_moves(task: Task, axis: int) -> bool:
     return axis in range(task.dim) and bool(task.frozen[others(task, axis)].all())
-
-
-def information_limit(task: Task, axis: int) -> float:
-    limits = [float(c.bound) for c in across(task, axis).values() if c.sense != "at_least"]
-    return min(limits, default=np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +103,7 @@ class SlicePotential(_SliceDual):
             raise ValueError("A sliced dual needs one price, and a mass at each knot.")
         lines = bound.rule.lines
         potential = self._potential(interpolate(self.grid, self.starts, lines), self.beyond, bound)
-        price, limit = float(self.price), information_limit(bound.task, lines.axis)
+        price, limit = float(self.price), tightest_limit(bound.task, lines.axis)[0]
         if price <= 0 or limit == np.inf or bound.hides_features:
             return bound.by_slice(potential, kappa) if kappa else bound.pointwise()
         if limit <= 0:
@@ -147,7 +142,7 @@ class SliceLevels(_SliceDual):
     def _terms(self, bound: Bound, kappa: float) -> Estimate:
         if self.logits.shape != self.knots.shape:
             raise ValueError("A sliced dual needs a level at each knot.")
-        if information_limit(bound.task, int(self.axis)) > 0 or bound.hides_features:
+        if tightest_limit(bound.task, int(self.axis))[0] > 0 or bound.hides_features:
             return Estimate(-np.inf)
         starts = bound.rule.source.quantile(self.logits[None])
         return bound.coupled(self._potential(starts, self.beyond, bound), kappa, np.inf)

@@ -20,6 +20,12 @@ def across(task: Task, axis: int) -> dict[int, Information]:
     }
 
 
+def tightest_limit(task: Task, axis: int) -> tuple[float, int | None]:
+    """The least ceiling on that information, and the index of its condition."""
+    caps = [(float(c.bound), index) for index, c in across(task, axis).items() if c.sense != "at_least"]
+    return min(caps) if caps else (np.inf, None)
+
+
 def information(rule: Rule, final: Densities, edges: Array) -> Estimate:
     """I = E KL(slice | r) - KL(marginal | r) for any r. Here r fits the marginal between the edges."""
     conditional = final.negentropy()

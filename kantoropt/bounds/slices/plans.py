@@ -145,26 +145,24 @@ class SlicePlan(Sliced, Plan):
             information={index: _as_judged(measured, limit) for index, limit in limits.items()},
         )
 
-    def map(self, task: Task, points: Array) -> Array:
+    def _slice_map(self, task: Task, points: Array) -> tuple[SliceMap, Array]:
+        """With the points as any shear leaves them."""
         if self.shear.size:
             task, points = self._after_shear(task), points @ shear_matrix(int(self.axis), self.shear).T
-        return _map_of(self, task)(points)
+        return _map_of(self, task), points
+
+    def map(self, task: Task, points: Array) -> Array:
+        slice_map, points = self._slice_map(task, points)
+        return slice_map(points)
 
     def rough_map(self, task: Task, points: Array) -> Array:
-        if self.shear.size:
-            task, points = self._after_shear(task), points @ shear_matrix(int(self.axis), self.shear).T
-        return points + np.outer(_map_of(self, task).exact_moves(points), np.arange(task.dim) == self.axis)
+        slice_map, points = self._slice_map(task, points)
+        return points + np.outer(slice_map.exact_moves(points), np.arange(task.dim) == self.axis)
 
     def jacobian(self, task: Task, points: Array) -> Array:
-        if self.shear.size:
-            return super().jacobian(task, points)
-        axis, step = int(self.axis), 1e-4
-        nudges = step * np.stack([np.eye(task.dim), -np.eye(task.dim)])
-        nudged = (points[:, None, None] + nudges).reshape(-1, task.dim)
-        moves = task.box.shortest(self.map(task, nudged) - nudged)[:, axis].reshape(-1, 2, task.dim)
-        jacobian = np.tile(np.eye(task.dim), (len(points), 1, 1))
-        jacobian[:, axis] += (moves[:, 0] - moves[:, 1]) / (2 * step)
-        jacobian[:, axis, axis] = np.maximum(jacobian[:, axis, axis], 0)
+        jacobian, axis = super().jacobian(task, points), int(self.axis)
+        if not self.shear.size:  # each slice's map rises
+            jacobian[:, axis, axis] = np.maximum(jacobian[:, axis, axis], 0)
         return jacobian
 
 
@@ -215,15 +213,18 @@ class SliceCommon(SlicePlan):
     masses: Array
     tilts: Array
 
-    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
+    @property
+    def table(self) -> Densities:
         count = self.masses.size
         shapes = self.ends.shape == (count, 2) and self.masses.shape == self.tilts.shape == (count,)
         if not shapes or (np.diff(self.ends.ravel()) < 0).any() or (self.masses < 0).any():
             raise ValueError("The cells of a final distribution must be in order, with no negative mass.")
-        common = Densities.exact(
+        return Densities.exact(
             self.ends[None, :, 0], self.ends[None, :, 1], self.masses[None], self.tilts[None]
         )
-        final = common[np.zeros(len(lines), int)]
+
+    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
+        final = self.table[np.zeros(len(lines), int)]
         breaks = lines.breaks(task.stated_fields, self.knots)
         cuts = np.hstack([round_breaks(breaks), lines.features(task.stated_fields, self.knots)])
         cuts = np.clip(np.nan_to_num(cuts, nan=np.inf), self.ends[0, 0], self.ends[-1, 1])

@@ -7,7 +7,7 @@ import numpy as np
 from kantoropt.bounds.affine.lagrangian import Lagrangian, Minimum
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.newton import newton
-from kantoropt.numerics.symmetric import pack, packing, unpack
+from kantoropt.numerics.symmetric import pack, packed_basis, packing, unpack
 
 _MOST_STEPS = 250
 _MOST_GROWTH = 30.0
@@ -32,14 +32,6 @@ class _Point:
     barrier_gradient: Array
     walls: list[Array]  # factors of the barrier's curvature, apart from that of the cones
     corners: list[Array]  # and of the curvature that information adds to the dual
-
-
-def _basis(size: int) -> Array:
-    """The symmetric matrices that the entries of a packed vector stand for."""
-    rows, columns, factors = packing(size)
-    basis, entries = np.zeros((len(rows), size, size)), np.arange(len(rows))
-    basis[entries, rows, columns] = basis[entries, columns, rows] = 1 / factors
-    return basis
 
 
 def _curvature_factor(lagrangian: Lagrangian, found: Minimum) -> Array:
@@ -68,7 +60,7 @@ class _Barrier:
     def __init__(self, lagrangian: Lagrangian) -> None:
         self.lagrangian = lagrangian
         self.cones = [block for block in lagrangian.blocks if block.size]
-        self.bases = {block.size: _basis(block.size) for block in self.cones}
+        self.bases = {block.size: packed_basis(block.size) for block in self.cones}
         tables = [table for bowls in lagrangian.parts for table in (bowls.matrix, bowls.linear)]
         entries = np.hstack([table.reshape(len(table), -1) for table in (*tables, lagrangian.kappas)])
         sizes = np.abs(entries[1:]).max(axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from kantoropt.bounds.affine.lagrangian import Lagrangian
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.symmetric import pack, unpack
+from kantoropt.numerics.symmetric import pack, packed_basis
 
 _MOST_AXES = 16
 
@@ -40,7 +40,7 @@ def propose(lagrangian: Lagrangian) -> Array | None:
         if not block.size:
             stated.append(entries == 0)
             continue
-        basis = np.array([unpack(unit).ravel() for unit in np.eye(entries.size)])
+        basis = packed_basis(block.size).reshape(entries.size, -1)
         matrix = cp.reshape(basis.T @ entries, (block.size, block.size), order="C")
         if block.rank:
             corner, place = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from kantoropt.bounds.affine.dual import MomentDual, halves
 from kantoropt.bounds.affine.lagrangian import Lagrangian
-from kantoropt.bounds.affine.rows import Unknown, senses, unknowns
+from kantoropt.bounds.affine.rows import Unknown, unknowns
 from kantoropt.bounds.affine.shapes import Shapes
 from kantoropt.bounds.evidence import Plan
 from kantoropt.bounds.upper import evaluate_plan
@@ -61,7 +61,7 @@ class MomentSearch:
                 sign = -np.sign(c.functionals[0].kappa)
             else:
                 continue
-            if sign in senses(c) and sign * self.local.residual(c, point) > 1e-7:
+            if sign in c.signs and sign * self.local.residual(c, point) > 1e-7:
                 return True
         return False
 

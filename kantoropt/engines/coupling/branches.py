@@ -8,8 +8,7 @@ import numpy as np
 
 from kantoropt.bounds.grid.branches import holding_means, on_branch, root_branch, shift_bound
 from kantoropt.bounds.grid.problem import GridProblem, Prices
-from kantoropt.canonical.relax import Branch, Choice, open_angles, open_axes, relax
-from kantoropt.canonical.task import Correlated
+from kantoropt.canonical.relax import Branch, Choice, point_branch, relax
 from kantoropt.engines.coupling import boxes
 from kantoropt.engines.coupling.levels import infeasible, solve_finest, solve_near
 from kantoropt.engines.coupling.programs import Nearest, Solved, floor_for
@@ -33,11 +32,7 @@ def _place(solved: Solved) -> Branch:
     task, masses = solved.problem.task, solved.masses / solved.masses.sum()
     places = solved.problem.target.points @ task.frame.directions.T
     mean = masses @ places
-    spreads = np.sqrt(masses @ (places - mean) ** 2)
-    pairs = [c.axes for c in (task.conditions[k] for k in open_angles(task)) if isinstance(c, Correlated)]
-    angles = np.clip([np.arctan2(spreads[j], spreads[i]) for i, j in pairs], 1e-3, np.pi / 2 - 1e-3)
-    point = np.append(mean[open_axes(task)], angles)
-    return Branch(point, point)
+    return point_branch(task, mean, np.sqrt(masses @ (places - mean) ** 2))
 
 
 class _Tree:

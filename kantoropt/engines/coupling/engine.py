@@ -10,7 +10,7 @@ import numpy as np
 
 from kantoropt.bounds.grid.branches import holding_means
 from kantoropt.bounds.grid.cells import MOST_CELLS
-from kantoropt.bounds.grid.problem import TOLERANCE, Prices, frozen_side
+from kantoropt.bounds.grid.problem import TOLERANCE, Prices
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.relax import open_angles, open_axes
 from kantoropt.canonical.task import Correlated, Information, Linear, Spread, Task
@@ -110,7 +110,7 @@ def _require_convex(task: Task) -> None:
             "Leave out final_family, or use method='auto' without ko.Convex."
         )
     for c in task.conditions:
-        if isinstance(c, Information) and c.sense != "at_least" and frozen_side(task, c) is None:
+        if isinstance(c, Information) and c.sense != "at_least" and task.frozen_side(c) is None:
             raise InputError(
                 f"{c.label}: the coupling engine needs a convex task, and this limit is convex only if "
                 "one of its sides is frozen. Freeze one, or use method='auto' without ko.Convex."

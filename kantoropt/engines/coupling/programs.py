@@ -1,5 +1,6 @@
 """The convex programs, in CVXPY: the coupling itself, and two small ones over the final masses alone."""
 
+import math
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -14,7 +15,7 @@ from kantoropt.engines.coupling.boxes import has_custom
 from kantoropt.engines.coupling.conic import run
 from kantoropt.engines.coupling.custom import custom_constraints
 from kantoropt.numerics.arrays import Array
-from kantoropt.numerics.symmetric import pack, unpack
+from kantoropt.numerics.symmetric import pack, packed_basis
 
 
 def summing(groups: Array, count: int) -> sparse.csr_array:
@@ -82,7 +83,7 @@ class FinalMasses:
             return self._zero(cone.condition, rows)
         if cone.kind == "positive":
             return self._add(cone.condition, rows <= self.slack)
-        basis = np.stack([unpack(unit) for unit in np.eye(rows.size)], axis=2)
+        basis = packed_basis(math.isqrt(2 * rows.size)).T
         matrix = cp.reshape(basis.reshape(-1, rows.size) @ rows, basis.shape[:2], order="C")
         return self._add(cone.condition, matrix << self.slack * np.eye(len(basis)))
 

@@ -18,7 +18,7 @@ def plan_of(cells: Cells, state: State) -> Polyline:
     first = line.starts[0]
     extra = np.sort(first + np.mod(table.edges - first, period)) if period else table.edges[1:-1]
     cell = np.clip(np.searchsorted(state.starts, extra) - 1, 0, len(cells.widths) - 1)
-    is_bent = uneven(cells, state)[cell]
+    is_bent = uneven(state)[cell]
     if not is_bent.any():
         return line
     extra, cell = extra[is_bent], cell[is_bent]

@@ -19,7 +19,7 @@ def first_nodes(box: LineBox) -> Array:
     return with_points(box.nodes, np.append(box.breaks[:, :1] - steps, box.breaks[:, 1:] + steps))
 
 
-def uneven(cells: Cells, state: State) -> Array:
+def uneven(state: State) -> Array:
     """The cells whose stretch of the source holds a void, an edge or a pole. No straight map serves them."""
     with np.errstate(all="ignore"):
         mean = state.log_masses - np.log(np.diff(state.starts))
@@ -37,7 +37,7 @@ def gaps(cells: Cells, state: State, multipliers: Array) -> Array:
     with np.errstate(all="ignore"):
         plan = np.fmax(source.log_density(state.starts[:-1, None] + runs[:, None] * along), -1e3)
         plan += (state.log_masses - log_sum_exp(plan + np.log(cells.shares), axis=1))[:, None]
-        plan = np.where(uneven(cells, state)[:, None], state.log_masses[:, None], plan)
+        plan = np.where(uneven(state)[:, None], state.log_masses[:, None], plan)
         slope, bend = state.starts[:-1] - cells.left, runs - cells.widths
         psi = cells.widths[:, None] * (slope[:, None] * (2 * along - 1) + bend[:, None] * (along**2 - 1 / 3))
         psi += (cells.widths * bend / 6)[:, None]
@@ -45,7 +45,7 @@ def gaps(cells: Cells, state: State, multipliers: Array) -> Array:
         dual = state.log_masses[:, None] + (psi - energy + mean_energy[:, None]) / kappa
         dual = np.where(state.log_masses[:, None] < -590, plan, np.minimum(dual, plan + 60))
         divergence = (
-            0.01 * uneven(cells, state) * state.masses
+            0.01 * uneven(state) * state.masses
             + (np.exp(plan) * (plan - dual - 1) + np.exp(np.minimum(dual, 0))) @ cells.shares
         )
     return kappa * np.clip(np.nan_to_num(divergence), 0, 1)

@@ -72,11 +72,8 @@ class CommonPointwise(Priced):
 
     def dual(self, level: Level, plan: SlicePlan, multipliers: Array) -> Dual:
         assert isinstance(plan, SliceCommon)
-        final = Densities.exact(
-            plan.ends[None, :, 0], plan.ends[None, :, 1], plan.masses[None], plan.tilts[None]
-        )
         logits = _levels(level)
-        knots = final.quantile(logits[None])[0]
+        knots = plan.table.quantile(logits[None])[0]
         kept = np.diff(knots, prepend=-np.inf) > 1e-11
         return SliceLevels(*level.head(knots[kept]), multipliers, logits[kept], np.full(2, 0.1))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kantoropt.bounds.slices.duals import SliceQuantiles
-from kantoropt.bounds.slices.information import across
+from kantoropt.bounds.slices.information import across, tightest_limit
 from kantoropt.bounds.slices.lines import span
 from kantoropt.bounds.slices.plans import SlicePlan, SliceTarget, marginal_distance
 from kantoropt.canonical.program import Program
@@ -29,7 +29,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
     axis = _moving_axis(task)
     if task.target is not None:
         return (_to_target(level) for level in levels(program, axis, settings))
-    return _follow(levels(program, axis, settings), program, settings, _tightest_limit(task, axis))
+    return _follow(levels(program, axis, settings), program, settings, axis)
 
 
 def _moving_axis(task: Task) -> int:
@@ -48,11 +48,6 @@ def _moving_axis(task: Task) -> int:
     return int(moving[0])
 
 
-def _tightest_limit(task: Task, axis: int) -> int | None:
-    caps = {index: float(c.bound) for index, c in across(task, axis).items() if c.sense != "at_least"}
-    return min(caps, key=lambda index: caps[index], default=None)
-
-
 def _first_solver(program: Program, settings: Settings, independent: int | None) -> Solver:
     """`independent` is the index of a condition that allows no information."""
     task = program.task
@@ -65,12 +60,10 @@ def _first_solver(program: Program, settings: Settings, independent: int | None)
     return CommonPointwise(settings.start)
 
 
-def _follow(
-    stages: Iterator[Level], program: Program, settings: Settings, limit: int | None
-) -> Iterator[Answer]:
+def _follow(stages: Iterator[Level], program: Program, settings: Settings, axis: int) -> Iterator[Answer]:
     """A limit on information above zero is left out for as long as the plans meet it anyway."""
     task = program.task
-    bound = np.inf if limit is None else float(task.conditions[limit].bound)
+    bound, limit = tightest_limit(task, axis)
     binding = limit if bound <= 0 else None
     solver = _first_solver(program, settings, binding)
     try:
