@@ -17,7 +17,7 @@ from kantoropt.engines.base import Settings
 from kantoropt.engines.entropic import answers
 from kantoropt.numerics.arrays import shortest
 from kantoropt.numerics.even_grid import EvenGrid
-from kantoropt.numerics.grid_transform import Kernel
+from kantoropt.numerics.grid_transform import GibbsKernel
 
 START = ko.Gaussian([0, 0], std=1)
 STD = (1 + np.sqrt(7)) / 6  # the best spread on each axis, in the trap below
@@ -123,7 +123,7 @@ def test_kernel_against_the_dense_sum(period):
     values[3], values[:, 5] = np.inf, np.inf
     moves = shortest(ys.points - xs.points[:, None], periods)
     logs = -(values.ravel() + (moves**2).sum(axis=2)) / 0.03
-    kernel = Kernel(values, ys, xs, 0.03)
+    kernel = GibbsKernel(values, ys, xs, 0.03)
     assert kernel.least.ravel() == pytest.approx(-0.03 * logsumexp(logs, axis=1), abs=1e-7)
     mean_move = (softmax(logs, axis=1) * moves[..., 0]).sum(axis=1)
     assert kernel.mean(np.ones(ys.shape), (0,)).ravel() == pytest.approx(mean_move, abs=1e-6)

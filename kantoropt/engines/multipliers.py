@@ -31,7 +31,7 @@ class Response:
 
 
 @dataclass(frozen=True)
-class Found:
+class DualPoint:
     multipliers: Array
     response: Response
     curvature: Array | None  # None if no step needed it
@@ -90,7 +90,7 @@ def search(
     tolerance: Array | float,
     curvature: Array | None = None,
     most_steps: int = 60,
-) -> Found:
+) -> DualPoint:
     """Find multipliers at which every row misses by at most its tolerance, or a response is enough.
 
     The last call of `respond` is at the multipliers returned. If the program has entropy terms, their
@@ -104,10 +104,10 @@ def search(
             raise _Enough(multipliers, response)
         return response
 
-    def is_met(at: Found) -> bool:
+    def is_met(at: DualPoint) -> bool:
         return bool((misses(program, at.multipliers, at.response.residuals) <= tolerance).all())
 
-    def direction(at: Found) -> tuple[Array, Array] | None:
+    def direction(at: DualPoint) -> tuple[Array, Array] | None:
         nonlocal curvature
         if is_met(at) or at.stalls >= 3:
             return None
@@ -117,7 +117,7 @@ def search(
         free = at.multipliers - _floors(program)
         return newton_step(program, free, at.response.residuals, curvature), curvature
 
-    def advance(at: Found, step: tuple[Array, Array], _: float) -> Found:
+    def advance(at: DualPoint, step: tuple[Array, Array], _: float) -> DualPoint:
         nonlocal suspicious
         moved, after = _line_search(program, asked, at.multipliers, step[0], at.response)
         if (size := np.abs(moved).max()) > suspicious:
@@ -128,17 +128,19 @@ def search(
             raise Rippled
         change, drop = moved - at.multipliers, at.response.residuals - after.residuals
         if np.abs(change).max() <= 1e-14 * size:
-            return Found(moved, after, after.curvature, stalls=at.stalls + 1)
+            return DualPoint(moved, after, after.curvature, stalls=at.stalls + 1)
         if np.abs(drop).max() > _CLIFF:  # the slope of a pole or a wall says nothing of what lies beyond
-            return Found(moved, after, after.curvature)
-        return Found(moved, after, _known(after, _updated(step[1], change, drop)))
+            return DualPoint(moved, after, after.curvature)
+        return DualPoint(moved, after, _known(after, _updated(step[1], change, drop)))
 
     try:
         first = asked(start)
-        found = newton(Found(start, first, _known(first, curvature)), direction, advance, most_steps).state
+        found = newton(
+            DualPoint(start, first, _known(first, curvature)), direction, advance, most_steps
+        ).state
     except _Enough as enough:
         multipliers, response = enough.args
-        return Found(multipliers, response, _known(response, curvature), converged=True)
+        return DualPoint(multipliers, response, _known(response, curvature), converged=True)
     return replace(found, converged=is_met(found))
 
 

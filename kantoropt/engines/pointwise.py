@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kantoropt.bounds.minimum.inner import is_convex
-from kantoropt.bounds.minimum.sites import MOST_NODES, Search
+from kantoropt.bounds.minimum.sites import MOST_NODES, SiteSearch
 from kantoropt.bounds.space.pointwise import PointwiseDual, PointwisePlan, Potential
 from kantoropt.bounds.upper import TOLERANCE, row_tolerances
 from kantoropt.canonical.program import Program
@@ -30,12 +30,12 @@ class _Measurer:
 
     def __init__(self, program: Program, rtol: float) -> None:
         self.program, self.rtol, self.accuracy, self.grid = program, rtol, _ROUGH, 0
-        self.searched: tuple[Array, Search] | None = None
+        self.searched: tuple[Array, SiteSearch] | None = None
         self.pilot: tuple[Array, PointwisePlan] | None = None
         self.trials: dict[tuple[float, bytes], Trial[PointwisePlan | None]] = {}
         self.escapes, self.last_bounded = 0, np.zeros(len(program.rows))
 
-    def _search(self, multipliers: Array, potential: Potential) -> Search:
+    def _search(self, multipliers: Array, potential: Potential) -> SiteSearch:
         if self.searched is not None:
             near, found = self.searched
             reach = _STALE * np.abs(near) + 0.02 * np.abs(near).max(initial=0) * (near != 0)
@@ -47,7 +47,7 @@ class _Measurer:
         )
         return self.searched[1]
 
-    def _plan(self, multipliers: Array, potential: Potential, found: Search) -> PointwisePlan:
+    def _plan(self, multipliers: Array, potential: Potential, found: SiteSearch) -> PointwisePlan:
         """On the last cells that were fitted, if they still serve. Fresh ones would add their own noise."""
         task = self.program.task
         if self.pilot is not None and self.accuracy < _ROUGH:

@@ -11,7 +11,7 @@ PointFunction = Callable[[Array], Array]
 EPSILON = float(np.finfo(float).eps)
 
 
-class Rows:
+class Batch:
     """For a dataclass whose fields all have one row for each item: choosing items, and joining groups."""
 
     def __getitem__(self, chosen: Array | slice) -> Self:
@@ -20,7 +20,7 @@ class Rows:
     @classmethod
     def joined(cls, groups: Sequence[Self]) -> Self:
         columns = zip(*(vars(group).values() for group in groups), strict=True)
-        return cls(*(type(c[0]).joined(c) if isinstance(c[0], Rows) else np.concatenate(c) for c in columns))
+        return cls(*(type(c[0]).joined(c) if isinstance(c[0], Batch) else np.concatenate(c) for c in columns))
 
 
 def log_sum_exp(values: Array, axis: int | None = None) -> Array:

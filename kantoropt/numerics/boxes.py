@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kantoropt.numerics.arrays import Array, PointFunction, Rows, by_turns, squares, tensor_points
+from kantoropt.numerics.arrays import Array, Batch, PointFunction, by_turns, squares, tensor_points
 
 # When a box is halved, the radius of a smooth function's enclosure falls to 1/4, and at a kink to 1/2.
 PERSISTS = 0.7
@@ -19,7 +19,7 @@ Knots = Sequence[Array]  # for each axis, the sorted places where a function is 
 
 
 @dataclass(frozen=True, eq=False)
-class Boxes(Rows):
+class Boxes(Batch):
     lower: Array  # (n, d)
     upper: Array
 

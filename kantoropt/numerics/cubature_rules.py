@@ -9,7 +9,7 @@ from functools import cache, partial
 import numpy as np
 from numpy.polynomial import legendre
 
-from kantoropt.numerics.arrays import Array, PointFunction, Rows, batches, tensor_points
+from kantoropt.numerics.arrays import Array, Batch, PointFunction, batches, tensor_points
 from kantoropt.numerics.boxes import Boxes, Enclose, Knots, unseen
 from kantoropt.numerics.roots import bisect
 
@@ -59,7 +59,7 @@ def led_by(
 
 
 @dataclass(frozen=True, eq=False)
-class CellIntegrals(Rows):
+class CellIntegrals(Batch):
     """Integrals of exp(floor - energy) * feature, with a floor of each cell's own, so that none overflows."""
 
     lower: Array

@@ -72,7 +72,7 @@ class _Stage:
         return type(self.matrix)(parts, shape=self.matrix.shape)
 
 
-class Kernel:
+class GibbsKernel:
     """The weights exp(-(values(y) + |x - y|^2) / blur), normalised for each x. Values may be +inf.
 
     `least` is the soft minimum, -blur ln of their sum. Time and memory are linear in the nodes.

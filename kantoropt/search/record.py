@@ -18,7 +18,7 @@ _NOISE = 1e-6  # the most that is put down to the quadrature of the free energie
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Incumbent:
     plan: Plan
     multipliers: list[Array]
     evaluation: Evaluation
@@ -36,7 +36,7 @@ class Record:
         plan, multipliers = Standstill(), [np.zeros(c.bound.shape) for c in task.conditions]
         # With no multiplier to price a miss, the standstill is allowed none.
         self.standstill = _unpriced(task, evaluate_plan(task, plan, multipliers, 1e-13))
-        self.best = Candidate(plan, multipliers, self.standstill)
+        self.best = Incumbent(plan, multipliers, self.standstill)
 
     @property
     def bracket(self) -> Bracket:
@@ -62,7 +62,7 @@ class Record:
         return upper - 0.9 * self.rtol * self.bracket.scale(self.task) if np.isfinite(upper) else np.inf
 
     def offer_plan(self, plan: Plan, multipliers: list[Array]) -> Evaluation:
-        candidate = Candidate(plan, multipliers, evaluate_plan(self.task, plan, multipliers))
+        candidate = Incumbent(plan, multipliers, evaluate_plan(self.task, plan, multipliers))
         if candidate.rank <= self.best.rank:
             self.best = candidate
         return candidate.evaluation

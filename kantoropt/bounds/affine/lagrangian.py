@@ -6,7 +6,7 @@ import numpy as np
 
 from kantoropt.bounds.affine.gaussian_volume import best_widths, least_rise
 from kantoropt.bounds.affine.plan import moment_errors, size_of
-from kantoropt.bounds.affine.rows import Block, Rows, Unknown
+from kantoropt.bounds.affine.rows import Block, MomentRows, Unknown
 from kantoropt.bounds.affine.shapes import Shape, Shapes
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.symmetric import pack, unpack
@@ -16,7 +16,7 @@ _RAY_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
-class Bowls:
+class QuadraticTerms:
     """For each row, the trace of X^T matrix X + linear^T X, in one part X of a shape."""
 
     matrix: Array
@@ -25,7 +25,7 @@ class Bowls:
     linear_sizes: Array
 
     @classmethod
-    def seen_along(cls, basis: Array, matrix: Array, linear: Array, linear_sizes: Array) -> "Bowls":
+    def seen_along(cls, basis: Array, matrix: Array, linear: Array, linear_sizes: Array) -> "QuadraticTerms":
         """What is left of an entry after its terms cancel is rounding, and is set to zero."""
         found = basis.T @ matrix @ basis, basis.T @ linear
         sizes = np.abs(basis.T) @ np.abs(matrix) @ np.abs(basis), np.abs(basis.T) @ linear_sizes
@@ -49,7 +49,7 @@ class Bowls:
 
 
 @dataclass(frozen=True)
-class Minimum:
+class MomentMinimum:
     shape: Shape
     value: float
     residuals: Array  # of the objective, and then of each row
@@ -63,7 +63,7 @@ class Minimum:
 
 class Lagrangian:
     def __init__(self, shapes: Shapes, ranges: list[Unknown]) -> None:
-        built = Rows(shapes, ranges)
+        built = MomentRows(shapes, ranges)
         self.shapes, self.rows, self.blocks, self.cap = shapes, built.rows, built.blocks, built.cap
         self.depth = built.cap - built.floor if built.floor < built.cap else np.inf
         anchor, free, base, live = shapes.anchor, shapes.free, shapes.base, shapes.live
@@ -75,9 +75,11 @@ class Lagrangian:
         own = np.array([row.scatter for row in self.rows])[:, None, None] * np.eye(len(anchor))
         nothing = np.zeros((len(self.rows), *live.shape))
         self.parts = (
-            Bowls.seen_along(free, bends, self.slopes[:, :, None], slope_sizes[:, :, None]),
-            Bowls.seen_along(live, self.cov, 2 * self.cov @ base, 2 * np.abs(self.cov) @ np.abs(base)),
-            Bowls.seen_along(live, self.cov + own, nothing, nothing),
+            QuadraticTerms.seen_along(free, bends, self.slopes[:, :, None], slope_sizes[:, :, None]),
+            QuadraticTerms.seen_along(
+                live, self.cov, 2 * self.cov @ base, 2 * np.abs(self.cov) @ np.abs(base)
+            ),
+            QuadraticTerms.seen_along(live, self.cov + own, nothing, nothing),
         )
         self.kappas = np.array([row.kappa for row in self.rows])
         carried = np.einsum("nij,ij->n", self.cov, base @ base.T)
@@ -105,19 +107,19 @@ class Lagrangian:
         values = np.linalg.eigvalsh(unpack(multipliers[block.rows])[: block.rank, : block.rank])
         return block.rank * block.volume * float(np.prod(np.maximum(values, 0) ** (1 / block.rank)))
 
-    def minimum(self, multipliers: Array) -> Minimum | None:
+    def minimum(self, multipliers: Array) -> MomentMinimum | None:
         """None if it is unbounded."""
         weights, start = np.append(1.0, multipliers), self.shapes.start
         kappa = float(weights @ self.kappas)
         if not (np.isfinite(weights).all() and kappa >= 0):
             return None
         whiteners, sources = [], []
-        for bowls, origin in zip(self.parts, _parts(start), strict=True):
+        for terms, origin in zip(self.parts, _parts(start), strict=True):
             if not origin.size:
                 whiteners.append(np.zeros((len(origin), len(origin))))
                 sources.append(origin)
                 continue
-            matrix, linear = bowls.summed(weights)
+            matrix, linear = terms.summed(weights)
             values, vectors = np.linalg.eigh(matrix + np.eye(len(matrix)))
             if not values[0] > 0:
                 return None
@@ -136,7 +138,7 @@ class Lagrangian:
         gains = sum(self.corner_gain(block, multipliers) for block in self.blocks if block.rank)
         value = self.shapes.transport(shape) + float(weights @ residuals) + gains
         share = kappa and kappa / float(np.abs(weights * self.kappas).sum())
-        return Minimum(shape, value, residuals, whiteners, pulls, widths, is_capped, error, share)
+        return MomentMinimum(shape, value, residuals, whiteners, pulls, widths, is_capped, error, share)
 
     def lower(self, multipliers: Array) -> float:
         """The minimum, less what rounding and the errors in the source's moments can add to it."""
@@ -146,15 +148,15 @@ class Lagrangian:
             return -np.inf
         weights, shape, shapes = np.append(1.0, multipliers), found.shape, self.shapes
         parts = list(zip(self.parts, _parts(shape), _parts(shapes.start), found.whiteners, strict=True))
-        sizes = sum(bowls.sizes(part) for bowls, part, _, _ in parts)
+        sizes = sum(terms.sizes(part) for terms, part, _, _ in parts)
         if self.kappas.any():
             singular = np.linalg.svd(shape.scatter, compute_uv=False)
             sizes = sizes + np.abs(self.kappas) * (1 + np.abs(np.log(singular))).sum()
         transport = shapes.transport(shape)
         error = np.abs(weights) @ (self.errors + _ROUNDING * sizes) + _ROUNDING * transport + found.error
-        for bowls, part, origin, whitener in parts:
+        for terms, part, origin, whitener in parts:
             if part.size:  # the computed minimiser is off by rounding, which counts at second order
-                (matrix, linear), softness = bowls.magnitudes(weights), np.linalg.norm(whitener, 2) ** 2
+                (matrix, linear), softness = terms.magnitudes(weights), np.linalg.norm(whitener, 2) ** 2
                 if _ROUNDING * (1 + matrix) * softness > 0.5:
                     return -np.inf
                 force = (1 + matrix) * np.linalg.norm(part) + linear + np.linalg.norm(origin)
@@ -195,16 +197,16 @@ class Lagrangian:
         value = weights @ self.constants + sum(self.corner_gain(b, ray) for b in self.blocks if b.rank)
         kappa = weights @ self.kappas
         kappa = 0.0 if abs(kappa) <= _RAY_ROUNDING * np.abs(weights * self.kappas).sum() else kappa
-        for bowls, origin in zip(self.parts, _parts(self.shapes.start), strict=True):
+        for terms, origin in zip(self.parts, _parts(self.shapes.start), strict=True):
             if not origin.size:
                 continue
-            (matrix, linear), (bend, tilt) = bowls.summed(weights), bowls.magnitudes(weights)
+            (matrix, linear), (bend, tilt) = terms.summed(weights), terms.magnitudes(weights)
             values, vectors = np.linalg.eigh(matrix)
             flat, forces = values <= _RAY_ROUNDING * bend, np.linalg.norm(vectors.T @ linear, axis=1)
             if values[0] < -_RAY_ROUNDING * bend or (forces[flat] > _RAY_ROUNDING * tilt).any():
                 return False
             value -= np.sum(forces[~flat] ** 2 / values[~flat]) / 4
-            if bowls is self.parts[2] and kappa:
+            if terms is self.parts[2] and kappa:
                 if kappa < 0 or flat.any():
                     return False
                 value += kappa / 2 * np.sum(1 - np.log(kappa / (2 * values)))

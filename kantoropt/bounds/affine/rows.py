@@ -22,7 +22,7 @@ _MOST_OPEN_MEANS = 3
 
 
 @dataclass(frozen=True)
-class Row:
+class MomentRow:
     """of_mean(mean) + cov . covariance + scatter . (scatter scatter^T) - kappa ln|det scatter|."""
 
     of_mean: Quadratic
@@ -98,7 +98,7 @@ def unknowns(shapes: Shapes) -> list[Unknown]:
     return found
 
 
-class Rows:
+class MomentRows:
     """The objective, as row 0, and the rows for the given ranges of the unknowns."""
 
     def __init__(self, shapes: Shapes, ranges: list[Unknown]) -> None:
@@ -122,23 +122,27 @@ class Rows:
         if self.task.gaussian_family:
             self._add_volume(next((u for u in ranges if u.kind == "volume"), Unknown("volume", 0)))
 
-    def _add(self, rows: list[Row], size: int, rank: int = 0, volume: float = 0.0) -> None:
+    def _add(self, rows: list[MomentRow], size: int, rank: int = 0, volume: float = 0.0) -> None:
         first = len(self.rows) - 1
         self.blocks.append(Block(slice(first, first + len(rows)), size, rank, volume))
         self.rows += rows
 
-    def _row_of(self, entry: Functional, sign: float) -> Row:
+    def _row_of(self, entry: Functional, sign: float) -> MomentRow:
         quadratic = entry.field.quadratic
         assert quadratic is not None
         terms = (entry.constant.value, entry.kappa * self.shapes.negentropy)
         error = entry.constant.error + 4 * EPSILON * (abs(terms[0]) + abs(terms[1]))
         of_mean = quadratic.scaled(sign, sign * sum(terms))
-        return Row(of_mean, of_mean.matrix, sign * entry.kappa, error=error)
+        return MomentRow(of_mean, of_mean.matrix, sign * entry.kappa, error=error)
 
-    def _form(self, axes: tuple[int, ...], form: Array, constant: float = 0.0, scatter: float = 0.0) -> Row:
+    def _form(
+        self, axes: tuple[int, ...], form: Array, constant: float = 0.0, scatter: float = 0.0
+    ) -> MomentRow:
         directions = self.task.frame.directions[list(axes)]
         cov = directions.T @ form @ directions
-        return Row(Quadratic.linear(np.zeros(self.task.dim), constant), (cov + cov.T) / 2, scatter=scatter)
+        return MomentRow(
+            Quadratic.linear(np.zeros(self.task.dim), constant), (cov + cov.T) / 2, scatter=scatter
+        )
 
     def _add_matrix(
         self,
@@ -204,7 +208,7 @@ class Rows:
             product = ends[0].times(ends[1])
             assert product is not None
             error = 4 * EPSILON * size_of(product, self.shapes.anchor, 0 * product.matrix)
-            self._add([Row(product, 0 * product.matrix, error=error)], 1)
+            self._add([MomentRow(product, 0 * product.matrix, error=error)], 1)
         if unknown.kind not in ("ratio", "sign") or low < 0 < high:
             return
         c = self.task.conditions[unknown.index]
@@ -249,7 +253,7 @@ class Rows:
         for row in rows if low > -np.inf else ():
             if row.of_mean.degree:
                 of_mean = row.of_mean.scaled(1.0, -row.kappa * floor)
-                self._add([Row(of_mean, row.cov, 0.0, -row.kappa * slope, row.error, -row.kappa)], 1)
+                self._add([MomentRow(of_mean, row.cov, 0.0, -row.kappa * slope, row.error, -row.kappa)], 1)
 
 
 def _tan(angle: float) -> float:

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_moments import ORDERS, moments_of, survey, unseen_mass
-from kantoropt.bounds.entropic.cell_rules import blocks, extended_edges, log_volumes
+from kantoropt.bounds.entropic.cell_rules import extended_edges, log_volumes, rule_points
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.cubature import deviations
@@ -24,7 +24,7 @@ _MOST_UNSEEN = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class PointCloud:
     """The points of both rules. For a distribution, the weights of each rule add up to one."""
 
     points: Array
@@ -56,9 +56,11 @@ class Cloud:
         """The weight of each rule."""
         return np.bincount(self.checks, self.weights, 2)
 
-    def moved(self, kept: Array, points: Array, log_pdf: Array) -> Cloud:
+    def moved(self, kept: Array, points: Array, log_pdf: Array) -> PointCloud:
         """The distribution of some of the points, once they have gone elsewhere."""
-        part = Cloud(points, log_pdf, self.weights[kept], self.cells[kept], self.checks[kept], self.unseen)
+        part = PointCloud(
+            points, log_pdf, self.weights[kept], self.cells[kept], self.checks[kept], self.unseen
+        )
         return replace(part, weights=part.weights / part.totals()[1 * part.checks])
 
 
@@ -68,26 +70,26 @@ def quadrature_grid(grid: EvenGrid, most: dict[int, int] = _MOST_CELLS) -> EvenG
     return grid.resized(halved).limited(FEWEST_CELLS[grid.dim], most[grid.dim])
 
 
-def nodes_in(edges: Sequence[Array], rough: Array, used: Array) -> Cloud:
+def nodes_in(edges: Sequence[Array], rough: Array, used: Array) -> PointCloud:
     """The points of both rules, weighted by volume."""
     volumes, dim = np.exp(log_volumes(edges)).ravel(), len(edges)
     found = [(np.zeros((0, dim)), np.zeros(0), np.zeros(0, int), np.zeros(0, bool))]
     for order in ORDERS:
-        for cells, block, shares in blocks(edges, rough, used, order, most_points=150_000):
+        for cells, block, shares in rule_points(edges, rough, used, order, most_points=150_000):
             weights = np.outer(volumes[cells], shares).ravel()
             checks = np.full(len(weights), order != ORDERS[0])
             found.append((block.reshape(-1, dim), weights, np.repeat(cells, len(shares)), checks))
     points, weights, cells, checks = map(np.concatenate, zip(*found, strict=True))
-    return Cloud(points, np.zeros(len(points)), weights, cells, checks)
+    return PointCloud(points, np.zeros(len(points)), weights, cells, checks)
 
 
-def cloud_of(measure: Measure, grid: EvenGrid, rough: Array | None = None) -> Cloud:
+def cloud_of(measure: Measure, grid: EvenGrid, rough: Array | None = None) -> PointCloud:
     """Points in the cells of a grid and beyond it. `rough` marks cells where the integrand may jump."""
     return _cloud(measure, grid, rough.tobytes() if rough is not None and rough.any() else b"")
 
 
 @lru_cache(maxsize=2)
-def _cloud(measure: Measure, grid: EvenGrid, marked: bytes) -> Cloud:
+def _cloud(measure: Measure, grid: EvenGrid, marked: bytes) -> PointCloud:
     edges, core = extended_edges(grid, *measure.support)
     rough, used = survey(measure, edges)
     if marked:

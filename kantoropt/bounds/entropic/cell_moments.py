@@ -9,11 +9,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from kantoropt.bounds.entropic.cell_rules import (
-    blocks,
     extended_edges,
     log_volumes,
     over_corners,
     rough_cells,
+    rule_points,
 )
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
@@ -28,7 +28,7 @@ Energy = Callable[[Array, Array, list[Array]], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class CellMoments:
     """Flat over the cells. All but the mass are conditional on the cell, and 0 in an empty one."""
 
     log_mass: Array
@@ -64,13 +64,13 @@ def centres_of(edges: Sequence[Array]) -> Array:
 
 def cell_moments(
     edges: Sequence[Array], rough: Array, used: Array, order: int, fields: Sequence[Field], energy: Energy
-) -> Moments:
+) -> CellMoments:
     dim, size = len(edges), rough.size
     centres, volumes = centres_of(edges), log_volumes(edges).ravel()
     log_mass, negentropy = np.full(size, -np.inf), np.zeros(size)
     offset, square = np.zeros((dim, size)), np.zeros((dim, dim, size))
     means = {field: np.zeros(size) for field in fields}
-    for cells, points, shares in blocks(edges, rough, used, order):
+    for cells, points, shares in rule_points(edges, rough, used, order):
         values = [field(points.reshape(-1, dim)).reshape(len(cells), -1) for field in fields]
         with np.errstate(all="ignore"):
             logs = -energy(cells, points, values)
@@ -91,7 +91,7 @@ def cell_moments(
             offset[k, cells] = moment.sum(axis=1)
             for m in range(k + 1):
                 square[k, m, cells] = square[m, k, cells] = np.einsum("ck,ck->c", moment, local[m])
-    return Moments(log_mass, offset, square, negentropy, means)
+    return CellMoments(log_mass, offset, square, negentropy, means)
 
 
 def survey(measure: Measure, edges: Sequence[Array]) -> tuple[Array, Array]:
@@ -103,7 +103,7 @@ def survey(measure: Measure, edges: Sequence[Array]) -> tuple[Array, Array]:
     return rough, (logs > logs.max() - _NEGLIGIBLE) | (rough & (lowest == np.inf))
 
 
-def moments_of(measure: Measure, edges: Sequence[Array], orders: Sequence[int]) -> list[Moments]:
+def moments_of(measure: Measure, edges: Sequence[Array], orders: Sequence[int]) -> list[CellMoments]:
     """By the rule of each order."""
 
     def energy(cells: Array, points: Array, _: list[Array]) -> Array:
@@ -121,21 +121,21 @@ def unseen_mass(measure: Measure, log_totals: Sequence[float]) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Portions:
+class Discretised:
     """A measure cut into the cells of a grid, and into wider ones round it that cover its tails."""
 
     centres: Array
     core: Array  # the index of each of the grid's own cells, in its shape
-    fine: Moments
-    check: Moments
+    fine: CellMoments
+    check: CellMoments
     unseen: float
 
 
 @lru_cache(maxsize=2)
-def portions(measure: Measure, grid: EvenGrid) -> Portions:
+def discretised(measure: Measure, grid: EvenGrid) -> Discretised:
     edges, core = extended_edges(grid, *measure.support)
     fine, check = moments_of(measure, edges, ORDERS)
     index = np.arange(fine.log_mass.size).reshape([len(line) - 1 for line in edges])[core]
-    return Portions(
+    return Discretised(
         centres_of(edges), index, fine, check, unseen_mass(measure, [fine.log_total, check.log_total])
     )

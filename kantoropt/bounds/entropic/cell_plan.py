@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_moments import ORDERS, Moments, Portions, cell_moments, portions
+from kantoropt.bounds.entropic.cell_moments import ORDERS, CellMoments, Discretised, cell_moments, discretised
 from kantoropt.bounds.entropic.cell_rules import checked_grid, rough_cells
 from kantoropt.bounds.entropic.gradient_map import mapped, no_integrals
 from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
@@ -23,7 +23,7 @@ from kantoropt.numerics.arrays import Array, shortest
 from kantoropt.numerics.cubature import deviations
 from kantoropt.numerics.estimate import Estimate
 from kantoropt.numerics.even_grid import EvenGrid
-from kantoropt.numerics.grid_transform import Kernel
+from kantoropt.numerics.grid_transform import GibbsKernel
 from kantoropt.numerics.tensor_spline import Spline
 
 _MOST_UNSEEN = 1e-3
@@ -87,10 +87,10 @@ def _grids(plan: CellPlan, task: Task) -> tuple[EvenGrid, EvenGrid]:
 def _barycentres(plan: CellPlan, task: Task) -> Spline:
     """The gradient of the kernel's soft minimum is twice the mean move, reversed."""
     source, target = _grids(plan, task)
-    return Spline(source, -Kernel(plan.price, target, source, float(plan.blur)).least, smoothing=True)
+    return Spline(source, -GibbsKernel(plan.price, target, source, float(plan.blur)).least, smoothing=True)
 
 
-def _shaped(plan: CellPlan, task: Task, more: tuple[Field, ...] = ()) -> Portions:
+def _shaped(plan: CellPlan, task: Task, more: tuple[Field, ...] = ()) -> Discretised:
     if plan.tilt.shape != plan.price.shape or plan.weights.shape != (1 + len(task.entries),):
         raise ValueError("The shape of the density in the cells is malformed.")
     arrays = (np.asarray(each, float).tobytes() for each in (plan.tilt, plan.weights))
@@ -100,7 +100,7 @@ def _shaped(plan: CellPlan, task: Task, more: tuple[Field, ...] = ()) -> Portion
 @lru_cache(maxsize=1)
 def _shapes(
     task: Task, grid: EvenGrid, tilt: bytes, weights: bytes, is_open: bytes, more: tuple[Field, ...]
-) -> Portions:
+) -> Discretised:
     """Plans that differ only in their prices share this work."""
     shape = grid.shape
     terms = [
@@ -122,18 +122,18 @@ def _shapes(
     rough = rough_cells(grid.edges, fields)
     used = np.frombuffer(is_open, bool).reshape(shape)
     fine, check = (cell_moments(grid.edges, rough, used, order, fields, energy) for order in ORDERS)
-    return Portions(centres, np.arange(grid.size).reshape(shape), fine, check, 0.0)
+    return Discretised(centres, np.arange(grid.size).reshape(shape), fine, check, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class _Flow:
-    source: Portions
-    target: Portions
-    kernel: Kernel
+    source: Discretised
+    target: Discretised
+    kernel: GibbsKernel
     price: Array
     sent: Array  # the mass of each cell of the source grid
     arrived: Array  # what the kernel brings to each cell of the target grid
-    final: Array  # the final mass of each of the target's portions
+    final: Array  # the final mass of each of the target's cells, tails included
 
     def source_error(self, effects: Array) -> Estimate:
         """The error from the source's cell masses, given what a unit of mass in each cell adds."""
@@ -156,12 +156,12 @@ class _Flow:
 @lru_cache(maxsize=1)
 def _flow(plan: CellPlan, task: Task) -> _Flow | None:
     source_grid, grid = _grids(plan, task)
-    source = portions(task.source, source_grid)
-    target = _shaped(plan, task) if task.target is None else portions(task.target, grid)
+    source = discretised(task.source, source_grid)
+    target = _shaped(plan, task) if task.target is None else discretised(task.target, grid)
     price = np.where(np.isfinite(target.fine.log_mass[target.core]), plan.price, np.inf)
     if not (max(source.unseen, target.unseen) < _MOST_UNSEEN and np.isfinite(price).any()):
         return None
-    kernel = Kernel(price, grid, source_grid, float(plan.blur))
+    kernel = GibbsKernel(price, grid, source_grid, float(plan.blur))
     sent = source.fine.mass[source.core]
     arrived = kernel.push(sent)
     if not arrived.sum() > 0:
@@ -186,7 +186,7 @@ def _cost(plan: CellPlan, task: Task) -> tuple[Estimate, Array]:
     moves = np.array([[sent @ squares[max(k, m), min(k, m)] for m in axes] for k in axes]) + cross + cross.T
     moves += source.fine.square[..., here] @ sent + target.fine.square[..., there] @ arrived
 
-    def inner_error(side: Portions, cells: Array, masses: Array, pull: Array) -> Estimate:
+    def inner_error(side: Discretised, cells: Array, masses: Array, pull: Array) -> Estimate:
         shift = (side.fine.offset - side.check.offset)[:, cells]
         spread = (np.trace(side.fine.square) - np.trace(side.check.square))[cells]
         return Estimate(0.0, 0.0, deviations(cells, 2 * (pull * shift).sum(axis=0) + masses * spread))
@@ -216,7 +216,7 @@ def _leftover_cost(flow: _Flow, task: Task) -> Estimate:
     if not (mass > 0 and room.sum() > 0):
         return Estimate(0.0)
 
-    def moments(side: Portions, rule: Moments, weights: Array) -> tuple[Array, float]:
+    def moments(side: Discretised, rule: CellMoments, weights: Array) -> tuple[Array, float]:
         centres, weights = shortest(side.centres, period).T, weights / weights.sum()
         square = (centres * (centres + 2 * rule.offset)).sum(axis=0) + np.trace(rule.square)
         return (centres + rule.offset) @ weights, float(square @ weights)
@@ -228,7 +228,7 @@ def _leftover_cost(flow: _Flow, task: Task) -> Estimate:
     return Estimate(mass * distance, error * distance)
 
 
-def _tail_error(side: Portions) -> float:
+def _tail_error(side: Discretised) -> float:
     change = side.fine.mass - side.check.mass
     change[side.core] = 0
     return float(np.abs(deviations(np.arange(len(change)), change)).sum())

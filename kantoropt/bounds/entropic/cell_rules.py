@@ -45,7 +45,7 @@ def checked_grid(corners: Array, shape: tuple[int, ...], box: Box, mirrors: Arra
     return EvenGrid(lower, upper, shape, box.period, mirrors)
 
 
-def ladder(step: float, reach: float, growth: float) -> Array:
+def _growing_steps(step: float, reach: float, growth: float) -> Array:
     """Distances from 0, which is left out, to `reach`, in steps that grow ever faster."""
     rungs = [0.0]
     while rungs[-1] < reach - 1e-9 * step:
@@ -62,7 +62,7 @@ def extended_edges(
     for k, own in enumerate(grid.edges):
         rest = 0.0 if grid.closed[k] else (grid.period[k] - grid.width[k]) / 2
         reaches = (rest, rest) if grid.period[k] else (own[0] - lower[k], upper[k] - own[-1])
-        below, above = (ladder(grid.step[k], reach, growth) for reach in reaches)
+        below, above = (_growing_steps(grid.step[k], reach, growth) for reach in reaches)
         edges.append(np.concatenate([own[0] - below[::-1], own, own[-1] + above]))
         core.append(slice(len(below), len(below) + grid.shape[k]))
     return edges, tuple(core)
@@ -150,9 +150,9 @@ def _is_smooth(leaf: Field, corners: Array) -> bool:
             return is_smooth
     enclose, pad = enclosure_of(leaf), 0.3 * (upper - lower)
     assert enclose is not None
-    blocks = Boxes.between(list(np.linspace(lower - pad, upper + pad, 25 if len(pad) == 2 else 9).T))
-    parts, parents = blocks.split()
-    whole, inner = np.split(amplitude_of(enclose(Boxes.joined([blocks, parts]))), [len(blocks)])
+    rule_points = Boxes.between(list(np.linspace(lower - pad, upper + pad, 25 if len(pad) == 2 else 9).T))
+    parts, parents = rule_points.split()
+    whole, inner = np.split(amplitude_of(enclose(Boxes.joined([rule_points, parts]))), [len(rule_points)])
     suspects = np.flatnonzero((inner >= PERSISTS * whole[parents]) & (inner > _faint(whole)))
     quarters, parents = parts[suspects].split()
     is_smooth = (
@@ -181,7 +181,7 @@ def _hidden_jumps(values: Array) -> Array:
     return over_corners(np.logical_or, suspect)
 
 
-def blocks(
+def rule_points(
     edges: Sequence[Array], rough: Array, used: Array, order: int, most_points: int = _ROUGH_POINTS
 ) -> Iterator[Block]:
     """The rule with `order` Gauss points an axis in smooth cells, in the cells that are `used`."""

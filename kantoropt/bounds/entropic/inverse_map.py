@@ -13,7 +13,7 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_cloud import FEWEST_CELLS, Cloud, bulk, nodes_in
+from kantoropt.bounds.entropic.cell_cloud import FEWEST_CELLS, PointCloud, bulk, nodes_in
 from kantoropt.bounds.entropic.cell_rules import over_corners, rough_cells
 from kantoropt.bounds.entropic.gradient_map import advance, continued, has_no_rival, pushed, task_leaves
 from kantoropt.bounds.entropic.map_image import MOST_UNSERVED, Image
@@ -68,7 +68,7 @@ def _pieces(grid: EvenGrid) -> list[Array]:
     return edges
 
 
-def _nodes(task: Task, spline: Spline) -> Cloud:
+def _nodes(task: Task, spline: Spline) -> PointCloud:
     edges, back = _pieces(spline.grid), partial(pushed, spline)
     logs = task.source.log_pdf(back(tensor_points(edges))).reshape([len(line) for line in edges])
     used = over_corners(np.maximum, logs) > logs.max() - _FAINTEST
@@ -113,7 +113,7 @@ def _image(plan: InverseMap, task: Task) -> Image | PlanIntegrals | None:
     return Image(final, values, lost, cloud.integral(squares * sound) + rest, moves.T * weights @ moves)
 
 
-def _cost_of_scattering(source: Measure, final: Cloud, starts: Array) -> tuple[Estimate, Array]:
+def _cost_of_scattering(source: Measure, final: PointCloud, starts: Array) -> tuple[Estimate, Array]:
     """At least what it costs to go to a random final place: on average over the source, and from `starts`."""
     period = source.box.period
     straight, weights = period == 0, np.where(final.checks, 0.0, final.weights)

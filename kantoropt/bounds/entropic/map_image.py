@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_cloud import Cloud
+from kantoropt.bounds.entropic.cell_cloud import PointCloud
 from kantoropt.bounds.entropic.gradient_map import task_leaves
 from kantoropt.bounds.evidence import PlanIntegrals
 from kantoropt.canonical.field import Field
@@ -24,7 +24,7 @@ MOST_UNSERVED = 1e-3
 class Image:
     """The final distribution, as weighted points."""
 
-    final: Cloud
+    final: PointCloud
     values: dict[Field, Array]
     lost: Estimate  # the mass that the map does not serve
     transport: Estimate
@@ -52,7 +52,7 @@ class Image:
         return PlanIntegrals(self.transport, self.moves, negentropy, means, not task.frozen.any())
 
 
-def image_of(task: Task, source: Cloud, served: Array, ends: Array, log_stretch: Array) -> Image | None:
+def image_of(task: Task, source: PointCloud, served: Array, ends: Array, log_stretch: Array) -> Image | None:
     """`served` lists the points of the source on which the map is one to one."""
     period, allowed = task.box.period, task.box.contains(ends)
     values = {leaf: np.zeros(len(ends)) for leaf in task_leaves(task)}

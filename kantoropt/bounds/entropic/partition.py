@@ -4,7 +4,7 @@ import numpy as np
 
 from kantoropt.bounds.entropic.cell_cloud import quadrature_grid
 from kantoropt.bounds.entropic.cell_moments import ORDERS
-from kantoropt.bounds.entropic.cell_rules import blocks, log_volumes, rough_cells
+from kantoropt.bounds.entropic.cell_rules import log_volumes, rough_cells, rule_points
 from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.numerics.arrays import Array, log_sum_exp
 from kantoropt.numerics.boxes import Boxes, Enclosure, guessed_enclosure
@@ -22,7 +22,7 @@ def log_partition(spline: Spline, land: Landscape, kappa: float, rtol: float) ->
     rough, volumes = rough_cells(grid.edges, [field]), log_volumes(grid.edges).ravel()
     logs, spread = np.full((2, rough.size), -np.inf), np.zeros(rough.size)
     for rule, order in enumerate(ORDERS):
-        for cells, block, shares in blocks(grid.edges, rough, ~rough, order):
+        for cells, block, shares in rule_points(grid.edges, rough, ~rough, order):
             points = block.reshape(-1, grid.dim)
             exponents = ((spline(points) - field(points)) / kappa).reshape(len(cells), -1)
             logs[rule, cells] = log_sum_exp(exponents + np.log(shares), axis=1) + volumes[cells]

@@ -15,7 +15,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_cloud import Cloud, bulk, cloud_of, quadrature_grid
+from kantoropt.bounds.entropic.cell_cloud import PointCloud, bulk, cloud_of, quadrature_grid
 from kantoropt.bounds.entropic.cell_rules import checked_grid, extended_edges
 from kantoropt.bounds.entropic.partition import log_partition
 from kantoropt.bounds.entropic.spline_minimum import SplineMinimum
@@ -88,7 +88,12 @@ def _lower(dual: SplineDual, question: _Question) -> float:
 
 
 def _free(
-    program: Program, lagrangian: Functional, spline: Spline, source: Cloud, xs: list[Array], outer: float
+    program: Program,
+    lagrangian: Functional,
+    spline: Spline,
+    source: PointCloud,
+    xs: list[Array],
+    outer: float,
 ) -> Estimate:
     grid, kappa, task = spline.grid, lagrangian.kappa, program.task
     land = Landscape(lagrangian.field, task.box)
@@ -115,7 +120,9 @@ def _free(
     return source.mean(least).alone() - (log_norm * kappa).alone() + lagrangian.constant.alone()
 
 
-def _fixed(program: Program, target: Measure, spline: Spline, source: Cloud, xs: list[Array]) -> Estimate:
+def _fixed(
+    program: Program, target: Measure, spline: Spline, source: PointCloud, xs: list[Array]
+) -> Estimate:
     """Outside its box psi rises just steeply enough that no point of the source has its minimum there."""
     grid = spline.grid
     cloud = cloud_of(target, quadrature_grid(grid))

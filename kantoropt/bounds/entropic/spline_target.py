@@ -7,7 +7,7 @@ What is left at the end, with all that the map does not serve or reach, is coupl
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_cloud import Cloud
+from kantoropt.bounds.entropic.cell_cloud import PointCloud
 from kantoropt.bounds.evidence import UNKNOWN, PlanIntegrals
 from kantoropt.canonical.measure import Measure
 from kantoropt.numerics.arrays import Array, shortest
@@ -18,7 +18,7 @@ _MOST_MISPLACED = 1e-2
 
 
 def onto_target(
-    target: Measure, source: Cloud, cells: EvenGrid, served: Array, ends: Array, log_stretch: Array
+    target: Measure, source: PointCloud, cells: EvenGrid, served: Array, ends: Array, log_stretch: Array
 ) -> PlanIntegrals | None:
     """`served` lists the points of the source on which the map is one to one. No means are read."""
     starts, ratios = cells.near(source.points), np.zeros(len(source.points))

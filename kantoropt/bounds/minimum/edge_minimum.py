@@ -1,4 +1,4 @@
-"""The inner minimum along the edges of a field: the best of many footholds on each, polished."""
+"""The inner minimum along the edges of a field: the best of many points on each, polished."""
 
 import collections
 import itertools
@@ -8,48 +8,48 @@ from dataclasses import replace
 import numpy as np
 
 from kantoropt.bounds.minimum.descent import Minimum, descend
-from kantoropt.bounds.minimum.edges import Edge, Footholds, Side, Traced, seams, trace, walls
+from kantoropt.bounds.minimum.edges import Edge, EdgePoints, Side, Traced, seams, trace, walls
 from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import Sites, cheapest
 from kantoropt.numerics.arrays import Array, squares
 
-_MOST_FOOTHOLDS = {2: 200, 3: 400}  # on an edge; each point is compared with all of them
+_MOST_EDGE_POINTS = {2: 200, 3: 400}  # on an edge; each point is compared with all of them
 
 # The edges stay where they are while the multipliers change.
 _traced: weakref.WeakKeyDictionary[Sites, dict[object, list[Traced]]] = weakref.WeakKeyDictionary()
 
 
 class EdgeMinimum:
-    def __init__(self, edge: Edge, holds: Footholds, reaches: Array) -> None:
-        self.edge, self.holds, self.freedom = edge, holds, edge.land.dim - len(edge.switches)
+    def __init__(self, edge: Edge, samples: EdgePoints, reaches: Array) -> None:
+        self.edge, self.samples, self.freedom = edge, samples, edge.land.dim - len(edge.switches)
         self.spacing = 2 * reaches * bool(self.freedom)
-        self.margins = self.spacing**2 + holds.slack
-        if self.freedom and not edge.land.field.is_step:  # the field varies between the footholds
-            tangents, _ = Side(edge, holds.sides, self.freedom).chart(holds.places)
-            beside = holds.places + np.concatenate([tangents, -tangents]) * self.spacing[:, None]
+        self.margins = self.spacing**2 + samples.slack
+        if self.freedom and not edge.land.field.is_step:  # the field varies between the edge points
+            tangents, _ = Side(edge, samples.sides, self.freedom).chart(samples.places)
+            beside = samples.places + np.concatenate([tangents, -tangents]) * self.spacing[:, None]
             heights = edge.land.without_steps(beside.reshape(-1, edge.land.dim)).reshape(len(beside), -1)
-            changes = np.abs(heights - edge.land.without_steps(holds.places))
+            changes = np.abs(heights - edge.land.without_steps(samples.places))
             self.margins = self.margins + np.nan_to_num(changes, posinf=0).max(axis=0)
 
     def at(self, points: Array, to_beat: Array) -> tuple[Array, Minimum]:
         """The indices of the points for which this edge is in the running, and their minima on it."""
-        edge, holds, land = self.edge, self.holds, self.edge.land
-        (running,) = np.nonzero(~(to_beat <= (holds.heights - self.margins + self.spacing**2).min()))
+        edge, samples, land = self.edge, self.samples, self.edge.land
+        (running,) = np.nonzero(~(to_beat <= (samples.heights - self.margins + self.spacing**2).min()))
         if not len(running):
             return running, Minimum(points[:0], to_beat[:0], to_beat[:0])
         points, to_beat = points[running], to_beat[running]
-        nearest = cheapest(points, holds.places, holds.heights, land.box)[:, 0]
-        moves = land.box.shortest(holds.places[nearest] - points)
-        places = np.where(land.box.periodic, points + moves, holds.places[nearest])
+        nearest = cheapest(points, samples.places, samples.heights, land.box)[:, 0]
+        moves = land.box.shortest(samples.places[nearest] - points)
+        places = np.where(land.box.periodic, points + moves, samples.places[nearest])
         moved, spacing = squares(moves), self.spacing[nearest]
-        values = moved + holds.heights[nearest]
+        values = moved + samples.heights[nearest]
         rows = np.flatnonzero(values - self.margins[nearest] - spacing * np.sqrt(moved) <= to_beat)
         x, nearest, places, values, moved, spacing = (
             each[rows] for each in (points, nearest, places, values, moved, spacing)
         )
-        sides = holds.sides[nearest]
+        sides = samples.sides[nearest]
         close = np.flatnonzero(moved < (2 * spacing) ** 2)
-        if len(close):  # the footholds are too sparse to tell the nearest part of the edge
+        if len(close):  # the edge points are too sparse to tell the nearest part of the edge
             reached, feet = edge.reach(x[close], 8)
             own, _ = edge.best_side(feet)
             costs = squares(own.places - x[close[reached]]) + own.heights
@@ -59,11 +59,11 @@ class EdgeMinimum:
         found = descend(land, x, places, values, Side(edge, sides, self.freedom))
         if len(edge.switches) == 1 and len(rows):
             self._try_facing_edge(x, found, sides, spacing)
-        hair = holds.slack[nearest] + 8 * edge.hair * np.sqrt(squares(found.places - x))
-        return running[rows], found._replace(errors=found.errors + hair)
+        clearance = samples.slack[nearest] + 8 * edge.clearance * np.sqrt(squares(found.places - x))
+        return running[rows], found._replace(errors=found.errors + clearance)
 
     def _try_facing_edge(self, x: Array, found: Minimum, sides: Array, spacing: Array) -> None:
-        """Improve the minima in place where a thin sheet has two faces, too close for footholds to rank."""
+        """Improve the minima in place where a thin sheet has two faces, too close for edge points to rank."""
         edge, land, places = self.edge, self.edge.land, found.places
         normals = edge.normals(places, edge.levels(places))[0][:, 0]
         normals = np.nan_to_num(normals / np.sqrt(squares(normals))[:, None])
@@ -75,7 +75,7 @@ class EdgeMinimum:
         at, (seeds, _) = thin[reached], edge.best_side(feet)
         costs = squares(seeds.places - x[at]) + seeds.heights
         other = descend(land, x[at], seeds.places, costs, Side(edge, seeds.sides, self.freedom))
-        found.improve(at, other, edge.hair)
+        found.improve(at, other, edge.clearance)
 
 
 def _thinned(places: Array, reaches: Array, most: int) -> tuple[Array, Array]:
@@ -103,29 +103,29 @@ def edge_minima(land: Landscape, sites: Sites) -> list[EdgeMinimum]:
     groups: dict[tuple[int, ...], list[tuple[Array, ...]]] = collections.defaultdict(list)
     for indices, edge, places, reaches in known[key]:
         edges[indices] = replace(edge, land=land)
-        holds, jumps = edges[indices].best_side(places)
+        samples, jumps = edges[indices].best_side(places)
         idle = np.array([may_idle[index] for index in indices])
         # A meeting also seeds the edges that end in it, however short they are.
         for size in range(1, len(indices) + 1):
             for part in map(list, itertools.combinations(range(len(indices)), size)):
                 at = np.flatnonzero(
-                    np.isfinite(holds.heights) & (jumps[:, part].any(axis=1) | ~idle[part].any())
+                    np.isfinite(samples.heights) & (jumps[:, part].any(axis=1) | ~idle[part].any())
                 )
                 if len(at):
-                    kept, wide = _thinned(places[at], reaches[at], _MOST_FOOTHOLDS[land.dim])
+                    kept, wide = _thinned(places[at], reaches[at], _MOST_EDGE_POINTS[land.dim])
                     at = at[kept]
                     found = (
-                        land.wrap(holds.places[at]),
-                        holds.heights[at],
-                        holds.sides[at][:, part],
-                        holds.slack[at],
+                        land.wrap(samples.places[at]),
+                        samples.heights[at],
+                        samples.sides[at][:, part],
+                        samples.slack[at],
                     )
                     groups[tuple(indices[k] for k in part)].append((*found, wide))
     joined = {
         indices: list(map(np.concatenate, zip(*group, strict=True))) for indices, group in groups.items()
     }
     return [
-        EdgeMinimum(edge, Footholds(*joined[indices][:4]), joined[indices][4])
+        EdgeMinimum(edge, EdgePoints(*joined[indices][:4]), joined[indices][4])
         for indices, edge in edges.items()
         if indices in joined
     ]

@@ -1,6 +1,6 @@
 """The edges of a field: the zero sets of its switches, and where they meet each other or a wall.
 
-A minimum that lies on an edge is taken a hair to one side of it, where the field has that side's value.
+A minimum that lies on an edge is taken just to one side of it, where the field has that side's value.
 """
 
 import functools
@@ -15,7 +15,7 @@ from kantoropt.bounds.minimum.sites import Sites
 from kantoropt.numerics.arrays import Array, PointFunction, shortest, squares
 from kantoropt.numerics.newton import newton_each
 
-_HAIRS = (1e-9, 1e-7, 1e-5)  # the thinnest that rounding allows is used
+_CLEARANCES = (1e-9, 1e-7, 1e-5)  # the thinnest that rounding allows is used
 _DIFFERENCE = 1e-6
 
 
@@ -25,7 +25,7 @@ class Edge:
 
     land: Landscape
     switches: tuple[PointFunction, ...]
-    hair: float
+    clearance: float
 
     def levels(self, points: Array) -> Array:
         wrapped = self.land.wrap(points)
@@ -33,7 +33,7 @@ class Edge:
 
     def normals(self, points: Array, levels: Array) -> tuple[Array, Array]:
         """The gradients (n, k, d), and the moves (n, k, d) that raise one level each by one."""
-        step = max(_DIFFERENCE, 10 * self.hair)
+        step = max(_DIFFERENCE, 10 * self.clearance)
         columns = []
         for axis, unit in enumerate(np.eye(self.land.dim)):
             # Differences look away from walls and seams, beyond which a switch is not smooth.
@@ -56,19 +56,19 @@ class Edge:
         def direction(here: Array, rows: Array) -> tuple[Array, Array]:
             levels = self.levels(here)
             gradients, moves = self.normals(here, levels)
-            goals = self.hair * sides[rows] * np.sqrt(squares(gradients))
+            goals = self.clearance * sides[rows] * np.sqrt(squares(gradients))
             step = np.einsum("nk,nkd->nd", goals - levels, moves)
-            return step, squares(step) < (self.hair / 4) ** 2
+            return step, squares(step) < (self.clearance / 4) ** 2
 
         def advance(tried: Array, _: Array) -> tuple[Array, Array]:
             return self.land.clip(tried), squares(tried) < 1e40
 
         return newton_each(points, direction, advance, steps, most_cuts=0)
 
-    def best_side(self, places: Array) -> tuple["Footholds", Array]:
+    def best_side(self, places: Array) -> tuple["EdgePoints", Array]:
         """For points on the edge, the side where the field is least, and whether it jumps at each switch."""
         gradients, moves = self.normals(places, self.levels(places))
-        moves = np.nan_to_num(moves * np.linalg.norm(gradients, axis=2, keepdims=True) * self.hair)
+        moves = np.nan_to_num(moves * np.linalg.norm(gradients, axis=2, keepdims=True) * self.clearance)
         count = len(self.switches)
         choices = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
         beside = places + np.einsum("ck,nkd->cnd", choices, moves)
@@ -80,13 +80,13 @@ class Edge:
             for k in range(count)
         ]
         slack = np.abs(self.land.without_steps(beside[best, rows]) - self.land.without_steps(places))
-        # A change of more than a hair's worth is a jump, not a slope.
+        # A change of more than the clearance's worth is a jump, not a slope.
         slope = np.abs(
             self.land.without_steps(3 * beside[best, rows] - 2 * places)
             - self.land.without_steps(beside[best, rows])
         )
         slack = 2 * np.nan_to_num(np.fmin(slack, slope), posinf=0)
-        return Footholds(beside[best, rows], heights[best, rows], choices[best], slack), np.stack(
+        return EdgePoints(beside[best, rows], heights[best, rows], choices[best], slack), np.stack(
             jumps, axis=1
         )
 
@@ -134,13 +134,13 @@ def _tangents(gradients: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Footholds:
-    """Places a hair off an edge, with the field there and the side of each switch that they are on."""
+class EdgePoints:
+    """Places just off an edge, with the field there and the side of each switch that they are on."""
 
     places: Array
     heights: Array
     sides: Array
-    slack: Array  # how much the field changes over that hair
+    slack: Array  # how much the field changes over that clearance
 
 
 def seams(land: Landscape, places: Array) -> list[PointFunction]:
@@ -154,7 +154,8 @@ def seams(land: Landscape, places: Array) -> list[PointFunction]:
             values = np.nan_to_num(values, nan=1e100, posinf=1e100, neginf=1e100)
             if (np.abs(np.diff(values, 2, axis=0)) > 1e-9 * (1e-3 + np.abs(values[1:3]))).any():
                 found += [
-                    functools.partial(_past, axis, seam + side * 3 * _HAIRS[0], period) for side in (-1, 1)
+                    functools.partial(_past, axis, seam + side * 3 * _CLEARANCES[0], period)
+                    for side in (-1, 1)
                 ]
                 break
     return found
@@ -183,24 +184,24 @@ def trace(land: Landscape, sites: Sites, switches: list[PointFunction], own: int
         reaches, apart = reaches[reached], np.sqrt(squares(found - places[reached]))
         near = np.flatnonzero(apart <= 3 * reaches)
         near = np.union1d(near, np.argsort(apart)[:16])
-        near = near[np.unique(np.round(found[near] / (100 * edge.hair)), axis=0, return_index=True)[1]]
+        near = near[np.unique(np.round(found[near] / (100 * edge.clearance)), axis=0, return_index=True)[1]]
         return found[near], reaches[near]
 
     pending: list[Traced] = []
     for index, switch in enumerate(switches[:own]):
         tries, few = (
-            [Edge(land, (switch,), hair) for hair in _HAIRS],
+            [Edge(land, (switch,), clearance) for clearance in _CLEARANCES],
             sites.ends[:: len(sites.ends) // 64 + 1],
         )
         counts = [len(edge.reach(few, 30)[0]) for edge in tries]
         edge = next(edge for edge, count in zip(tries, counts, strict=True) if count >= 0.6 * counts[-1])
         pending.append(((index,), edge, *feet(edge, sites.ends, sites.reaches)))
-    hairs = [edge.hair for _, edge, _, _ in pending] + [0.0] * (len(switches) - own)
+    clearances = [edge.clearance for _, edge, _, _ in pending] + [0.0] * (len(switches) - own)
     while pending:
         indices, edge, places, reaches = traced = pending.pop(0)
         if not len(places):
             continue
         yield traced
         for other in range(indices[-1] + 1, len(switches)) if len(indices) < land.dim else ():
-            meeting = Edge(land, (*edge.switches, switches[other]), max(edge.hair, hairs[other]))
+            meeting = Edge(land, (*edge.switches, switches[other]), max(edge.clearance, clearances[other]))
             pending.append(((*indices, other), meeting, *feet(meeting, places, reaches)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.canonical.frame import Box
-from kantoropt.numerics.arrays import Array, Rows, batches, shortest, squares
+from kantoropt.numerics.arrays import Array, Batch, batches, shortest, squares
 from kantoropt.numerics.boxes import Boxes, amplitude_of, bends_of, stencil
 from kantoropt.numerics.cubature import HORIZON
 
@@ -16,7 +16,7 @@ TABLE = 1 << 16  # entries of a matrix of costs, so that it stays in the cache
 
 
 @dataclass(frozen=True, eq=False)
-class Floors(Rows):
+class Floors(Batch):
     """Below u on each box lie a level floor, which is better on a large box, and a sloping one."""
 
     lower: Array

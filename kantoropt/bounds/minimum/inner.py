@@ -53,8 +53,10 @@ class InnerMinimum:
             rows, (there, found, unsure) = edge.at(points, values + errors.clip(max=_LARGEST_TIE))
             # A descent that stalled at an edge ties with the edge's own, which knows that it is done.
             excess = found - values[rows]
-            hair = 5e-8 * (np.sqrt(squares(there - points[rows])) + np.abs(np.nan_to_num(found, posinf=0)))
-            level = np.abs(excess) <= hair + np.minimum(unsure, errors[rows]).clip(max=_LARGEST_TIE)
+            clearance = 5e-8 * (
+                np.sqrt(squares(there - points[rows])) + np.abs(np.nan_to_num(found, posinf=0))
+            )
+            level = np.abs(excess) <= clearance + np.minimum(unsure, errors[rows]).clip(max=_LARGEST_TIE)
             better = np.where(level, (unsure < errors[rows]) | (unsure <= -excess), excess < 0)
             errors[rows] = np.where(
                 better, unsure + excess.clip(min=0), errors[rows] - np.where(level, excess.clip(max=0), 0)

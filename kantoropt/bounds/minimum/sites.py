@@ -14,7 +14,7 @@ from kantoropt.bounds.minimum.floors import TABLE, Floors
 from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.canonical.frame import Box
 from kantoropt.canonical.line_scan import FARTHEST
-from kantoropt.numerics.arrays import Array, Rows, squares, tensor_points
+from kantoropt.numerics.arrays import Array, Batch, squares, tensor_points
 from kantoropt.numerics.boxes import Boxes, refined, sampled, shells, stencil
 from kantoropt.numerics.grid_transform import Minimisers
 
@@ -27,7 +27,7 @@ SAMPLING_GRID = {2: 192, 3: 40}  # points per axis, for a potential that has no 
 
 
 @dataclass(frozen=True, eq=False)
-class Sites(Rows):
+class Sites(Batch):
     """A rough table of the map: from each start, the end is the best place that the search has seen."""
 
     starts: Array  # (n, d)
@@ -36,7 +36,7 @@ class Sites(Rows):
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class SiteSearch:
     sites: Sites
     least: float  # of the potential at the sites
     escapes: bool  # the best place for some probe is as far away as the search looks
@@ -71,7 +71,7 @@ def cheapest(points: Array, places: Array, heights: Array, box: Box, groups: int
 
 
 @dataclass(frozen=True, eq=False)
-class _Leaves(Rows):
+class _Leaves(Batch):
     """Boxes, each with a probe of its own, and its best sample for that."""
 
     floors: Floors
@@ -151,7 +151,9 @@ def first_boxes(lower: Array, upper: Array, box: Box) -> Boxes:
     return Boxes.joined([core, shells(lower, upper, least, most)])
 
 
-def search(land: Landscape, points: Array, weights: Array, grid: int = 0, thorough: bool = True) -> Search:
+def search(
+    land: Landscape, points: Array, weights: Array, grid: int = 0, thorough: bool = True
+) -> SiteSearch:
     """`weights` say how much each probe matters. `grid` even samples per axis add to the sites."""
     with np.errstate(all="ignore"):
         probes = _Probes(land, land.wrap(points), weights)
@@ -172,7 +174,7 @@ def search(land: Landscape, points: Array, weights: Array, grid: int = 0, thorou
         sites = Sites.joined(groups)
         hopeful = leaves.boxes[np.maximum(leaves.gains, leaves.own_gains) > 0]
         unsettled = hopeful[land.hides(hopeful)] if len(hopeful) else hopeful
-        return Search(sites, float(probes.heights.min()), escapes, unsettled)
+        return SiteSearch(sites, float(probes.heights.min()), escapes, unsettled)
 
 
 def _elongation(leaves: Floors) -> Array:

@@ -47,7 +47,7 @@ def whole_line(task: Task, axis: int, knots: Array, fields: list[Field]) -> Arra
 
 
 @dataclass(frozen=True)
-class Bound:
+class BoundTerms:
     """The terms of the bound. Without the cost of moving, a positive sum shows the rows infeasible."""
 
     task: Task

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.slices.lines import Lines
+from kantoropt.bounds.slices.lines import SliceLines
 from kantoropt.bounds.slices.tables import TINY, Densities
 from kantoropt.canonical.measure import Measure
-from kantoropt.numerics.arrays import Array, Rows
+from kantoropt.numerics.arrays import Array, Batch
 from kantoropt.numerics.quadrature import NODES, NULL_RULE, WEIGHTS
 
 
@@ -18,7 +18,7 @@ def nodes_between(low: Array, high: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional(Rows):
+class Conditional(Batch):
     """A quadrature on each line. Values at its nodes have the shape (lines, cells, nodes)."""
 
     edges: Array
@@ -26,7 +26,7 @@ class Conditional(Rows):
     weights: Array  # the density times the cell's width
 
     @classmethod
-    def of(cls, measure: Measure, lines: Lines, table: Densities, edges: Array) -> Conditional:
+    def of(cls, measure: Measure, lines: SliceLines, table: Densities, edges: Array) -> Conditional:
         """The edges include those of the measure's table, whose empty cells stay empty."""
         points, rows = nodes_between(edges[:, :-1], edges[:, 1:]), np.arange(len(lines))[:, None]
         is_held = table.masses[rows, table.locate(points[:, :, len(NODES) // 2], rows)[0]] > 0

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kantoropt.bounds.slices.lines import Lines, shared_breaks
+from kantoropt.bounds.slices.lines import SliceLines, shared_breaks
 from kantoropt.bounds.slices.rule import Rule
 from kantoropt.bounds.slices.tables import NODES, NULL, WEIGHTS, clearance
 from kantoropt.canonical.field import Field
@@ -13,7 +13,7 @@ from kantoropt.numerics.arrays import Array
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
 
 
-def runs_aslant(lines: Lines, fields: list[Field], knots: Array) -> bool:
+def runs_aslant(lines: SliceLines, fields: list[Field], knots: Array) -> bool:
     """Whether the fields break at places that differ from slice to slice."""
     breaks = lines.breaks(fields, knots)
     found = breaks[np.isfinite(breaks)]
@@ -56,7 +56,7 @@ def _cut_panels(
     means: Array,
 ) -> tuple[Array, Array, Array, Array]:
     edges, axis = rule.panels[0], rule.lines.axis
-    columns = Lines(rule.lines.box, 1 - axis, np.insert(places[:, None], 1 - axis, 0.0, axis=1))
+    columns = SliceLines(rule.lines.box, 1 - axis, np.insert(places[:, None], 1 - axis, 0.0, axis=1))
     breaks = columns.breaks([field], edges)
     column, rank = np.nonzero(np.isfinite(breaks))
     cuts = breaks[column, rank]

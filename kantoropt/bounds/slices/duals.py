@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kantoropt.bounds.evidence import Dual
-from kantoropt.bounds.slices.bound import Bound, whole_line
+from kantoropt.bounds.slices.bound import BoundTerms, whole_line
 from kantoropt.bounds.slices.information import tightest_limit
 from kantoropt.bounds.slices.lines import reach
 from kantoropt.bounds.slices.minimum import Potential
@@ -34,7 +34,7 @@ class _SliceDual(Sliced, Dual):
     is_ray: Array = field(default_factory=lambda: np.array(False), kw_only=True)
 
     @abstractmethod
-    def _terms(self, bound: Bound, kappa: float) -> Estimate: ...
+    def _terms(self, bound: BoundTerms, kappa: float) -> Estimate: ...
 
     def lower(self, program: Program) -> float:
         if self.is_ray:
@@ -49,11 +49,11 @@ class _SliceDual(Sliced, Dual):
             return -np.inf
         line = whole_line(task, axis, self.knots, program.fields)
         with np.errstate(all="ignore"):
-            terms = self._terms(Bound(task, rule, lagrangian.field, line, with_moves), lagrangian.kappa)
+            terms = self._terms(BoundTerms(task, rule, lagrangian.field, line, with_moves), lagrangian.kappa)
             terms += rule.mean(rule.log_marginal) * lagrangian.kappa + lagrangian.constant.alone()
             return terms.low - rule.neglected * float(np.abs(self.multipliers).sum())
 
-    def _potential(self, starts: Array, beyond: Array, bound: Bound) -> Potential:
+    def _potential(self, starts: Array, beyond: Array, bound: BoundTerms) -> Potential:
         """The P whose slope at each knot draws the source's point `starts` there.
 
         Past the two ends, that point moves on at the rates `beyond`.
@@ -82,7 +82,7 @@ class SlicePrices(_SliceDual):
 
     kind = "slice_prices"
 
-    def _terms(self, bound: Bound, kappa: float) -> Estimate:
+    def _terms(self, bound: BoundTerms, kappa: float) -> Estimate:
         return Estimate(-np.inf) if kappa else bound.pointwise()
 
 
@@ -97,7 +97,7 @@ class SlicePotential(_SliceDual):
     price: Array
     log_masses: Array  # of the marginal at the knots, which set the potential's constant on each slice
 
-    def _terms(self, bound: Bound, kappa: float) -> Estimate:
+    def _terms(self, bound: BoundTerms, kappa: float) -> Estimate:
         self.require_rows(self.starts)
         if self.price.shape or self.log_masses.shape != self.knots.shape:
             raise ValueError("A sliced dual needs one price, and a mass at each knot.")
@@ -110,7 +110,7 @@ class SlicePotential(_SliceDual):
             return bound.coupled(potential, kappa, np.inf)
         return bound.coupled(self._gauged(potential, bound, kappa), kappa, price) - price * limit
 
-    def _gauged(self, potential: Potential, bound: Bound, kappa: float) -> Potential:
+    def _gauged(self, potential: Potential, bound: BoundTerms, kappa: float) -> Potential:
         """Give each slice the constant that normalises its final density, and cap it where it is absurd.
 
         Without the cap, one slice of no weight could spoil n, and with it all the others, in the tails.
@@ -139,7 +139,7 @@ class SliceLevels(_SliceDual):
     logits: Array
     beyond: Array
 
-    def _terms(self, bound: Bound, kappa: float) -> Estimate:
+    def _terms(self, bound: BoundTerms, kappa: float) -> Estimate:
         if self.logits.shape != self.knots.shape:
             raise ValueError("A sliced dual needs a level at each knot.")
         if tightest_limit(bound.task, int(self.axis))[0] > 0 or bound.hides_features:

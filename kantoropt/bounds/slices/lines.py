@@ -18,8 +18,8 @@ from kantoropt.bounds.slices.tables import (
     blocks,
     by_row,
     clearance,
+    clipped_tilts,
     is_thin,
-    tamed,
 )
 from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.frame import Box
@@ -57,7 +57,7 @@ def spread_evenly(edges: Array, weights: Array, cells: int, even_share: float) -
 
 
 @dataclass(frozen=True, eq=False)
-class Lines:
+class SliceLines:
     """Lines along `axis`, one through each of the points `through`."""
 
     box: Box
@@ -68,8 +68,8 @@ class Lines:
     def __len__(self) -> int:
         return len(self.through)
 
-    def __getitem__(self, rows: slice | Array) -> Lines:
-        return Lines(self.box, self.axis, self.through[rows])
+    def __getitem__(self, rows: slice | Array) -> SliceLines:
+        return SliceLines(self.box, self.axis, self.through[rows])
 
     def at(self, function: PointFunction, places: Array) -> Array:
         """Values at places along the lines. Their first axis has an entry for each line, or one for all."""
@@ -94,15 +94,15 @@ class Lines:
 
     def breaks(self, fields: Sequence[Field], knots: Array) -> Array:
         """Where the fields jump, kink or turn infinite: a row for each line, padded by NaN."""
-        return self._gathered(Lines._leaf_breaks, curved_leaves(fields), knots)
+        return self._gathered(SliceLines._leaf_breaks, curved_leaves(fields), knots)
 
     def features(self, fields: Sequence[Field], knots: Array) -> Array:
         """Places that resolve what slips between the knots: a row for each line, padded by NaN."""
         leaves = [leaf for leaf in rough_leaves(fields) if may_hide(leaf, self.box)]
-        return self._gathered(Lines._leaf_features, leaves, knots)
+        return self._gathered(SliceLines._leaf_features, leaves, knots)
 
     def _gathered(
-        self, find: Callable[[Lines, Field, Array], Array], leaves: list[Field], knots: Array
+        self, find: Callable[[SliceLines, Field, Array], Array], leaves: list[Field], knots: Array
     ) -> Array:
         """What `find` gives for each leaf, side by side. It is asked only once."""
         found = [np.zeros((len(self), 0))]
@@ -200,7 +200,7 @@ def span(measure: Measure, axis: int) -> tuple[float, float]:
     return max(low - (high - low) / 4, walls[0]), min(high + (high - low) / 4, walls[1])
 
 
-def tabulate(measure: Measure, lines: Lines, cells: int) -> tuple[Densities, Array, Array]:
+def tabulate(measure: Measure, lines: SliceLines, cells: int) -> tuple[Densities, Array, Array]:
     """The conditional distribution on each line, ln of the integral along it, and that one's error."""
     energy = measure.energy
     scan = with_points(
@@ -219,7 +219,7 @@ def tabulate(measure: Measure, lines: Lines, cells: int) -> tuple[Densities, Arr
     return Densities(edges[:, :-1], edges[:, 1:], masses, tilts, drift), log_masses, errors
 
 
-def _integrate(energy: Field, lines: Lines, edges: Array) -> tuple[Array, ...]:
+def _integrate(energy: Field, lines: SliceLines, edges: Array) -> tuple[Array, ...]:
     widths = np.diff(edges)
     logs = -lines.at(energy, edges[:, :-1, None] + widths[:, :, None] * NODES)
     thin = is_thin(edges)
@@ -235,7 +235,7 @@ def _integrate(energy: Field, lines: Lines, edges: Array) -> tuple[Array, ...]:
     errors += np.exp(np.minimum(left_out - logs.max(axis=(1, 2))[:, None], 30)) * widths / totals
     errors += _SEAM_MASS * lines.box.periodic.any() * masses
     with np.errstate(invalid="ignore"):
-        tilts = tamed((logs[:, :, 3] - logs[:, :, 1]) / (NODES[3] - NODES[1]))
+        tilts = clipped_tilts((logs[:, :, 3] - logs[:, :, 1]) / (NODES[3] - NODES[1]))
     shape = np.exp(tilts[:, :, None] * NODES) * (tilts / np.expm1(tilts))[:, :, None]
     misfit = np.abs(samples / np.maximum(means, TINY)[:, :, None] - shape).max(axis=2)
     # An error in one cell's mass shifts every level on its lighter side, and the rest through the norm.

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from kantoropt.bounds.slices.lines import Lines, span, tabulate
+from kantoropt.bounds.slices.lines import SliceLines, span, tabulate
 from kantoropt.bounds.slices.rule import frozen_range, others, rarity
 from kantoropt.bounds.slices.tables import Densities, blocks, winding
 from kantoropt.canonical.field import combine
@@ -26,7 +26,13 @@ _MOST_CELLS = 256
 
 
 def quantile_moves(
-    task: Task, lines: Lines, source: Densities, final: Densities, winds: bool, rows: Array, places: Array
+    task: Task,
+    lines: SliceLines,
+    source: Densities,
+    final: Densities,
+    winds: bool,
+    rows: Array,
+    places: Array,
 ) -> Array:
     """The moves that take each quantile of the source to that of the final distribution."""
     box, axis = task.box, lines.axis
@@ -51,7 +57,9 @@ class SliceMap:
     task: Task
     axis: int
     cells: int
-    moves_on: Callable[[Lines, Densities, Array, Array], Array]  # of places on the given rows of some lines
+    moves_on: Callable[
+        [SliceLines, Densities, Array, Array], Array
+    ]  # of places on the given rows of some lines
 
     def exact_moves(self, points: Array) -> Array:
         wrapped = self.task.box.wrap(points)
@@ -59,14 +67,14 @@ class SliceMap:
         low, high = np.transpose([frozen_range(self.task, k) for k in others(self.task, self.axis)])
         feet = np.clip(feet, low, high)
         _, chosen, owners = np.unique(feet @ [1, 1j][: feet.shape[1]], return_index=True, return_inverse=True)
-        lines = Lines(self.task.box, self.axis, np.insert(feet[chosen], self.axis, 0.0, axis=1))
+        lines = SliceLines(self.task.box, self.axis, np.insert(feet[chosen], self.axis, 0.0, axis=1))
         moves = np.empty(len(points))
         for rows in blocks(len(lines), 64):
             mine = (owners >= rows.start) & (owners < rows.stop)
             moves[mine] = self._moves_on(lines[rows], owners[mine] - rows.start, places[mine])
         return moves
 
-    def _moves_on(self, lines: Lines, rows: Array, places: Array) -> Array:
+    def _moves_on(self, lines: SliceLines, rows: Array, places: Array) -> Array:
         source = tabulate(self.task.source, lines, min(self.cells, _MOST_CELLS))[0]
         return shortest(self.moves_on(lines, source, rows, places), self.task.box.period[self.axis])
 

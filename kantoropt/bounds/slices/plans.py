@@ -12,7 +12,7 @@ import numpy as np
 
 from kantoropt.bounds.evidence import UNKNOWN, Plan, PlanIntegrals
 from kantoropt.bounds.slices.information import across, information
-from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, tabulate
+from kantoropt.bounds.slices.lines import SliceLines, round_breaks, shared_breaks, tabulate
 from kantoropt.bounds.slices.maps import SliceMap, quantile_moves
 from kantoropt.bounds.slices.rule import Rule, Sliced, interpolate
 from kantoropt.bounds.slices.shear import shear_cost, shear_matrix, sheared
@@ -49,7 +49,7 @@ class SlicePlan(Sliced, Plan):
     _spans_a_turn: ClassVar[bool] = True  # on a circle; else its tables lie on the unrolled line
 
     @abstractmethod
-    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
+    def _final(self, task: Task, lines: SliceLines, source: Densities) -> Densities:
         """The final distribution on each of these slices."""
 
     def _winds(self, task: Task) -> bool:
@@ -111,7 +111,7 @@ class SlicePlan(Sliced, Plan):
             found[:, rows] = transport(*pair, period, winding(*pair, period) if self._winds(task) else None)
         return found
 
-    def _moves(self, task: Task, lines: Lines, source: Densities, rows: Array, places: Array) -> Array:
+    def _moves(self, task: Task, lines: SliceLines, source: Densities, rows: Array, places: Array) -> Array:
         """The move of each place, on the line in its row."""
         return quantile_moves(
             task, lines, source, self._final(task, lines, source), self._winds(task), rows, places
@@ -191,7 +191,7 @@ class SliceDensity(SlicePlan):
     logs: Array  # a row for each slice of the grid, interpolated linearly
     weights: Array  # of the task's own fields, which put jumps where no grid could
 
-    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
+    def _final(self, task: Task, lines: SliceLines, source: Densities) -> Densities:
         self.require_rows(self.logs)
         knots = self.knots
         edges = lines.smooth_cells(task.stated_fields, knots)
@@ -223,7 +223,7 @@ class SliceCommon(SlicePlan):
             self.ends[None, :, 0], self.ends[None, :, 1], self.masses[None], self.tilts[None]
         )
 
-    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
+    def _final(self, task: Task, lines: SliceLines, source: Densities) -> Densities:
         final = self.table[np.zeros(len(lines), int)]
         breaks = lines.breaks(task.stated_fields, self.knots)
         cuts = np.hstack([round_breaks(breaks), lines.features(task.stated_fields, self.knots)])
@@ -242,7 +242,7 @@ class SliceTarget(SlicePlan):
 
     kind = "slice_target"
 
-    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
+    def _final(self, task: Task, lines: SliceLines, source: Densities) -> Densities:
         if task.target is None:
             raise ValueError("The plan is for a task with a fixed final distribution.")
         return tabulate(task.target, lines, int(self.cells))[0]

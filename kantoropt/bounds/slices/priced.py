@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from kantoropt.bounds.slices.conditional import Conditional, nodes_between
-from kantoropt.bounds.slices.lines import Lines, reach
+from kantoropt.bounds.slices.lines import SliceLines, reach
 from kantoropt.bounds.slices.plans import SlicePlan, weighted_fields
 from kantoropt.bounds.slices.response import Polylines, best_response, first_nodes, with_guards
 from kantoropt.bounds.slices.tables import Densities, blocks, score_logits
@@ -56,14 +56,14 @@ class SlicePolylines(PricedPlan):
 
     kind = "slice_polylines"
 
-    def _polylines(self, task: Task, lines: Lines, source: Densities) -> Polylines:
+    def _polylines(self, task: Task, lines: SliceLines, source: Densities) -> Polylines:
         nodes = first_nodes(lines, task.stated_fields, self.knots)
         return best_response(source, nodes, lines.potential(self.potential(task)), int(self.cells))
 
-    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
+    def _final(self, task: Task, lines: SliceLines, source: Densities) -> Densities:
         return self._polylines(task, lines, source).push(source)
 
-    def _moves(self, task: Task, lines: Lines, source: Densities, rows: Array, places: Array) -> Array:
+    def _moves(self, task: Task, lines: SliceLines, source: Densities, rows: Array, places: Array) -> Array:
         polylines = self._polylines(task, lines, source)
         piece = polylines.piece(places, rows)
         ends, widths = polylines.image(places, rows, piece), (polylines.high - polylines.low)[rows, piece]
@@ -104,7 +104,7 @@ class SlicePolylines(PricedPlan):
         return super().information(task) + Estimate(0.0, 2 * misfit if np.isfinite(misfit) else 0.0)
 
 
-def _polished(lines: Lines, potential: Field, starts: Array, ends: Array, widths: Array) -> Array:
+def _polished(lines: SliceLines, potential: Field, starts: Array, ends: Array, widths: Array) -> Array:
     """The minima that the ends stand for, within their pieces. A force needs a map with no corners."""
     stencil = np.minimum(widths / 8, _STENCIL)[:, None] * [-1, 0, 1]
     walls = (-np.inf, np.inf) if lines.box.periodic[lines.axis] else reach(lines.box, lines.axis)

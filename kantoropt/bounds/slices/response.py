@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from kantoropt.bounds.slices.lines import Lines
+from kantoropt.bounds.slices.lines import SliceLines
 from kantoropt.bounds.slices.minimum import EVERY_ROW, Potential, tightened
 from kantoropt.bounds.slices.tables import TINY, Densities, is_thin, last_at_most
 from kantoropt.canonical.field import Field
@@ -64,7 +64,7 @@ def with_guards(knots: Array, breaks: Array) -> Array:
     return np.clip(np.hstack([places - width, places + width]), knots[0], knots[-1])
 
 
-def first_nodes(lines: Lines, fields: list[Field], knots: Array) -> Array:
+def first_nodes(lines: SliceLines, fields: list[Field], knots: Array) -> Array:
     """For each line, places between which the fields are smooth, with room for a point mass at each break."""
     breaks = lines.breaks(fields, knots)
     if lines.box.periodic[lines.axis]:  # a formula may jump at the seam

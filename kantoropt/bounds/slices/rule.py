@@ -13,7 +13,7 @@ from scipy import sparse
 
 from kantoropt.bounds.slices.features import landmarks
 from kantoropt.bounds.slices.lines import (
-    Lines,
+    SliceLines,
     reach,
     round_breaks,
     shared_breaks,
@@ -37,9 +37,9 @@ def others(task: Task, axis: int) -> list[int]:
     return [k for k in range(task.dim) if k != axis]
 
 
-def lines_through(task: Task, axis: int, grid: Sequence[Array]) -> Lines:
+def lines_through(task: Task, axis: int, grid: Sequence[Array]) -> SliceLines:
     """The lines along the moving axis through a tensor grid on the others."""
-    return Lines(task.box, axis, np.insert(tensor_points(grid), axis, 0.0, axis=1))
+    return SliceLines(task.box, axis, np.insert(tensor_points(grid), axis, 0.0, axis=1))
 
 
 def rarity(task: Task) -> float:
@@ -110,7 +110,7 @@ def _deserved(line: Array, density: Array, quantiles: Array) -> Array:
 def _straight_edges(task: Task, axis: int, frozen: int, knots: Array) -> Array:
     low, high = np.array([span(task.source, k) for k in range(task.dim)]).T
     scattered = np.mod(np.arange(1, 49)[:, None] * np.sqrt([2, 3, 5])[: task.dim], 1)
-    lines = Lines(task.box, frozen, low + (high - low) * scattered)
+    lines = SliceLines(task.box, frozen, low + (high - low) * scattered)
     fields = [task.source.energy, *task.stated_fields, *([task.target.energy] if task.target else [])]
     straight = shared_breaks(lines.breaks(fields, knots))
     knots = with_points(knots, landmarks(fields, task.box, frozen, 16))
@@ -120,7 +120,7 @@ def _straight_edges(task: Task, axis: int, frozen: int, knots: Array) -> Array:
     scan = np.union1d(np.linspace(low[axis], high[axis], 97), landmarks(fields, task.box, axis, 16))
     scan = np.unique(np.clip(scan, *reach(task.box, axis)))
     tangents = lines[:1].flips(
-        lambda points: Lines(task.box, axis, points).count_breaks(fields, scan), knots[None]
+        lambda points: SliceLines(task.box, axis, points).count_breaks(fields, scan), knots[None]
     )[0]
     apart = np.abs(tangents[:, None] - straight).min(axis=1, initial=1) > 1e-7
     return np.append(straight, tangents[apart][:_MOST_TANGENTS])
@@ -136,7 +136,7 @@ def frozen_knots(task: Task, axis: int, panels: int) -> list[Array]:
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    lines: Lines
+    lines: SliceLines
     source: Densities
     weights: Array  # they sum to one
     log_marginal: Array  # of the frozen coordinates
@@ -214,7 +214,9 @@ def _rule(key: _TaskKey, axis: int, grid: tuple[bytes, ...], cells: int) -> Rule
     )
 
 
-def _neglected(task: Task, axis: int, lines: Lines, source: Densities, weights: Array, live: Array) -> float:
+def _neglected(
+    task: Task, axis: int, lines: SliceLines, source: Densities, weights: Array, live: Array
+) -> float:
     """Past an open end lies no more mass than in the last slice, or in one more cell as dense as the end."""
     is_outer = np.ones(len(lines), bool)
     is_outer[live] = False
@@ -233,7 +235,7 @@ def _panel_weights(edges: Array, weights: Array) -> Any:
     return sparse.csr_matrix((np.outer(np.diff(edges), weights).ravel(), columns, 5 * np.arange(count + 1)))
 
 
-def interpolate(grid: Sequence[Array], values: Array, lines: Lines) -> Array:
+def interpolate(grid: Sequence[Array], values: Array, lines: SliceLines) -> Array:
     """Rows of values, given on a tensor grid of slices, taken linearly between them and constant beyond."""
     places = np.delete(lines.box.wrap(lines.through), lines.axis, axis=1).T
     cells, shares = [], []

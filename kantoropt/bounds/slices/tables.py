@@ -48,7 +48,7 @@ def by_row(rows: Array, values: Array, count: int) -> Array:
     return table
 
 
-def tamed(tilts: Array) -> Array:
+def clipped_tilts(tilts: Array) -> Array:
     tilts = np.clip(np.nan_to_num(tilts), -_STEEPEST, _STEEPEST)
     return np.where(np.abs(tilts) < 1e-9, 1e-9, tilts)
 
@@ -88,13 +88,13 @@ class Densities:
     low: Array
     high: Array
     masses: Array
-    tilts: Array  # the rise of ln p across each cell, as `tamed` leaves it
+    tilts: Array  # the rise of ln p across each cell, as `clipped_tilts` leaves it
     drift: Array  # if it stands for another density: each cell's mass times its distance from that one
 
     @classmethod
     def exact(cls, low: Array, high: Array, masses: Array, tilts: Array) -> Densities:
         masses = masses / np.maximum(masses.sum(axis=1, keepdims=True), TINY)
-        return cls(low, high, masses, tamed(tilts), np.broadcast_to(0.0, masses.shape))
+        return cls(low, high, masses, clipped_tilts(tilts), np.broadcast_to(0.0, masses.shape))
 
     @classmethod
     def log_linear(cls, edges: Array, logs: Array) -> Densities:

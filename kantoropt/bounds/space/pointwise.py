@@ -11,7 +11,7 @@ import numpy as np
 from kantoropt.bounds.evidence import Dual, Plan, PlanIntegrals
 from kantoropt.bounds.minimum.inner import InnerMinimum
 from kantoropt.bounds.minimum.landscape import Landscape
-from kantoropt.bounds.minimum.sites import MOST_NODES, Search, Sites, search
+from kantoropt.bounds.minimum.sites import MOST_NODES, Sites, SiteSearch, search
 from kantoropt.bounds.space.lattice import measure_lattice
 from kantoropt.bounds.space.pointwise_image import PointwiseImage, Watched, probes_of
 from kantoropt.canonical.diagnosis import involves_entropy, ripple_limits
@@ -65,12 +65,12 @@ class Potential:
         parts += [(float(w), f) for w, f in zip(self.weights, fields, strict=True) if w or not f.is_step]
         return Landscape(combine(parts, task.dim), task.box)
 
-    def search(self, task: Task, grid: int = 0, seed: int = 0, thorough: bool = True) -> Search:
+    def search(self, task: Task, grid: int = 0, seed: int = 0, thorough: bool = True) -> SiteSearch:
         return _searched(task, self.packed.tobytes(), grid, seed, thorough)
 
 
 @lru_cache(maxsize=3)
-def _searched(task: Task, potential: bytes, grid: int, seed: int, thorough: bool) -> Search:
+def _searched(task: Task, potential: bytes, grid: int, seed: int, thorough: bool) -> SiteSearch:
     """An engine and then the bounds ask about the same potential."""
     land = Potential.unpacked(np.frombuffer(potential), task.dim).landscape(task)
     return search(land, *probes_of(_source(task), seed), grid, thorough)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.affine.lagrangian import Lagrangian, Minimum
+from kantoropt.bounds.affine.lagrangian import Lagrangian, MomentMinimum
 from kantoropt.numerics.arrays import EPSILON, Array
 from kantoropt.numerics.newton import newton
 from kantoropt.numerics.symmetric import pack, packed_basis, packing, unpack
@@ -18,7 +18,7 @@ _FIRST_WEIGHT, _LAST_WEIGHT = 0.1, 1e-28
 @dataclass(frozen=True)
 class Ascent:
     multipliers: Array
-    minimum: Minimum | None
+    minimum: MomentMinimum | None
     converged: bool = False
     is_ray: bool = False
 
@@ -26,7 +26,7 @@ class Ascent:
 @dataclass(frozen=True)
 class _Point:
     multipliers: Array
-    minimum: Minimum
+    minimum: MomentMinimum
     gradient: Array
     barrier: float
     barrier_gradient: Array
@@ -34,12 +34,12 @@ class _Point:
     corners: list[Array]  # and of the curvature that information adds to the dual
 
 
-def _curvature_factor(lagrangian: Lagrangian, found: Minimum) -> Array:
+def _curvature_factor(lagrangian: Lagrangian, found: MomentMinimum) -> Array:
     """J with J J^T = minus the dual's Hessian: the rows' gradients, whitened by the inner problem's."""
     shape, count, pieces = found.shape, lagrangian.count, []
     parts = (shape.shift[:, None], shape.slope)
-    for bowls, part, whitener in zip(lagrangian.parts, parts, found.whiteners, strict=False):
-        pieces.append(whitener.T @ (2 * bowls.matrix[1:] @ part + bowls.linear[1:]) / np.sqrt(2))
+    for terms, part, whitener in zip(lagrangian.parts, parts, found.whiteners, strict=False):
+        pieces.append(whitener.T @ (2 * terms.matrix[1:] @ part + terms.linear[1:]) / np.sqrt(2))
     whitener, widths, pulls = found.whiteners[2], found.widths, found.pulls
     bends = whitener.T @ lagrangian.parts[2].matrix[1:] @ whitener
     sums = widths[:, None] + widths
@@ -61,7 +61,7 @@ class _Barrier:
         self.lagrangian = lagrangian
         self.cones = [block for block in lagrangian.blocks if block.size]
         self.bases = {block.size: packed_basis(block.size) for block in self.cones}
-        tables = [table for bowls in lagrangian.parts for table in (bowls.matrix, bowls.linear)]
+        tables = [table for terms in lagrangian.parts for table in (terms.matrix, terms.linear)]
         entries = np.hstack([table.reshape(len(table), -1) for table in (*tables, lagrangian.kappas)])
         sizes = np.abs(entries[1:]).max(axis=1)
         self.moving = (sizes > 1e-13) | (np.abs(lagrangian.constants[1:]) > 1e-10)

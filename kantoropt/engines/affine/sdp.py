@@ -20,14 +20,14 @@ def propose(lagrangian: Lagrangian) -> Array | None:
     cost, rows = cp.Constant(0.0), cp.Constant(lagrangian.constants)
     lifts = []
     origins = (shapes.start.shift[:, None], shapes.start.slope, shapes.start.scatter)
-    for bowls, origin in zip(lagrangian.parts, origins, strict=True):
+    for terms, origin in zip(lagrangian.parts, origins, strict=True):
         if not origin.size:
             continue
         # `square` stands for part @ part.T, which a Schur complement bounds from below.
         part, square = cp.Variable(origin.shape), cp.Variable((len(origin), len(origin)), symmetric=True)
         lifts.append(cp.bmat([[square, part], [part.T, np.eye(origin.shape[1])]]) >> 0)
         cost += cp.trace(square) - 2 * cp.sum(cp.multiply(origin, part))
-        for table, variable in ((bowls.matrix, square), (bowls.linear, part)):
+        for table, variable in ((terms.matrix, square), (terms.linear, part)):
             rows += table.reshape(len(table), -1) @ cp.vec(variable, order="C")
     if lagrangian.kappas.any():
         log_volume = cp.Variable()

@@ -73,13 +73,13 @@ def first_box(program: Program, start: Array) -> Array:
                 if miss > 0 or cone.kind == "free":
                     boxes.append(start - miss * line.vector / (line.vector @ line.vector))
             elif row.kappa > 0 and not (task.box.periodic.any() or task.frozen.any()):
-                heart = _heart(task, row.scaled(1 / row.kappa, task.dim).field, start)
+                heart = _mode(task, row.scaled(1 / row.kappa, task.dim).field, start)
                 if ((heart < start[0]) | (heart > start[1])).any():
                     boxes.append(heart + np.array([[-1.0], [1.0]]))
     return _within_walls(task, np.where(_is_ruled(task), [task.box.lower, task.box.upper], hull(*boxes)))
 
 
-def _heart(task: Task, energy: Field, start: Array) -> Array:
+def _mode(task: Task, energy: Field, start: Array) -> Array:
     """A place where exp(-energy) has much of its mass. A reference may lie far from the start."""
     farthest = np.clip([[-_FARTHEST], [_FARTHEST]], task.box.lower, task.box.upper)
     everywhere = Boxes.joined([Boxes(start[:1], start[1:]), shells(*start, *farthest)])

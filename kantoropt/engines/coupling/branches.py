@@ -35,7 +35,7 @@ def _place(solved: Solved) -> Branch:
     return point_branch(task, mean, np.sqrt(masses @ (places - mean) ** 2))
 
 
-class _Tree:
+class _GridTree:
     def __init__(self, problem: GridProblem, start: Solved, rtol: float) -> None:
         self.problem, self.rtol = problem, rtol
         self.best: Solved | None = None
@@ -100,7 +100,7 @@ def solve_by_branches(relaxed: Solved, rtol: float) -> tuple[Solved, Node[Bounde
     except Infeasible:
         box = boxes.widened(task, box, share=0.3)
     for _ in range(_MOST_BOXES):
-        tree = _Tree(boxes.lay(problem.program, boxes.bulk(task, task.source), box, count), start, rtol)
+        tree = _GridTree(boxes.lay(problem.program, boxes.bulk(task, task.source), box, count), start, rtol)
         tree.search()
         if tree.best is None:
             everything = list(range(len(task.conditions)))

@@ -21,7 +21,7 @@ _NEAR_ENOUGH = 30  # times the tolerance
 
 
 @dataclass(frozen=True)
-class Run:
+class SolverRun:
     """The variables and duals of the problem hold the last iterate if it is usable."""
 
     status: str  # Clarabel's own word
@@ -33,7 +33,7 @@ class Run:
         return self.error < _USABLE
 
 
-def run(problem: cp.Problem, tolerance: float) -> Run:
+def run(problem: cp.Problem, tolerance: float) -> SolverRun:
     """Solve, and try other settings until the error is small enough. The bounds judge what comes out."""
     tolerance = float(np.clip(tolerance, 1e-12, _LOOSEST))
     enough = _NEAR_ENOUGH * max(tolerance, 3e-10)
@@ -64,8 +64,8 @@ def run(problem: cp.Problem, tolerance: float) -> Run:
     return best
 
 
-def _judge(raw: Any) -> Run:
+def _judge(raw: Any) -> SolverRun:
     status, gap = str(raw.status), abs(raw.obj_val - raw.obj_val_dual)
     error = float(np.max([raw.r_prim, raw.r_dual, gap / max(1.0, abs(raw.obj_val))]))
     has_point = status in ("Solved", "AlmostSolved", *_STOPPED) and np.isfinite(error)
-    return Run(status, error if has_point else np.inf, gap)
+    return SolverRun(status, error if has_point else np.inf, gap)

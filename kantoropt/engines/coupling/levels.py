@@ -117,7 +117,7 @@ def _feasible_box(program: Program, start: Array, count: int) -> Array:
 def solve_finest(program: Program, count: int, rtol: float) -> Solved:
     """The optimum on `count` cells per axis, in a box that does not bind."""
     task, start = program.task, boxes.bulk(program.task, program.task.source)
-    box = proven = _feasible_box(program, start, count)
+    box = feasible = _feasible_box(program, start, count)
     counts, may_shrink, before = _counts(task.dim, count), True, None
     rim_masses: list[float] = []
     for _ in range(_MOST_MOVES):
@@ -125,15 +125,15 @@ def solve_finest(program: Program, count: int, rtol: float) -> Solved:
         try:
             solved = solve_near(problem, before, rtol if last else _ROUGH)
         except BadConvex:  # the function may count on the size of the grid, or on its ends
-            if last and box is proven:
+            if last and box is feasible:
                 raise
             solved = None
         if not isinstance(solved, Solved):
             if not last:
                 counts = counts[1:]
             else:
-                _require_way_back(solved, problem, box, proven)
-                box, may_shrink = proven, False
+                _require_way_back(solved, problem, box, feasible)
+                box, may_shrink = feasible, False
             continue
         before, found = solved, boxes.fit(problem, solved.masses, solved.prices.rows)
         roomy = (np.ptp(found.snug, axis=0) < (0.55 if last else 0.7) * np.ptp(box, axis=0)).any()
@@ -153,14 +153,14 @@ def solve_finest(program: Program, count: int, rtol: float) -> Solved:
     raise boxes.no_box()
 
 
-def _require_way_back(closest: Nearest | None, problem: GridProblem, box: Array, proven: Array) -> None:
+def _require_way_back(closest: Nearest | None, problem: GridProblem, box: Array, feasible: Array) -> None:
     """The finest grid failed in this box. Going back to the one that could meet the task must make sense."""
-    if box is proven:
+    if box is feasible:
         raise InputError(
             f"Clarabel found no optimum on {problem.target.count} points per axis, although masses on that "
             "grid can meet the task. It may leave almost no room: loosen a constraint, or try another grid."
         )
-    if closest and not closest.feasible and (np.ptp(proven, axis=0) > 8 * np.ptp(box, axis=0)).any():
+    if closest and not closest.feasible and (np.ptp(feasible, axis=0) > 8 * np.ptp(box, axis=0)).any():
         raise infeasible(closest, problem)  # it was met only by cells too large to see the task
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import MEMORY_LIMIT, Answer, Diverged, Escaped, Rippled, Settings
 from kantoropt.engines.entropic.boxes import deepest_well
-from kantoropt.engines.entropic.schedule import Schedule
+from kantoropt.engines.entropic.schedule import LevelSchedule
 from kantoropt.errors import InputError
 
 _BYTES_PER_CELL = {2: 1800, 3: 3000}
@@ -31,7 +31,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
 
 
 def _levels(program: Program, settings: Settings, last: int) -> Iterator[Answer]:
-    schedule = Schedule(program, settings, last)
+    schedule = LevelSchedule(program, settings, last)
     while not schedule.finished:
         yield schedule.advance()
         yield from schedule.polish()
@@ -42,11 +42,11 @@ def _levels(program: Program, settings: Settings, last: int) -> Iterator[Answer]
             return
 
 
-def _into_the_well(program: Program, settings: Settings, whole: Schedule) -> Iterator[Answer]:
+def _into_the_well(program: Program, settings: Settings, whole: LevelSchedule) -> Iterator[Answer]:
     """No even grid holds both a thin well and its surroundings. But all the mass may go into the well."""
     with suppress(Diverged, Escaped, InputError, Rippled):
         if (well := deepest_well(whole.blurred.state, whole.blurred.multipliers)) is not None:
-            schedule = Schedule(program, settings, whole.last, well)
+            schedule = LevelSchedule(program, settings, whole.last, well)
             yield schedule.advance()
             yield from itertools.islice(schedule.polish(), 1)
 

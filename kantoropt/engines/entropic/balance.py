@@ -14,10 +14,10 @@ from functools import cached_property
 
 import numpy as np
 
-from kantoropt.engines.entropic.level import CellEnergies, Level
+from kantoropt.engines.entropic.level import CellEnergies, GridLevel
 from kantoropt.engines.entropic.preconditioner import Preconditioner
 from kantoropt.numerics.arrays import Array, log_sum_exp
-from kantoropt.numerics.grid_transform import Kernel
+from kantoropt.numerics.grid_transform import GibbsKernel
 from kantoropt.numerics.newton import newton
 
 _MOST_STEPS, _MOST_CUTS, _SHRINK = 40, 4, 1 / 3
@@ -28,7 +28,7 @@ _DEEPEST = 40.0
 class Balance:
     """A guess at h, and all that follows from it."""
 
-    def __init__(self, level: Level, energies: CellEnergies | None, potential: Array) -> None:
+    def __init__(self, level: GridLevel, energies: CellEnergies | None, potential: Array) -> None:
         self.level, self.energies, self.potential = level, energies, potential
         blur, xs, ys = level.blur, level.xs, level.ys
         if energies is None:
@@ -43,9 +43,9 @@ class Balance:
             final_term = float(gains.max() + weight * log_sum_exp(logs))
         self.final = np.exp(self.log_final)
         self.price = potential - blur * self.log_final
-        self.forward = Kernel(self.price, ys, xs, blur)
+        self.forward = GibbsKernel(self.price, ys, xs, blur)
         self.source_potential = self.forward.least
-        self.backward = Kernel(-self.source_potential - blur * level.log_source, xs, ys, blur)
+        self.backward = GibbsKernel(-self.source_potential - blur * level.log_source, xs, ys, blur)
         self.residual = -self.backward.least - potential
         larger = np.exp(np.minimum(self.log_final + np.maximum(self.residual / blur, 0), 0))
         self.error = float(np.vdot(larger, np.abs(self.residual))) / blur  # about the misplaced mass
@@ -140,11 +140,11 @@ class Balance:
         """psi, with the first-order effect of the blur taken off."""
         energies, half = self.energies, self.level.blur / 2
         smooth = energies is not None and not len(energies.cut) and energies.kappa < 20 * half
-        return self.potential - half * _tamed(self.log_final, 1e6 / half if smooth else _DEEPEST)
+        return self.potential - half * _floored(self.log_final, 1e6 / half if smooth else _DEEPEST)
 
     @cached_property
     def sharp_source_potential(self) -> Array:
-        return self.source_potential + self.level.blur / 2 * _tamed(self.level.log_source)
+        return self.source_potential + self.level.blur / 2 * _floored(self.level.log_source)
 
     @cached_property
     def cost(self) -> float:
@@ -154,7 +154,7 @@ class Balance:
         return transport + (0.0 if self.energies is None else max(float(self.functionals[0]), 0.0))
 
 
-def _tamed(logs: Array, depth: float = _DEEPEST) -> Array:
+def _floored(logs: Array, depth: float = _DEEPEST) -> Array:
     """ln of masses, level in the far tails, and carried from the nearest cell into empty ones."""
     if (empty := logs == -np.inf).any():
         from scipy.ndimage import distance_transform_edt
@@ -163,13 +163,13 @@ def _tamed(logs: Array, depth: float = _DEEPEST) -> Array:
     return np.logaddexp(logs - logs.max(), -depth)
 
 
-def transform_back(level: Level, sharp_source_potential: Array) -> Array:
+def transform_back(level: GridLevel, sharp_source_potential: Array) -> Array:
     """The h that goes with a potential on the source's nodes."""
-    values = level.blur * (_tamed(level.log_source) / 2 - level.log_source) - sharp_source_potential
-    return -Kernel(values, level.xs, level.ys, level.blur).least
+    values = level.blur * (_floored(level.log_source) / 2 - level.log_source) - sharp_source_potential
+    return -GibbsKernel(values, level.xs, level.ys, level.blur).least
 
 
-def settle(level: Level, energies: CellEnergies | None, guess: Array, tolerance: float) -> Balance:
+def settle(level: GridLevel, energies: CellEnergies | None, guess: Array, tolerance: float) -> Balance:
     """Drive the share of mass that arrives in the wrong cell below the tolerance.
 
     A step must lower the norm of the residual or raise the dual. The dual alone is blind to the tails, and

@@ -10,7 +10,7 @@ from kantoropt.engines.base import Escaped
 from kantoropt.engines.cone_step import newton_step
 from kantoropt.engines.entropic.balance import Balance, settle, transform_back
 from kantoropt.engines.entropic.boxes import narrowed, reaching, runaway, shaped, widened
-from kantoropt.engines.entropic.level import Level
+from kantoropt.engines.entropic.level import GridLevel
 from kantoropt.engines.multipliers import Response, first_guess, search
 from kantoropt.numerics.arrays import Array, shortest
 from kantoropt.numerics.even_grid import EvenGrid
@@ -81,19 +81,19 @@ class BlurredProblem:
         if self.escaping:
             raise Escaped
 
-    def _level(self, xs: EvenGrid, ys: EvenGrid) -> Level:
-        return Level(
+    def _level(self, xs: EvenGrid, ys: EvenGrid) -> GridLevel:
+        return GridLevel(
             self.program, *shaped(xs, ys, self.count, self.even, self.program.task.box), self.softness
         )
 
-    def _settle(self, level: Level, guess: Array) -> Balance:
+    def _settle(self, level: GridLevel, guess: Array) -> Balance:
         state = settle(level, level.energies(self.multipliers), guess, self.tolerance)
         if state.converged or level.ys.size > 20_000:
             return state
         fresh = self._from_scratch(level)
         return fresh if fresh.error < state.error else state
 
-    def _from_scratch(self, level: Level) -> Balance:
+    def _from_scratch(self, level: GridLevel) -> Balance:
         """Start from the map of box onto box, under a heavy blur."""
         xs, ys, blur = level.xs, level.ys, level.blur
         turning = xs.closed | ys.closed

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kantoropt.bounds.entropic.cell_moments import portions
-from kantoropt.bounds.entropic.cell_rules import blocks, rough_cells
+from kantoropt.bounds.entropic.cell_moments import discretised
+from kantoropt.bounds.entropic.cell_rules import rough_cells, rule_points
 from kantoropt.canonical.field import Field
 from kantoropt.canonical.measure import Measure
 from kantoropt.canonical.program import Program
@@ -34,7 +34,7 @@ class FieldSamples:
 
     def __init__(self, grid: EvenGrid, fields: list[Field]) -> None:
         rough = rough_cells(grid.edges, fields)
-        found = list(blocks(grid.edges, rough, rough, order=1, most_points=max(30_000, grid.size)))
+        found = list(rule_points(grid.edges, rough, rough, order=1, most_points=max(30_000, grid.size)))
         self.cut = np.flatnonzero(rough)
         inner = np.concatenate([points for _, points, _ in found]) if found else np.zeros((0, 1, grid.dim))
         points = np.concatenate([grid.points, inner.reshape(-1, grid.dim)])
@@ -62,7 +62,7 @@ class FieldSamples:
         return CellEnergies(kappa, energy, means, negentropy, self.cut, scatter)
 
 
-class Level:
+class GridLevel:
     """Source masses at the nodes `xs`, the Lagrangian at the nodes `ys`, and the blur between them."""
 
     def __init__(self, program: Program, xs: EvenGrid, ys: EvenGrid, softness: float = 1.0) -> None:
@@ -88,6 +88,6 @@ class Level:
 
 
 def _log_masses(measure: Measure, grid: EvenGrid) -> Array:
-    cut = portions(measure, grid)
+    cut = discretised(measure, grid)
     logs = cut.fine.log_mass[cut.core]
     return logs - log_sum_exp(logs)

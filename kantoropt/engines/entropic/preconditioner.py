@@ -11,19 +11,19 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from kantoropt.engines.entropic.level import Level
+from kantoropt.engines.entropic.level import GridLevel
 from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.even_grid import EvenGrid, along_axes
-from kantoropt.numerics.grid_transform import Kernel
+from kantoropt.numerics.grid_transform import GibbsKernel
 
 
 class Linearised(Protocol):
     """The state of the blurred problem, as far as its linearisation needs it."""
 
-    level: Level
+    level: GridLevel
     final: Array
-    forward: Kernel
-    backward: Kernel
+    forward: GibbsKernel
+    backward: GibbsKernel
     stiffness: float
     damping: float
 

@@ -15,16 +15,16 @@ from kantoropt.canonical.field import curved_leaves
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.entropic.blurred import BlurredProblem
-from kantoropt.engines.entropic.polish import polished
-from kantoropt.engines.entropic.repair import (
+from kantoropt.engines.entropic.plans import (
     Family,
-    PricedPlan,
+    MeasuredPlan,
     Repair,
     cell_plans_of,
     dual_of,
     maps_of,
     onto_fixed_target,
 )
+from kantoropt.engines.entropic.polish import polished
 from kantoropt.engines.multipliers import first_guess
 from kantoropt.numerics.arrays import Array, tensor_points
 from kantoropt.numerics.even_grid import EvenGrid
@@ -41,7 +41,7 @@ _EASY_STEPS = 7
 _LATTICE = 0.1  # what the grid adds to the softness, in the cost of a cell plan
 
 
-class Schedule:
+class LevelSchedule:
     def __init__(
         self, program: Program, settings: Settings, last: int, confined: EvenGrid | None = None
     ) -> None:
@@ -70,7 +70,7 @@ class Schedule:
         if (
             self.fixed
             or not is_fair
-            or not np.inf > self.upper - self.lower > 10 * max(self.waste(_SHARP), self.allowance)
+            or not np.inf > self.upper - self.lower > 10 * max(self.cell_gap(_SHARP), self.allowance)
         ):
             return False
         grid = self.blurred.state.level.ys.resized([self.last // 4] * self.dim)
@@ -78,7 +78,7 @@ class Schedule:
         thin = (thin_cells(corners, leaf) for leaf in curved_leaves(self.program.fields) if not leaf.switches)
         return any(cells.any() for cells in thin)
 
-    def waste(self, softness: float) -> float:
+    def cell_gap(self, softness: float) -> float:
         """What a cell plan costs above the optimum: the blur, and the spread within cells at both ends."""
         xs, ys = self.blurred.state.level.xs, self.blurred.state.level.ys
         blur = (softness + _LATTICE) * (xs.step * ys.step).max()
@@ -88,8 +88,8 @@ class Schedule:
         """Solve the next level."""
         blurred = self.blurred
         if self.fixed:  # misplaced mass is carried across the whole box
-            waste = self.waste(self.sharpest) * (blurred.count / self.count) ** 2
-            blurred.tolerance = float(np.clip(1e-3 * waste, 1e-8, 1e-4))
+            cell_gap = self.cell_gap(self.sharpest) * (blurred.count / self.count) ** 2
+            blurred.tolerance = float(np.clip(1e-3 * cell_gap, 1e-8, 1e-4))
         else:  # it costs kappa times its square
             blurred.tolerance = float(np.clip(0.03 * np.sqrt(self.allowance / (1 + self._kappa)), 1e-7, 1e-3))
         blurred.refine(self.count)
@@ -115,25 +115,25 @@ class Schedule:
             return
         most = self.last if blurred.even else 10**4
         like = self._blurred_dual()
-        start, waste = blurred.multipliers, self.waste(_SHARP)
-        for best, side in polished(program, state, start, self.allowance, most, lambda: self.lower, waste):
+        start, cell_gap = blurred.multipliers, self.cell_gap(_SHARP)
+        for best, side in polished(program, state, start, self.allowance, most, lambda: self.lower, cell_gap):
             self.polishes_left = 0
             self.upper = min(self.upper, best.upper)
             if self.upper - self.lower > 0.9 * self.allowance:
                 self._offer(replace(like, potential=side.psi(), multipliers=side.state.multipliers))
             yield self._answer(best, side.grid.shape)
-        finest = waste * (blurred.count / self.last) ** 2
+        finest = cell_gap * (blurred.count / self.last) ** 2
         if not (self.polishes_left or blurred.even) and self.upper - self.lower < finest:
             self.finished = True  # no cell plan that fits in memory would do better
 
-    def _answer(self, best: PricedPlan, shape: tuple[int, ...]) -> Answer:
+    def _answer(self, best: MeasuredPlan, shape: tuple[int, ...]) -> Answer:
         plan = best.plan if best.upper < np.inf or self.finished else None
         prices = self.program.by_condition(best.multipliers)
         return Answer(plan, self.dual, prices, " x ".join(map(str, shape)), best.multipliers)
 
-    def _evidence(self) -> PricedPlan:
+    def _evidence(self) -> MeasuredPlan:
         state, multipliers = self.blurred.state, self.blurred.multipliers
-        cell_plans, waste = cell_plans_of(state, multipliers), self.waste(self.blurred.softness)
+        cell_plans, cell_gap = cell_plans_of(state, multipliers), self.cell_gap(self.blurred.softness)
         maps = None if self.cells_only else maps_of(state)
         curvature = np.zeros((0, 0)) if self.fixed else state.curvature
         state.release()
@@ -146,15 +146,15 @@ class Schedule:
         else:
             repair = Repair(self.program, multipliers, curvature, self.allowance, floor)
             if maps is None:
-                strain = 0.05 * max(self.allowance, waste)
-                best = repair.in_stages(cell_plans, lambda aim: (self._cell_plans_at(aim), curvature), strain)
+                rise = 0.05 * max(self.allowance, cell_gap)
+                best = repair.in_stages(cell_plans, lambda aim: (self._cell_plans_at(aim), curvature), rise)
             else:
-                best = repair(maps, max(floor, state.cost) + 2 * waste)
+                best = repair(maps, max(floor, state.cost) + 2 * cell_gap)
         if maps is not None:
-            self.map_losses += not best.upper - floor < self.waste(self.sharpest)
+            self.map_losses += not best.upper - floor < self.cell_gap(self.sharpest)
             # A soft cell plan is only a stand-by. The sharp one of a later level will do better.
-            if (self.finished or self.upper == np.inf) and not best.upper - floor < 0.7 * waste:
-                best = min(best, repair(cell_plans), key=lambda priced: priced.upper)
+            if (self.finished or self.upper == np.inf) and not best.upper - floor < 0.7 * cell_gap:
+                best = min(best, repair(cell_plans), key=lambda measured: measured.upper)
         if not dual_is_fresh and best.upper - floor > self.allowance:
             self._offer(self._blurred_dual())
         self.upper = min(self.upper, best.upper)
@@ -174,23 +174,23 @@ class Schedule:
         if lower >= self.lower:
             self.dual, self.lower = dual, lower
 
-    def _choose_next(self, best: PricedPlan) -> None:
+    def _choose_next(self, best: MeasuredPlan) -> None:
         """The gap of a cell plan falls as the square of the cell, and that of a map faster."""
         blurred, gap = self.blurred, max(best.upper - max(self.lower, 0.0), 0.0)
-        sharp = self.waste(self.sharpest)
+        sharp = self.cell_gap(self.sharpest)
         if best.plan.kind == "cell_plan":  # the rest of its gap is the dual's, or the task's roughness
             sharp = gap if blurred.softness == self.sharpest and gap < 5 * sharp else 1.05 * sharp
         needed = 1.05 * np.sqrt(sharp / self.allowance)
         jumps = self._cut_mass > _MOST_CUT
         if jumps and self._has_steps and gap / self.allowance > needed:
             self.cells_only = True  # at a step, the gap of a map falls only as the cell
-        if not self.cells_only and gap > self.waste(self.sharpest):
-            tried = self.count >= _FAIR_TRIAL[self.dim] and gap > 2 * self.waste(self.sharpest)
+        if not self.cells_only and gap > self.cell_gap(self.sharpest):
+            tried = self.count >= _FAIR_TRIAL[self.dim] and gap > 2 * self.cell_gap(self.sharpest)
             reachable = self.count * needed < _AFFORDABLE[self.dim]
             self.cells_only = (tried and reachable) or self.map_losses >= (2 if jumps else 3)
         if self.cells_only and self.count >= 0.75 * _FAIR_TRIAL[self.dim]:
             blurred.inherits = True
-            finest = self.waste(self.sharpest) * (self.count / self.last) ** 2
+            finest = self.cell_gap(self.sharpest) * (self.count / self.last) ** 2
             blurred.softness, blurred.tail = (
                 self.sharpest,
                 self._tail(5e-4 * max(self.allowance, finest), 10.0),

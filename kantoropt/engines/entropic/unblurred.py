@@ -13,7 +13,7 @@ from kantoropt.bounds.entropic.spline_minimum import SplineMinimum
 from kantoropt.canonical.program import Program
 from kantoropt.engines.entropic.balance import Balance
 from kantoropt.engines.entropic.monge_ampere import Equation, Iterate
-from kantoropt.engines.entropic.repair import Family
+from kantoropt.engines.entropic.plans import Family
 from kantoropt.numerics.arrays import Array, log_sum_exp, tensor_points
 from kantoropt.numerics.even_grid import EvenGrid
 from kantoropt.numerics.newton import newton
@@ -28,7 +28,7 @@ _SUPERCONVERGENT = 0.5 - 0.5 / np.sqrt(3)  # this far from a knot, a spline's He
 _LARGEST_DEFECT = 0.05
 
 
-class Unsolved(Exception):
+class NotConverged(Exception):
     pass
 
 
@@ -45,7 +45,7 @@ class UnblurredMap:
         guess = blurred.sharp_target_potential if inverse else -blurred.sharp_source_potential
         try:
             self._settle(equation, Spline(own, guess, smoothing=True), multipliers)
-        except Unsolved:
+        except NotConverged:
             self._settle(equation, None, multipliers)
 
     @property
@@ -84,7 +84,7 @@ class UnblurredMap:
                 break
             found = state
         if found is None:
-            raise Unsolved
+            raise NotConverged
         self.state = found
         for _ in range(2 if self.program.task.target else 0):  # every bit of misplaced mass is paid for
             offsets = self.state.offsets + self._defect() - self.state.residual

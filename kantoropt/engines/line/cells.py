@@ -19,7 +19,7 @@ _FORBIDDING = 1e60  # a higher field would be felt even by the least mass
 
 
 @dataclass(frozen=True)
-class State:
+class LineState:
     log_masses: Array
     masses: Array
     starts: Array  # the n + 1 places in the source between which each cell's mass comes
@@ -28,7 +28,7 @@ class State:
     turn: float  # on a circle, the cumulative mass of the source at the first start
 
 
-class Cells:
+class LineCells:
     """The cells between the nodes, less those that are forbidden and the slivers inside breaks."""
 
     def __init__(self, program: Program, table: MassTable, nodes: Array, slivers: Array) -> None:
@@ -58,7 +58,7 @@ class Cells:
         self.links = (before_width + self.widths) / 2 + gap
         self.pivots = before + gap * (gap + self.widths) / (2 * self.links)
 
-    def state(self, log_masses: Array, turn: float, table: MassTable | None = None) -> State:
+    def state(self, log_masses: Array, turn: float, table: MassTable | None = None) -> LineState:
         table = table or self.table
         log_masses = np.maximum(log_masses - log_sum_exp(log_masses), LEAST_LOG_MASS)
         masses = np.exp(log_masses)
@@ -71,7 +71,7 @@ class Cells:
         steps = 2 * self.links[1:] * (starts[1:-1] - self.pivots[1:])
         middle = int(masses.argmax())
         potential = np.concatenate([-steps[:middle][::-1].cumsum()[::-1], [0], steps[middle:].cumsum()])
-        return State(log_masses, masses, starts, densities, potential, turn)
+        return LineState(log_masses, masses, starts, densities, potential, turn)
 
     def _round_the_circle(self, table: MassTable, below: Array, turn: float) -> tuple[Array, Array, float]:
         """Find the turn at which psi closes, by Newton's method inside a bracket."""
@@ -101,16 +101,16 @@ class Cells:
         """u at the sample points of each cell."""
         return self.samples[0] + np.tensordot(multipliers, self.samples[1:], 1)
 
-    def residuals(self, state: State) -> Array:
+    def residuals(self, state: LineState) -> Array:
         negentropy = state.masses @ (state.log_masses - self.log_widths)
         return self.averages[1:] @ state.masses + self.program.kappas * negentropy + self.constants
 
-    def log_changes(self, state: State, kappa: float, pulls: Array) -> Array:
+    def log_changes(self, state: LineState, kappa: float, pulls: Array) -> Array:
         """To first order, the change in the log masses if u is lowered by each row of the pulls."""
         pulls = pulls - (pulls @ state.masses)[:, None]
         return (pulls + self._potential_changes(state, kappa, pulls)) / kappa
 
-    def _potential_changes(self, state: State, kappa: float, pulls: Array) -> Array:
+    def _potential_changes(self, state: LineState, kappa: float, pulls: Array) -> Array:
         """The change in psi that goes with it, for pulls of zero mean."""
         if len(self.links) == 1:
             return -pulls
@@ -129,12 +129,12 @@ class Cells:
         across = springs[0] * (both[0] - both[-1])
         return (both[:, :-1] - np.outer(both[:, -1], across[:-1] / (1 + across[-1]))).T
 
-    def pull(self, state: State, multipliers: Array) -> Array:
+    def pull(self, state: LineState, multipliers: Array) -> Array:
         """Minus the gradient of the Lagrangian. It is the same in every cell at the minimum."""
         kappa, energy = self.weights(multipliers)
         return state.potential - energy - kappa * (state.log_masses - self.log_widths)
 
-    def dual_starts(self, state: State, multipliers: Array) -> Array:
+    def dual_starts(self, state: LineState, multipliers: Array) -> Array:
         """The starts after one more Newton step. In a void, the masses alone place them badly."""
         kappa, pull = self.weights(multipliers)[0], self.pull(state, multipliers)
         shifts = self._potential_changes(state, kappa, pull[None] - pull @ state.masses)[0]
@@ -142,7 +142,7 @@ class Cells:
         slides[0] *= bool(self.period)
         return state.starts + np.append(slides, slides[0])
 
-    def curvature(self, state: State, multipliers: Array) -> Array:
+    def curvature(self, state: LineState, multipliers: Array) -> Array:
         gradients = self.averages[1:] + np.outer(self.program.kappas, state.log_masses - self.log_widths)
         gradients = gradients - (gradients @ state.masses)[:, None]
         matrix = gradients * state.masses @ self.log_changes(state, self.weights(multipliers)[0], gradients).T

@@ -12,11 +12,11 @@ from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Settings
 from kantoropt.engines.line.box import LineBox, first_multipliers, within_reach
-from kantoropt.engines.line.cells import LEAST_LOG_MASS, Cells, State
+from kantoropt.engines.line.cells import LEAST_LOG_MASS, LineCells, LineState
 from kantoropt.engines.line.maps import dual_of, plan_of
 from kantoropt.engines.line.mesh import carried, first_nodes, gaps, remesh
 from kantoropt.engines.line.newton import floored_table, minimise
-from kantoropt.engines.multipliers import Found, Response, search
+from kantoropt.engines.multipliers import DualPoint, Response, search
 from kantoropt.engines.repair import Trial, repair
 from kantoropt.numerics.arrays import Array
 
@@ -48,9 +48,9 @@ class _Solver:
         self.settled: Array | None = None  # the multipliers whose minimum the state is
         self.measured: tuple[Array, Array] | None = None  # multipliers, and map less cells there
 
-    def _cells(self, nodes: Array) -> Cells:
+    def _cells(self, nodes: Array) -> LineCells:
         pairs = self.box.breaks
-        return Cells(self.program, self.table, nodes, pairs[pairs[:, 0] < pairs[:, 1], 0])
+        return LineCells(self.program, self.table, nodes, pairs[pairs[:, 0] < pairs[:, 1], 0])
 
     def remesh(self, multipliers: Array, effort: Array, count: int) -> None:
         cells = self._cells(remesh(self.cells, self.state, self.base, effort, count))
@@ -100,7 +100,7 @@ class _Solver:
     def evidence(self, multipliers: Array) -> tuple[Polyline, SlopeDual]:
         return plan_of(self.cells, self.state), dual_of(self.cells, self.state, multipliers, self.box.breaks)
 
-    def measure(self, multipliers: Array) -> Trial[tuple[Cells, State]]:
+    def measure(self, multipliers: Array) -> Trial[tuple[LineCells, LineState]]:
         """What the present map achieves on the continuum. That differs a little from what the cells do."""
         modelled, tolerances = self.cells.residuals(self.state), self.tolerances(_REPAIRED)
         if self.measured is not None:
@@ -139,7 +139,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
 
 
 def _levels(program: Program, settings: Settings) -> Iterator[Answer]:
-    def solve(box: LineBox) -> tuple[tuple[_Solver, Found], Array, float]:
+    def solve(box: LineBox) -> tuple[tuple[_Solver, DualPoint], Array, float]:
         solver = _Solver(program, box)
         found = search(
             program,
@@ -169,7 +169,9 @@ def _levels(program: Program, settings: Settings) -> Iterator[Answer]:
             return
 
 
-def _refine(solver: _Solver, found: Found, settings: Settings, level: int, fewest: int) -> tuple[Found, int]:
+def _refine(
+    solver: _Solver, found: DualPoint, settings: Settings, level: int, fewest: int
+) -> tuple[DualPoint, int]:
     """Place cells until the predicted width meets this level's aim. Returns how many that took."""
     wanted, reached = 0, False
     for _ in range(8):

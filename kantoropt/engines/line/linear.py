@@ -13,7 +13,7 @@ from kantoropt.canonical.line_measure import on_line
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Answer, Diverged, Settings
 from kantoropt.engines.line.box import LineBox, first_multipliers, spaced, within_reach
-from kantoropt.engines.multipliers import Found, Response, search
+from kantoropt.engines.multipliers import DualPoint, Response, search
 from kantoropt.numerics.arrays import Array, subdivide, with_points
 
 _FIRST_NODES = 500
@@ -145,7 +145,7 @@ class _Minimiser:
 
 
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
-    def solve(box: LineBox) -> tuple[tuple[_Minimiser, Found], Array, float]:
+    def solve(box: LineBox) -> tuple[tuple[_Minimiser, DualPoint], Array, float]:
         minimiser = _Minimiser(program, box, subdivide(box.nodes, _FIRST_NODES // len(box.nodes) + 1))
         start = first_multipliers(program, minimiser.respond, settings.start)
         found = search(program, minimiser.respond, start, row_tolerances(program, 1e-7))

@@ -4,7 +4,7 @@ import numpy as np
 
 from kantoropt.bounds.line.duals import SlopeDual
 from kantoropt.bounds.line.polyline import Polyline
-from kantoropt.engines.line.cells import Cells, State
+from kantoropt.engines.line.cells import LineCells, LineState
 from kantoropt.engines.line.mesh import uneven
 from kantoropt.numerics.arrays import Array
 
@@ -12,7 +12,7 @@ _EMPTY = -200.0  # ln of a mass far below that of any tail that the source keeps
 _LIGHT_TAIL = 1e-13  # a mass that no bracket shows, so that the potential may be eased beyond it
 
 
-def plan_of(cells: Cells, state: State) -> Polyline:
+def plan_of(cells: LineCells, state: LineState) -> Polyline:
     """The map through the nodes, bent inside uneven cells so as to fill each evenly."""
     line, table, period = _through_nodes(cells, state, state.starts), cells.table, cells.period
     first = line.starts[0]
@@ -31,7 +31,7 @@ def plan_of(cells: Cells, state: State) -> Polyline:
     return Polyline(np.maximum.accumulate(starts[order]), ends[order])
 
 
-def dual_of(cells: Cells, state: State, multipliers: Array, breaks: Array) -> SlopeDual:
+def dual_of(cells: LineCells, state: LineState, multipliers: Array, breaks: Array) -> SlopeDual:
     """In the far tails the cells are wide, and any excess of psi would swamp the partition integral."""
     line = _through_nodes(cells, state, cells.dual_starts(state, multipliers))
     starts, kept = line.starts, np.ones(len(line.starts), bool)
@@ -45,7 +45,7 @@ def dual_of(cells: Cells, state: State, multipliers: Array, breaks: Array) -> Sl
     return SlopeDual(multipliers, starts[kept], line.ends[kept])
 
 
-def _through_nodes(cells: Cells, state: State, starts: Array) -> Polyline:
+def _through_nodes(cells: LineCells, state: LineState, starts: Array) -> Polyline:
     starts = np.maximum.accumulate(starts)
     if cells.period:
         starts = np.minimum(starts, starts[0] + cells.period)

@@ -4,7 +4,7 @@ import numpy as np
 
 from kantoropt.canonical.line_measure import on_line
 from kantoropt.engines.line.box import LineBox
-from kantoropt.engines.line.cells import Cells, State
+from kantoropt.engines.line.cells import LineCells, LineState
 from kantoropt.numerics.arrays import Array, log_sum_exp, with_points
 
 _MOST_GRADED_BREAKS = 40
@@ -19,7 +19,7 @@ def first_nodes(box: LineBox) -> Array:
     return with_points(box.nodes, np.append(box.breaks[:, :1] - steps, box.breaks[:, 1:] + steps))
 
 
-def uneven(state: State) -> Array:
+def uneven(state: LineState) -> Array:
     """The cells whose stretch of the source holds a void, an edge or a pole. No straight map serves them."""
     with np.errstate(all="ignore"):
         mean = state.log_masses - np.log(np.diff(state.starts))
@@ -28,7 +28,7 @@ def uneven(state: State) -> Array:
     return (spread > 3) & (state.masses > 1e-12)
 
 
-def gaps(cells: Cells, state: State, multipliers: Array) -> Array:
+def gaps(cells: LineCells, state: LineState, multipliers: Array) -> Array:
     """Each cell's part of the bracket: kappa KL between the map's density and the potential's."""
     kappa, mean_energy = cells.weights(multipliers)
     source = on_line(cells.program.task.source)
@@ -51,7 +51,7 @@ def gaps(cells: Cells, state: State, multipliers: Array) -> Array:
     return kappa * np.clip(np.nan_to_num(divergence), 0, 1)
 
 
-def remesh(cells: Cells, state: State, base: Array, effort: Array, count: int) -> Array:
+def remesh(cells: LineCells, state: LineState, base: Array, effort: Array, count: int) -> Array:
     """The base nodes and about `count` more, shared among the cells in proportion to their effort."""
     logs = np.maximum(state.log_masses - cells.log_widths, _DEEPEST)
     joined = cells.left[1:] - cells.right[:-1] <= 0
@@ -72,7 +72,7 @@ def remesh(cells: Cells, state: State, base: Array, effort: Array, count: int) -
     return np.union1d(base, added)
 
 
-def carried(cells: Cells, state: State, onto: Cells) -> State:
+def carried(cells: LineCells, state: LineState, onto: LineCells) -> LineState:
     """The same distribution on other cells."""
     logs = state.log_masses - cells.log_widths
     centres = (onto.left + onto.right) / 2

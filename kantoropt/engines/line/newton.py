@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from kantoropt.canonical.line_measure import LineMeasure, MassTable, on_line
-from kantoropt.engines.line.cells import Cells, State
+from kantoropt.engines.line.cells import LineCells, LineState
 from kantoropt.numerics.arrays import Array, with_points
 from kantoropt.numerics.newton import newton
 
@@ -44,7 +44,9 @@ def _rims(heights: Array) -> Array:
     return np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
 
 
-def minimise(cells: Cells, state: State, multipliers: Array, is_rough: bool) -> tuple[State, bool]:
+def minimise(
+    cells: LineCells, state: LineState, multipliers: Array, is_rough: bool
+) -> tuple[LineState, bool]:
     """The minimum, and whether it was reached. A rough one serves while the multipliers are far off."""
     state, converged = _newton(
         cells, cells.table, state, multipliers, _PATIENCE, _ROUGHLY if is_rough else _SETTLED
@@ -68,7 +70,7 @@ def minimise(cells: Cells, state: State, multipliers: Array, is_rough: bool) -> 
     return state, converged
 
 
-def _with_totals(cells: Cells, state: State, log_masses: Array, wanted: Array) -> Array:
+def _with_totals(cells: LineCells, state: LineState, log_masses: Array, wanted: Array) -> Array:
     """Rescale the masses between the nodes that sit in valleys of the source, to the totals wanted there."""
     densities = state.densities[:-1]
     low = densities < 0.01 * (densities.max() if cells.period else _rims(densities))
@@ -88,18 +90,23 @@ def _with_totals(cells: Cells, state: State, log_masses: Array, wanted: Array) -
 
 
 def _newton(
-    cells: Cells, table: MassTable, state: State, multipliers: Array, steps: int, small: float = _SETTLED
-) -> tuple[State, bool]:
+    cells: LineCells,
+    table: MassTable,
+    state: LineState,
+    multipliers: Array,
+    steps: int,
+    small: float = _SETTLED,
+) -> tuple[LineState, bool]:
     kappa, energy = cells.weights(multipliers)
     is_settled = False
 
-    def direction(at: State) -> Array | None:
+    def direction(at: LineState) -> Array | None:
         if is_settled:
             return None
         change = cells.log_changes(at, kappa, cells.pull(at, multipliers)[None])[0]
         return np.where(np.isfinite(change), change, 0.0)
 
-    def advance(before: State, change: Array, length: float) -> State | None:
+    def advance(before: LineState, change: Array, length: float) -> LineState | None:
         nonlocal is_settled
         after = cells.state(_stepped(cells, before, length * change, kappa), before.turn, table)
         if not _is_lower(cells, before, after, kappa, energy):
@@ -108,26 +115,26 @@ def _newton(
             after = cells.state(halted, before.turn, table)
             if not _is_lower(cells, before, after, kappa, energy):
                 return None
-        is_settled = max(_unrest(before, change), _slip(cells, before, after, kappa) / length) < small
+        is_settled = max(_step_size(before, change), _slip(cells, before, after, kappa) / length) < small
         return after
 
     return newton(state, direction, advance, steps + 1, shrink=0.35, most_cuts=17)[:2]
 
 
-def _unrest(state: State, change: Array) -> float:
+def _step_size(state: LineState, change: Array) -> float:
     """The size of a step. Tails count for more than their mass, since the lower bound integrates them too."""
     reached = np.minimum(np.maximum(state.log_masses, state.log_masses + change), 0)
     return float((np.abs(change) * np.exp(reached / 3)).max())
 
 
-def _slip(cells: Cells, before: State, after: State, kappa: float) -> float:
+def _slip(cells: LineCells, before: LineState, after: LineState, kappa: float) -> float:
     """How far a step has moved the starts, which in a void it does with hardly any change in the masses."""
     slides = np.abs(after.starts - before.starts)[1:-1]
     real = (np.minimum(after.masses[1:], after.masses[:-1]) > 1e-9) & (slides * after.densities[1:-1] > 1e-14)
     return float((slides * np.minimum(cells.links[1:] / kappa, 1))[real].max(initial=0))
 
 
-def _stepped(cells: Cells, state: State, step: Array, kappa: float) -> Array:
+def _stepped(cells: LineCells, state: LineState, step: Array, kappa: float) -> Array:
     """Linear in the masses where transport resists a change, and in their logarithms where it does not."""
     supply = np.maximum(state.densities[1:], state.densities[:-1]) + 1e-300
     soft = supply * np.minimum(kappa / cells.widths, 0.3)  # the mass that a cell trades before it is felt
@@ -154,7 +161,7 @@ def _voids(table: MassTable) -> Array:
     return np.array(voids)
 
 
-def _halted(table: MassTable, before: State, after: State) -> Array | None:
+def _halted(table: MassTable, before: LineState, after: LineState) -> Array | None:
     """The step, but with the last node that it takes across each void stopped inside it."""
     old, new = np.cumsum(before.masses)[:-1], np.cumsum(after.masses)[:-1]
     stops = {}
@@ -172,7 +179,7 @@ def _halted(table: MassTable, before: State, after: State) -> Array | None:
     return after.log_masses + np.log(wanted / np.bincount(group, after.masses))[group]
 
 
-def _is_lower(cells: Cells, before: State, after: State, kappa: float, energy: Array) -> bool:
+def _is_lower(cells: LineCells, before: LineState, after: LineState, kappa: float, energy: Array) -> bool:
     """The transport cost is convex, so its change lies between those that its two slopes give."""
     slope = energy - 0.4 * before.potential - 0.6 * after.potential
     slope = slope - slope @ before.masses

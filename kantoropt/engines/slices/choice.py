@@ -12,16 +12,16 @@ from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Information, Task
 from kantoropt.engines.base import Answer, Diverged, Settings
 from kantoropt.engines.slices.barycentre import CommonEntropic, CommonOnCircle, CommonPointwise
-from kantoropt.engines.slices.entropic import Entropic
-from kantoropt.engines.slices.level import Level, levels
-from kantoropt.engines.slices.linear import Pointwise, Priced
+from kantoropt.engines.slices.entropic import EntropicSolver
+from kantoropt.engines.slices.level import SliceLevel, levels
+from kantoropt.engines.slices.linear import PointwiseSolver, PricedSolver
 from kantoropt.engines.slices.refutation import Refuted, try_to_refute
 from kantoropt.errors import Infeasible, InputError
 
 _CLEARLY_APART = 1e-6
 _MOST_ASLANT = 512  # with information and slanted edges, finer levels gain little and take long
 
-Solver = Priced | Entropic
+Solver = PricedSolver | EntropicSolver
 
 
 def answers(program: Program, settings: Settings) -> Iterator[Answer]:
@@ -52,7 +52,11 @@ def _first_solver(program: Program, settings: Settings, independent: int | None)
     """`independent` is the index of a condition that allows no information."""
     task = program.task
     if independent is None:
-        return Entropic(program, settings, None) if program.has_entropy else Pointwise(settings.start)
+        return (
+            EntropicSolver(program, settings, None)
+            if program.has_entropy
+            else PointwiseSolver(settings.start)
+        )
     if task.box.periodic[~task.frozen].any():
         return CommonOnCircle(program, settings, independent)
     if program.has_entropy:
@@ -60,7 +64,9 @@ def _first_solver(program: Program, settings: Settings, independent: int | None)
     return CommonPointwise(settings.start)
 
 
-def _follow(stages: Iterator[Level], program: Program, settings: Settings, axis: int) -> Iterator[Answer]:
+def _follow(
+    stages: Iterator[SliceLevel], program: Program, settings: Settings, axis: int
+) -> Iterator[Answer]:
     """A limit on information above zero is left out for as long as the plans meet it anyway."""
     task = program.task
     bound, limit = tightest_limit(task, axis)
@@ -76,7 +82,7 @@ def _follow(stages: Iterator[Level], program: Program, settings: Settings, axis:
                 and isinstance(plan := answer.plan, SlicePlan)
                 and plan.information(task).high > bound
             ):
-                solver, binding = Entropic(program, settings, limit), limit
+                solver, binding = EntropicSolver(program, settings, limit), limit
                 answer = _solved(solver, level, binding)
             if limit is not None and bound <= 0:
                 answer.multipliers[limit] = np.array(np.inf)
@@ -85,7 +91,7 @@ def _follow(stages: Iterator[Level], program: Program, settings: Settings, axis:
         yield refuted.answer
 
 
-def _solved(solver: Solver, level: Level, binding: int | None) -> Answer:
+def _solved(solver: Solver, level: SliceLevel, binding: int | None) -> Answer:
     try:
         return solver.solve(level)
     except Diverged as runaway:
@@ -93,7 +99,7 @@ def _solved(solver: Solver, level: Level, binding: int | None) -> Answer:
         raise Diverged(runaway.multipliers[: len(level.program.rows)]) from None
 
 
-def _to_target(level: Level) -> Answer:
+def _to_target(level: SliceLevel) -> Answer:
     task = level.task
     assert task.target is not None
     distance = marginal_distance(task, level.rule)

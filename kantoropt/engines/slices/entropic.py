@@ -9,7 +9,7 @@ import numpy as np
 
 from kantoropt.bounds.evidence import Dual
 from kantoropt.bounds.slices.duals import SlicePotential
-from kantoropt.bounds.slices.lines import Lines, reach
+from kantoropt.bounds.slices.lines import SliceLines, reach
 from kantoropt.bounds.slices.plans import SliceDensity, SlicePlan
 from kantoropt.bounds.slices.rule import interpolate
 from kantoropt.bounds.slices.tables import Densities
@@ -19,9 +19,9 @@ from kantoropt.engines.base import Answer, Diverged, Settings
 from kantoropt.engines.multipliers import first_guess, search
 from kantoropt.engines.repair import Trial, repair
 from kantoropt.engines.slices import sampling
-from kantoropt.engines.slices.level import Level, precision
-from kantoropt.engines.slices.masses import Exhausted, Masses, bowl_of, next_knots
-from kantoropt.engines.slices.newton import Mesh, State
+from kantoropt.engines.slices.level import SliceLevel, precision
+from kantoropt.engines.slices.masses import Exhausted, SliceMasses, bowl_of, next_knots
+from kantoropt.engines.slices.newton import Mesh, SliceState
 from kantoropt.engines.slices.quantiles import Quantiles
 from kantoropt.engines.slices.refutation import try_to_refute
 from kantoropt.numerics.arrays import Array
@@ -35,10 +35,10 @@ _ROUGH_BLUR = 0.03
 _SOFTEST = 0.3
 
 
-class Entropic:
+class EntropicSolver:
     """`limit` is the index of the condition on information, if one binds."""
 
-    masses: Masses
+    masses: SliceMasses
 
     def __init__(self, program: Program, settings: Settings, limit: int | None) -> None:
         self.limit = limit
@@ -46,7 +46,7 @@ class Entropic:
         self.multipliers = first_guess(self.program, settings.start if limit is None else None)
         self.grid: list[Array] = []  # that of the slices of `masses`
 
-    def solve(self, level: Level) -> Answer:
+    def solve(self, level: SliceLevel) -> Answer:
         if not self.grid:
             self._scout(replace(level, cells=max(level.cells, 32)))
         knots = next_knots(self.masses.state, reach(level.task.box, level.axis), level.cells, trim=True)
@@ -58,7 +58,7 @@ class Entropic:
         rows = self.multipliers[: len(level.program.rows)]
         return level.answer(self.plan(level), self.dual(level), rows, prices)
 
-    def _scout(self, level: Level) -> None:
+    def _scout(self, level: SliceLevel) -> None:
         """Find where the mass goes, on coarse meshes that close in on it."""
         guess = runaway = self.multipliers
         walls = reach(level.task.box, level.axis)
@@ -89,7 +89,7 @@ class Entropic:
         finally:
             self._follow_masses()
 
-    def _repair(self, level: Level) -> None:
+    def _repair(self, level: SliceLevel) -> None:
         """The plan and the dual are made of the state in which this leaves the masses."""
 
         def measure(multipliers: Array) -> Trial[None]:
@@ -111,16 +111,16 @@ class Entropic:
         if self.masses.multipliers is not None:
             self.multipliers = self.masses.multipliers
 
-    def slices(self, level: Level) -> tuple[Lines, Densities, Array]:
+    def slices(self, level: SliceLevel) -> tuple[SliceLines, Densities, Array]:
         return sampling.grid_slices(level)
 
-    def sample(self, level: Level, lines: Lines, field: Field, knots: Array) -> Array:
+    def sample(self, level: SliceLevel, lines: SliceLines, field: Field, knots: Array) -> Array:
         """A field's values, with a row for each slice."""
         if self.limit is None or not level.aslant or field.quadratic:
             return lines.at(field, knots[None])
         return sampling.smeared(level, lines, field, knots)
 
-    def _place(self, level: Level, knots: Array, rough: bool) -> None:
+    def _place(self, level: SliceLevel, knots: Array, rough: bool) -> None:
         lines, source, weights = self.slices(level)
         knots, fineness = sampling.with_straight_edges(level, knots), level.cells**-1.5
         period = float(level.task.box.period[level.axis])
@@ -133,7 +133,7 @@ class Entropic:
         forbidden = sampling.fill_forbidden(fields, knots, _may_jump(self.program.fields))
         if (forbidden.all(axis=0) & (weights > 1e-9)).any():
             raise Diverged(0 * self.multipliers)
-        masses = Masses(
+        masses = SliceMasses(
             self.program,
             informed=self.limit is not None,
             fields=fields[1:],
@@ -162,7 +162,7 @@ class Entropic:
         )
         return float((masses * (state.starts - state.mesh.middles) ** 2).sum(axis=0) @ state.mesh.weights)
 
-    def _carried(self, masses: Masses, lines: Lines) -> State:
+    def _carried(self, masses: SliceMasses, lines: SliceLines) -> SliceState:
         """The last solution on a new mesh."""
         old, knots = self.masses.mesh.knots, masses.mesh.knots
         rows = np.hstack([self._smooth_logs(), self.masses.state.offsets[:, None]])
@@ -170,9 +170,9 @@ class Entropic:
         outside = np.maximum(old[0] - knots, 0) + np.maximum(knots - old[-1], 0)
         logs = np.stack([np.interp(knots, old, row[:-1]) for row in rows], axis=1)
         logs -= 100 * outside[:, None] / np.ptp(old) + self._jumps(masses)[1]
-        return State(masses.mesh, logs + masses.mesh.log_widths, rows[:, -1])
+        return SliceState(masses.mesh, logs + masses.mesh.log_widths, rows[:, -1])
 
-    def _jumps(self, masses: Masses) -> tuple[Array, Array]:
+    def _jumps(self, masses: SliceMasses) -> tuple[Array, Array]:
         """The weights in -ln p of the rows that jump or kink, and their sum with the forbidden places."""
         terms, solved = masses.terms(self.multipliers), self.masses.terms(self.multipliers)
         rough = _may_jump(self.program.fields[1:])
@@ -183,11 +183,11 @@ class Entropic:
         state = self.masses.state
         return (state.logs - state.mesh.log_widths + self._jumps(self.masses)[1]).T
 
-    def plan(self, level: Level) -> SlicePlan:
+    def plan(self, level: SliceLevel) -> SlicePlan:
         weights = level.by_field(self._jumps(self.masses)[0][: len(level.program.rows)])[0]
         return SliceDensity(*level.head(self.masses.mesh.knots), self._smooth_logs(), weights)
 
-    def dual(self, level: Level) -> Dual:
+    def dual(self, level: SliceLevel) -> Dual:
         state = self.masses.state
         head, rows = level.head(state.mesh.middles[:, 0]), self.multipliers[: len(level.program.rows)]
         densities = (state.log_marginal - state.mesh.log_widths)[:, 0]
@@ -200,7 +200,7 @@ def _may_jump(fields: list[Field]) -> Array:
     return np.array([field.is_step or bool(field.switches) for field in fields], bool)
 
 
-def onward_rates(state: State) -> Array:
+def onward_rates(state: SliceState) -> Array:
     """How fast the source's point is taken to move beyond each end: slower than it does, to be safe."""
     if state.mesh.quantiles.period:
         return np.ones(2)
@@ -216,9 +216,9 @@ def _with_information(program: Program, limit: int) -> Program:
     return replace(program, rows=(*program.rows, row), cones=(*program.cones, cone))
 
 
-def _first_state(mesh: Mesh, source: Densities) -> State:
+def _first_state(mesh: Mesh, source: Densities) -> SliceState:
     """A logistic distribution about each slice's median, which leaves no knot without mass."""
     low, middle, high = source.quantile(np.array([[-2.0, 0.0, 2.0]])).T
     scores = np.abs(mesh.knots[:, None] - middle) / np.maximum((high - low) / 4, np.median(mesh.gaps))
     logs = 0 * scores if mesh.quantiles.period else -scores - 2 * np.log1p(np.exp(-scores))
-    return State(mesh, logs + mesh.log_widths, np.zeros(len(middle)))
+    return SliceState(mesh, logs + mesh.log_widths, np.zeros(len(middle)))

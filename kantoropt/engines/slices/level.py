@@ -32,7 +32,7 @@ _FARTHEST = 1e4  # in widths of the source
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class SliceLevel:
     program: Program
     axis: int
     cells: int  # along the moving axis
@@ -101,7 +101,7 @@ class Level:
         closely = exact + np.minimum(0.1 * errors, 1e-5 * scales)
         return np.where(settled, 0.0, values), np.where(self._is_fixed, 1e-6 * scales, closely)
 
-    def sharpened(self, plan: SlicePlan, multipliers: Array) -> Level | None:
+    def sharpened(self, plan: SlicePlan, multipliers: Array) -> SliceLevel | None:
         """This level with its worst panels cut, if it is the mean over slices that is too rough."""
         rule, program = self.rule, self.program
         if not program.rows:
@@ -150,7 +150,7 @@ def precision(errors: Array) -> Array:
     return 3e-10 + np.minimum(0.1 * errors, 1e-5)
 
 
-def levels(program: Program, axis: int, settings: Settings) -> Iterator[Level]:
+def levels(program: Program, axis: int, settings: Settings) -> Iterator[SliceLevel]:
     dim, grid = program.task.dim, settings.grid
     if grid is not None and grid > _MOST_CELLS[dim]:
         raise InputError(
@@ -158,4 +158,4 @@ def levels(program: Program, axis: int, settings: Settings) -> Iterator[Level]:
             f"memory. The limit in {dim} dimensions is {_MOST_CELLS[dim]}."
         )
     counts = _CELLS[dim] if grid is None else (*(count for count in _CELLS[dim] if count < grid), grid)
-    return (Level(program, axis, count, settings.rtol) for count in counts)
+    return (SliceLevel(program, axis, count, settings.rtol) for count in counts)

@@ -14,7 +14,7 @@ from kantoropt.bounds.slices.tables import Densities, score_logits
 from kantoropt.engines.base import Answer
 from kantoropt.engines.multipliers import first_guess
 from kantoropt.engines.repair import Trial, repair
-from kantoropt.engines.slices.level import Level
+from kantoropt.engines.slices.level import SliceLevel
 from kantoropt.engines.slices.refutation import try_to_refute
 from kantoropt.numerics.arrays import Array
 
@@ -23,7 +23,7 @@ _MOST_SHARPENINGS = 4
 _SUSPICIOUS = 1e3  # each time that the multipliers grow this much, they are tried as a ray
 
 
-class Priced(ABC):
+class PricedSolver(ABC):
     """A solver whose plan follows from the multipliers. They, and the cut panels, go on to the next level."""
 
     def __init__(self, start: Array | None) -> None:
@@ -33,13 +33,13 @@ class Priced(ABC):
         self.cuts: tuple[Array, ...] = ()
 
     @abstractmethod
-    def plans(self, level: Level) -> Callable[[Array], SlicePlan]:
+    def plans(self, level: SliceLevel) -> Callable[[Array], SlicePlan]:
         """The plan for any multipliers."""
 
     @abstractmethod
-    def dual(self, level: Level, plan: SlicePlan, multipliers: Array) -> Dual: ...
+    def dual(self, level: SliceLevel, plan: SlicePlan, multipliers: Array) -> Dual: ...
 
-    def solve(self, level: Level) -> Answer:
+    def solve(self, level: SliceLevel) -> Answer:
         level = replace(level, cuts=self.cuts)
         best = self._repaired(level)
         for _ in range(_MOST_SHARPENINGS):
@@ -48,7 +48,7 @@ class Priced(ABC):
             level, self.cuts, best = sharper, sharper.cuts, self._repaired(sharper)
         return level.answer(best.plan, self.dual(level, best.plan, best.multipliers), best.multipliers, {})
 
-    def _repaired(self, level: Level) -> Trial[SlicePlan]:
+    def _repaired(self, level: SliceLevel) -> Trial[SlicePlan]:
         program, plan_for = level.program, self.plans(level)
 
         def measure(multipliers: Array) -> Trial[SlicePlan]:
@@ -64,7 +64,7 @@ class Priced(ABC):
         return best
 
 
-def pooled_knots(level: Level, final: Densities) -> Array:
+def pooled_knots(level: SliceLevel, final: Densities) -> Array:
     """Knots that follow the final mass of all slices together."""
     places = final.quantile(score_logits(33)[None])
     weights = np.repeat(level.rule.weights**0.2, 33)
@@ -75,9 +75,9 @@ def pooled_knots(level: Level, final: Densities) -> Array:
     return np.union1d(knots.round(6), [-1.0, 1.0])
 
 
-class Pointwise(Priced):
-    def plans(self, level: Level) -> Callable[[Array], SlicePlan]:
+class PointwiseSolver(PricedSolver):
+    def plans(self, level: SliceLevel) -> Callable[[Array], SlicePlan]:
         return lambda multipliers: SlicePolylines(*level.head(level.scan), *level.by_field(multipliers))
 
-    def dual(self, level: Level, plan: SlicePlan, multipliers: Array) -> Dual:
+    def dual(self, level: SliceLevel, plan: SlicePlan, multipliers: Array) -> Dual:
         return SlicePrices(*level.head(pooled_knots(level, plan.final(level.task))), multipliers)

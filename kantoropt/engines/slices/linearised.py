@@ -10,7 +10,7 @@ from scipy.linalg import lu_factor, lu_solve
 from kantoropt.numerics.arrays import Array
 
 
-class Linearised:
+class NewtonSystem:
     def __init__(
         self, logs: Array, log_spreads: Array, stiffness: Array, softness: float, turning: Array | None
     ) -> None:

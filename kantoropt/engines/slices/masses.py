@@ -10,8 +10,8 @@ from kantoropt.bounds.slices.lines import spread_evenly
 from kantoropt.canonical.program import Program
 from kantoropt.engines.base import Rippled
 from kantoropt.engines.multipliers import Response
-from kantoropt.engines.slices.linearised import Linearised
-from kantoropt.engines.slices.newton import Mesh, State, Terms, minimise
+from kantoropt.engines.slices.linearised import NewtonSystem
+from kantoropt.engines.slices.newton import Mesh, SliceState, Terms, minimise
 from kantoropt.numerics.arrays import Array
 
 _NO_MASS = 1e-13
@@ -24,7 +24,7 @@ class Exhausted(Exception):
 
 
 @dataclass
-class Masses:
+class SliceMasses:
     """If `informed`, the program's last row is the limit on information."""
 
     program: Program
@@ -32,7 +32,7 @@ class Masses:
     fields: Array  # of the rows, shape (rows, knots, slices), and finite
     forbidden: Array
     frozen_negentropy: float
-    state: State
+    state: SliceState
     blur: float  # the least entropy weight, as a share of the price, which keeps the marginal a density
     least_kappa: float  # a smaller entropy weight would save next to nothing, and stall the steps
     tolerance: float
@@ -76,7 +76,7 @@ class Masses:
         curvature = np.nan_to_num(-np.tensordot(slopes * joint, changes, ([1, 2], [1, 2])))
         return Response(self.eased(multipliers, values), (curvature + curvature.T) / 2)
 
-    def _follow(self, multipliers: Array) -> Linearised:
+    def _follow(self, multipliers: Array) -> NewtonSystem:
         """Go to these multipliers. If Newton's method fails, cool towards them from more entropy weight."""
         terms = self.terms(multipliers)
         state, system, converged = self._minimise(terms, self.state, self.tolerance)
@@ -89,7 +89,9 @@ class Masses:
         self.state, self.multipliers = state, multipliers
         return system
 
-    def _minimise(self, terms: Terms, state: State, tolerance: float) -> tuple[State, Linearised, bool]:
+    def _minimise(
+        self, terms: Terms, state: SliceState, tolerance: float
+    ) -> tuple[SliceState, NewtonSystem, bool]:
         if self.steps > _MOST_NEWTON_STEPS * (1 if self.informed else 3):
             raise Exhausted
         state, system, steps, converged = minimise(terms, state, tolerance)
@@ -97,14 +99,14 @@ class Masses:
         return state, system, converged
 
 
-def bowl_of(state: State) -> Array:
+def bowl_of(state: SliceState) -> Array:
     """Minus ln of the Gaussian with the marginal's mean and variance, at the knots."""
     knots, marginal = state.mesh.knots, np.exp(state.log_marginal[:, 0])
     squares = (knots - marginal @ knots) ** 2
     return squares[:, None] / (2 * marginal @ squares + 2 * np.median(state.mesh.gaps) ** 2)
 
 
-def next_knots(state: State, walls: tuple[float, float], cells: int, trim: bool) -> Array:
+def next_knots(state: SliceState, walls: tuple[float, float], cells: int, trim: bool) -> Array:
     """Knots over the range that holds mass, closer together where the density changes fast."""
     knots, marginal = state.mesh.knots, np.exp(state.log_marginal[:, 0])
     held = np.flatnonzero((marginal.cumsum() > _NO_MASS) & (marginal[::-1].cumsum()[::-1] > _NO_MASS))

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kantoropt.engines.slices.linearised import Linearised
+from kantoropt.engines.slices.linearised import NewtonSystem
 from kantoropt.engines.slices.quantiles import Quantiles
 from kantoropt.numerics.arrays import Array, log_sum_exp
 from kantoropt.numerics.newton import newton
@@ -39,7 +39,7 @@ class Mesh:
         return np.log(np.diff(self.middles, axis=0, prepend=self.knots[0], append=self.knots[-1]))
 
 
-class State:
+class SliceState:
     def __init__(self, mesh: Mesh, logs: Array, offsets: Array) -> None:
         self.mesh, self.offsets = mesh, offsets
         self.logs = logs - log_sum_exp(logs, axis=0)
@@ -66,56 +66,58 @@ class Terms:
     kappa: float
     price: float
 
-    def forces(self, state: State) -> Array:
+    def forces(self, state: SliceState) -> Array:
         """Minus the derivative of each slice's objective by its cumulative masses."""
         chemical = self.potential + self.walls + self.kappa * (state.logs - state.mesh.log_widths)
         if self.price:
             chemical += self.price * (state.logs - state.log_marginal)
         return np.diff(chemical, axis=0) - state.pulls
 
-    def linearised(self, state: State, caution: float) -> Linearised:
+    def linearised(self, state: SliceState, damping: float) -> NewtonSystem:
         rates = 2 * state.mesh.gaps * state.rates
         stiffness, turning = (
             (rates * np.exp(state.log_spreads), rates) if state.mesh.quantiles.period else (rates, None)
         )
-        system = Linearised(
-            state.logs, state.log_spreads, stiffness, self.kappa + self.price + caution, turning
+        system = NewtonSystem(
+            state.logs, state.log_spreads, stiffness, self.kappa + self.price + damping, turning
         )
         if self.price:
             system.couple(state.posterior, self.price)
         return system
 
 
-def minimise(terms: Terms, state: State, tolerance: float) -> tuple[State, Linearised, int, bool]:
+def minimise(terms: Terms, state: SliceState, tolerance: float) -> tuple[SliceState, NewtonSystem, int, bool]:
     """Damped Newton steps. Returns also the last linear system, the number of steps, and success.
 
     After a short step, the linear system gets more entropy weight, as in Levenberg's method.
     """
-    caution = 0.0
-    systems: list[Linearised] = []
-    solution: State | None = None
+    damping = 0.0
+    systems: list[NewtonSystem] = []
+    solution: SliceState | None = None
 
-    def direction(at: tuple[State, Array]) -> tuple[Array, Array] | None:
+    def direction(at: tuple[SliceState, Array]) -> tuple[Array, Array] | None:
         nonlocal solution
         state, forces = at
-        systems[:] = [terms.linearised(state, caution)]
+        systems[:] = [terms.linearised(state, damping)]
         change, turn = systems[0].step(forces, state.pulls.sum(axis=0))
         shifts = np.abs(np.exp(np.minimum(state.logs + change, 0)) - np.exp(state.logs)).sum(axis=0)
         settled = shifts @ state.mesh.weights <= tolerance and shifts @ np.sqrt(state.mesh.weights) <= 1e-3
-        if settled and not caution and np.isfinite(change).all():
+        if settled and not damping and np.isfinite(change).all():
             solution = _moved(terms, state, change, turn)
             return None
         return change, turn
 
-    def advance(at: tuple[State, Array], step: tuple[Array, Array], _: float) -> tuple[State, Array] | None:
-        nonlocal caution
+    def advance(
+        at: tuple[SliceState, Array], step: tuple[Array, Array], _: float
+    ) -> tuple[SliceState, Array] | None:
+        nonlocal damping
         if not np.isfinite(step[0]).all():
             return None
         state, forces, length = _damped(terms, *at, *step)
         if length < 0.1:
-            caution = 4 * max(caution, terms.kappa)
+            damping = 4 * max(damping, terms.kappa)
         elif length > 0.9:
-            caution = caution / 4 if caution > terms.kappa / 2 else 0.0
+            damping = damping / 4 if damping > terms.kappa / 2 else 0.0
         return state, forces
 
     found = newton((state, terms.forces(state)), direction, advance, _MOST_STEPS, most_cuts=0)
@@ -127,21 +129,21 @@ def _grown(logs: Array, change: Array) -> Array:
     return np.minimum(change, room) + np.log1p(np.maximum(change - room, 0))
 
 
-def _moved(terms: Terms, state: State, change: Array, turn: Array) -> State:
+def _moved(terms: Terms, state: SliceState, change: Array, turn: Array) -> SliceState:
     if not terms.price:
-        return State(state.mesh, state.logs + _grown(state.logs, change), state.offsets + turn)
+        return SliceState(state.mesh, state.logs + _grown(state.logs, change), state.offsets + turn)
     # The marginal and the posterior move apart: a change that all slices share costs no information.
     shared = (state.posterior * change).sum(axis=1, keepdims=True)
     marginal = state.log_marginal + _grown(state.log_marginal, shared)
     ratios = state.logs - state.log_marginal
     ratios = ratios + _grown(ratios + marginal, change - shared)
     ratios -= log_sum_exp(ratios + np.log(state.mesh.weights), axis=1)[:, None]
-    return State(state.mesh, marginal + ratios, state.offsets + turn)
+    return SliceState(state.mesh, marginal + ratios, state.offsets + turn)
 
 
 def _damped(
-    terms: Terms, state: State, forces: Array, change: Array, turn: Array
-) -> tuple[State, Array, float]:
+    terms: Terms, state: SliceState, forces: Array, change: Array, turn: Array
+) -> tuple[SliceState, Array, float]:
     """Shorten each slice's step until its objective falls, as the slopes at the step's two ends tell."""
     weights, lengths, trial = state.mesh.weights, np.ones(len(turn)), _moved(terms, state, change, turn)
     for _ in range(14):

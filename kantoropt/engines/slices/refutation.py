@@ -6,8 +6,8 @@ from kantoropt.bounds.slices.duals import SlicePotential
 from kantoropt.canonical.diagnosis import clash, wall_labels
 from kantoropt.canonical.task import Correlated
 from kantoropt.engines.base import Answer
-from kantoropt.engines.slices.level import Level
-from kantoropt.engines.slices.newton import State
+from kantoropt.engines.slices.level import SliceLevel
+from kantoropt.engines.slices.newton import SliceState
 from kantoropt.numerics.arrays import Array
 
 
@@ -19,7 +19,9 @@ class Refuted(Exception):
         self.answer = answer
 
 
-def try_to_refute(level: Level, runaway: Array, limit: int | None, state: State | None = None) -> None:
+def try_to_refute(
+    level: SliceLevel, runaway: Array, limit: int | None, state: SliceState | None = None
+) -> None:
     """Raise Infeasible, or Refuted, if these multipliers show it. A price on information comes last."""
     program, task, count = level.program, level.task, len(level.program.rows)
     ray = runaway / (np.abs(runaway).max(initial=0) or 1)

@@ -4,11 +4,18 @@ import numpy as np
 from scipy.special import ndtri
 
 from kantoropt.bounds.slices.features import landmarks
-from kantoropt.bounds.slices.lines import Lines, round_breaks, shared_breaks, span, spread_evenly, tabulate
+from kantoropt.bounds.slices.lines import (
+    SliceLines,
+    round_breaks,
+    shared_breaks,
+    span,
+    spread_evenly,
+    tabulate,
+)
 from kantoropt.bounds.slices.rule import lines_through
 from kantoropt.bounds.slices.tables import Densities
 from kantoropt.canonical.field import Field
-from kantoropt.engines.slices.level import Level
+from kantoropt.engines.slices.level import SliceLevel
 from kantoropt.numerics.arrays import Array, with_points
 
 _SMEARS = 96
@@ -18,7 +25,7 @@ _GRADING = 0.5 ** np.arange(1, 7)
 _FIRST_REACH = 12  # in widths of the source
 
 
-def grid_slices(level: Level) -> tuple[Lines, Densities, Array]:
+def grid_slices(level: SliceLevel) -> tuple[SliceLines, Densities, Array]:
     """The slices through the level's grid, the source on them, and their weights."""
     lines = lines_through(level.task, level.axis, level.grid)
     source, logs, _ = tabulate(level.task.source, lines, 2 * level.source_cells)
@@ -32,7 +39,7 @@ def grid_slices(level: Level) -> tuple[Lines, Densities, Array]:
     return lines[nearest], source[nearest], np.maximum(weights / weights.sum(), 1e-30)
 
 
-def first_knots(level: Level, walls: tuple[float, float]) -> Array:
+def first_knots(level: SliceLevel, walls: tuple[float, float]) -> Array:
     """Knots across the source, and sparse ones far beyond it and out to the fields' features."""
     low, high = span(level.task.source, level.axis)
     marks = landmarks(level.program.fields, level.task.box, level.axis, 128)
@@ -49,7 +56,7 @@ def first_knots(level: Level, walls: tuple[float, float]) -> Array:
     return with_points(knots, landmarks(level.program.fields, level.task.box, level.axis, 1))
 
 
-def with_straight_edges(level: Level, knots: Array) -> Array:
+def with_straight_edges(level: SliceLevel, knots: Array) -> Array:
     """A pair of knots at each break that the slices share, in place of any that lie close by."""
     breaks = shared_breaks(level.rule.lines.breaks(level.task.stated_fields, knots))
     near = np.abs(knots[:, None] - breaks).min(axis=1, initial=np.inf) < 0.3 * np.gradient(knots)
@@ -66,7 +73,7 @@ def with_straight_edges(level: Level, knots: Array) -> Array:
     return knots[np.diff(knots, prepend=-np.inf) > 1e-10]
 
 
-def smeared(level: Level, lines: Lines, field: Field, knots: Array) -> Array:
+def smeared(level: SliceLevel, lines: SliceLines, field: Field, knots: Array) -> Array:
     """A field averaged over neighbouring slices. Else the marginal would gather where one meets an edge."""
     sharp, box = lines.at(field, knots[None]), lines.box
     steps = np.meshgrid(*(np.gradient(line) for line in level.grid), indexing="ij")
@@ -76,7 +83,7 @@ def smeared(level: Level, lines: Lines, field: Field, knots: Array) -> Array:
     for scores in ndtri((ranks + 0.5) / _SMEARS):
         through = lines.through + 0.6 * spacing * scores
         through = np.where(box.periodic, through, np.clip(through, box.lower, box.upper))
-        values = Lines(box, lines.axis, through).at(field, knots[None])
+        values = SliceLines(box, lines.axis, through).at(field, knots[None])
         total += np.where(np.isfinite(values), values, sharp)
     return np.where(np.isfinite(sharp), total / _SMEARS, sharp)
 

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from kantoropt.bounds.slices.lines import Lines
+from kantoropt.bounds.slices.lines import SliceLines
 from kantoropt.bounds.slices.priced import PricedPlan
 from kantoropt.bounds.slices.response import first_nodes
 from kantoropt.bounds.slices.tables import TINY, Densities, is_thin, score_logits
@@ -24,7 +24,7 @@ from kantoropt.numerics.arrays import Array
 class SliceResponse(PricedPlan):
     kind = "slice_response"
 
-    def _final(self, task: Task, lines: Lines, source: Densities) -> Densities:
+    def _final(self, task: Task, lines: SliceLines, source: Densities) -> Densities:
         nodes = first_nodes(lines, task.stated_fields, self.knots)
         return _best_response(source, nodes, partial(lines.at, self.potential(task)), int(self.cells))
 

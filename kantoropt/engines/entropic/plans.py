@@ -30,17 +30,17 @@ Family = Callable[[Array], Plan]  # from a change of the multipliers
 
 
 @dataclass(frozen=True)
-class PricedPlan:
+class MeasuredPlan:
     plan: Plan
     upper: float  # on the program; inf if the plan misses a row
     multipliers: Array
     aim: Array | None = None  # if the repair was given up as too long, the multipliers of its first step
 
 
-def onto_fixed_target(plan: Plan, program: Program, multipliers: Array) -> PricedPlan:
+def onto_fixed_target(plan: Plan, program: Program, multipliers: Array) -> MeasuredPlan:
     """Such a plan has no rows to repair."""
     upper = plan.integrate(program.task, []).transport.high + fixed_objective(program.task).high
-    return PricedPlan(plan, upper, multipliers)
+    return MeasuredPlan(plan, upper, multipliers)
 
 
 def dual_of(state: Balance, multipliers: Array, allowance: float, tail: float) -> SplineDual:
@@ -94,44 +94,48 @@ class Repair:
     allowance: float  # the gap that was asked for
     lower: float
 
-    def __call__(self, family: Family, to_beat: float = np.inf, most_strain: float = np.inf) -> PricedPlan:
+    def __call__(self, family: Family, to_beat: float = np.inf, most_rise: float = np.inf) -> MeasuredPlan:
         """The member of a family that meets the rows.
 
-        Give up early if it cannot cost below `to_beat`, or if repair adds over `most_strain` to its cost.
+        Give up early if it cannot cost below `to_beat`, or if repair adds over `most_rise` to its cost.
         """
-        tried: list[PricedPlan] = []
-        hopes: list[float] = []
+        tried: list[MeasuredPlan] = []
+        ideal_costs: list[float] = []
 
-        def measure(multipliers: Array) -> Trial[PricedPlan]:
-            priced, residuals, hope = self.judge(family(multipliers - self.start), multipliers)
-            hopes.append(hope)
-            tried.append(priced)
-            # Where a row is met with its error to spare, the hope is out of reach.
-            to_gain = min(priced.upper - hope, 5 * float(np.abs(multipliers) @ np.abs(residuals)))
-            is_good = priced.upper < np.inf and to_gain < 0.02 * max(self.allowance, hope - self.lower)
-            is_hopeless = not hope < to_beat or hope - hopes[0] > most_strain
-            return Trial(priced, multipliers, residuals, 1e-300, is_good or is_hopeless)
+        def measure(multipliers: Array) -> Trial[MeasuredPlan]:
+            measured, residuals, ideal_cost = self.judge(family(multipliers - self.start), multipliers)
+            ideal_costs.append(ideal_cost)
+            tried.append(measured)
+            # Where a row is met with its error to spare, that cost is out of reach.
+            to_gain = min(measured.upper - ideal_cost, 5 * float(np.abs(multipliers) @ np.abs(residuals)))
+            is_good = measured.upper < np.inf and to_gain < 0.02 * max(
+                self.allowance, ideal_cost - self.lower
+            )
+            is_hopeless = not ideal_cost < to_beat or ideal_cost - ideal_costs[0] > most_rise
+            return Trial(measured, multipliers, residuals, 1e-300, is_good or is_hopeless)
 
         with suppress(Diverged, Rippled):
             repair(self.program, self.start, measure, _MOST_TRIALS, curvature=self.curvature)
-        best = min(reversed(tried), key=lambda priced: priced.upper)
-        return replace(best, aim=tried[1].multipliers) if hopes[-1] - hopes[0] > most_strain else best
+        best = min(reversed(tried), key=lambda measured: measured.upper)
+        return (
+            replace(best, aim=tried[1].multipliers) if ideal_costs[-1] - ideal_costs[0] > most_rise else best
+        )
 
     def in_stages(
-        self, family: Family, solve_at: Callable[[Array], tuple[Family, Array]], most_strain: float
-    ) -> PricedPlan:
+        self, family: Family, solve_at: Callable[[Array], tuple[Family, Array]], most_rise: float
+    ) -> MeasuredPlan:
         """A family extrapolates poorly, so a long repair is replaced by solving again at its aim.
 
         `solve_at` gives the family and the curvature at other multipliers.
         """
-        tried = [self(family, most_strain=most_strain)]
+        tried = [self(family, most_rise=most_rise)]
         while (aim := tried[-1].aim) is not None:
             family, curvature = solve_at(aim)
-            limit = most_strain if len(tried) < _MOST_RESOLVES else np.inf
-            tried.append(replace(self, start=aim, curvature=curvature)(family, most_strain=limit))
-        return min(reversed(tried), key=lambda priced: priced.upper)
+            limit = most_rise if len(tried) < _MOST_RESOLVES else np.inf
+            tried.append(replace(self, start=aim, curvature=curvature)(family, most_rise=limit))
+        return min(reversed(tried), key=lambda measured: measured.upper)
 
-    def judge(self, plan: Plan, multipliers: Array) -> tuple[PricedPlan, Array, float]:
+    def judge(self, plan: Plan, multipliers: Array) -> tuple[MeasuredPlan, Array, float]:
         """Also gives the rows, and what the plan would cost if they were met at no further loss."""
         program = self.program
         integrals = plan.integrate(program.task, program.fields)
@@ -155,4 +159,4 @@ class Repair:
                 and (broken <= row_tolerances(program, TOLERANCE / 5) + 0.4 * errors).all()
             ):
                 upper = cost.value + lagrangian.error + 4 * float(np.abs(multipliers) @ broken)
-        return PricedPlan(plan, upper, multipliers), residuals, lagrangian.high
+        return MeasuredPlan(plan, upper, multipliers), residuals, lagrangian.high
