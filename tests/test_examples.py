@@ -28,6 +28,7 @@ KNOWN = {
     "false_optimum": (1e-6, "cost from a positive multiplier", 0.24896331, 1e-6),
     "feedback": (1e-3, "entropy production", 8 / 9.9, 1e-3),
     "free_energy": (1e-3, "entropy production", 0.24896331, 1e-5),
+    "grid_to_proof": (1e-3, "upper bound from 200 cells", 1.09 / 4, 1e-3),
     "kantorovich": (3e-3, "from scratch on 81 points", 0.24896331, 3e-3),
     "knob_erasure": (1e-3, "full control", 1.61596, 1e-4),
     "knob_hairpin": (2e-3, "free-energy change in pN nm", 12 * 80, 2e-3),
@@ -53,6 +54,7 @@ APPROXIMATE = {
     "cost from a negative multiplier": 5e-4,
     "from scratch on 21 points": 0.06,  # the grid's error
     "from scratch on 41 points": 0.015,
+    "power of h in the width": 0.15,
     "work of 10,000 particles": 0.05,  # three standard errors
     "error of 10,000 particles": 0.13,
     "work in the time 1": 0.03,  # not yet slow

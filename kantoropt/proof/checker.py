@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import hashlib
+import operator
 import pickle
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -36,7 +37,7 @@ class Checker:
             found = self._once(lower_bound, dual, means)
             return found if self.statement.is_work else max(found, 0.0)
         with declining():
-            below, above = halves(means, dual.axis, float(numbers(dual.place)))
+            below, above = halves(means, operator.index(dual.axis), float(numbers(dual.place)))
         return min(self.lower(dual.below, below), self.lower(dual.above, above))
 
     def upper(self, mixture: Mixture) -> float:

@@ -68,6 +68,8 @@ def integrate(
         parts = [logs, *(mean_within(part, tilts) for part in integrands(xs, majorant))]
         return np.array(np.broadcast_arrays(*(end for part in parts for end in (part.low, part.high))))
 
+    before = [0.0, np.inf]  # the number of cells, and what they lost, when that number last doubled
+
     def wanted(figures: Array) -> Array:
         low, high, dim = figures[::2], figures[1::2], len(grid)
         peak = max(low[0].max(), _NOTHING)
@@ -79,7 +81,11 @@ def integrate(
                 offset = np.abs(below / 2 + above / 2 - _typical(least, below, above))
                 losses = losses + price * np.nan_to_num(most * (above - below) + (most - least) * offset)
         losses = np.fmin(losses / loss + 0 * least, 1e12)
-        if losses.sum() <= 1:
+        is_stuck = False
+        if len(losses) >= 2 * before[0]:
+            is_stuck = losses.sum() > 0.9 * before[1] and losses.max() < 0.01 * losses.sum() < 1e6
+            before[:] = len(losses), losses.sum()
+        if losses.sum() <= 1 or is_stuck:
             return np.ones(len(losses))
         # A cell loses h^(d + 2), so the fewest cells do when all lose the same. Gross faults come first.
         even = (0.6 / (losses ** (dim / (dim + 2))).sum()) ** (1 + dim / 2)

@@ -21,6 +21,7 @@ from kantoropt.proof.statement import Statement
 
 # For source cells: the entries of the outcome, and whether the plan's ends are barred.
 Pieces = Callable[[list[Planes], Planes], tuple[list[Planes], Any]]
+_RUINOUS = 1e99
 
 
 def outcome_of(statement: Statement, plan: Map | Kernel, refuge: Array, centre: Array) -> Interval:
@@ -32,7 +33,9 @@ class Outcomes:
         self.statement, self.dim, self.centre = statement, statement.dim, numbers(centre, statement.dim)
         self.refuge = Cells(*numbers(refuge, 2, self.dim)[:, None])
         self._at_refuge, barred = self._flat(self.refuge)
-        if statement.target is None and (barred.any() or (self.refuge.lower >= self.refuge.upper).any()):
+        (low,), (high,) = self.refuge
+        is_box = ((statement.lower <= low) & (low < high) & (high <= statement.upper)).all()
+        if statement.target is None and (barred.any() or not is_box):
             raise Declined("no box was found in which mass may surely end")
 
     def of(self, plan: Map | Kernel) -> Interval:
@@ -61,6 +64,9 @@ class Outcomes:
         """The functions of the final place, and whether it is barred."""
         statement = self.statement
         found, barred = statement.functions(ys)
+        for function in found:  # it is always allowed to keep mass from a cell, and wise if it is ruinous
+            is_ruinous = np.where(function.low > _RUINOUS, EVERYWHERE, function.range.magnitude > _RUINOUS)
+            barred = np.maximum(barred, is_ruinous)
         for axis, (y, first, last) in enumerate(zip(ys, statement.lower, statement.upper, strict=True)):
             if axis not in statement.circles:
                 is_out = (y.high < first) | (y.low > last)

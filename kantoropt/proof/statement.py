@@ -15,7 +15,7 @@ from kantoropt.formula.interval import Array, Interval
 from kantoropt.formula.planes import EVERYWHERE, NOWHERE, Planes
 from kantoropt.proof.cells import spanning
 from kantoropt.proof.certificate import Declined, Effort, Grid
-from kantoropt.proof.integral import Function, Masses, integrate
+from kantoropt.proof.integral import Function, Masses, filled, integrate
 from kantoropt.proof.laws import Reader
 
 FAR = 2.0**100  # an open axis gets walls here
@@ -101,7 +101,7 @@ class Statement:
                 self.rows.append(row(0.0, region))
         elif quantity == "kl":
             reference = read.normalised(stored["reference"])
-            self.rows.append(row(1.0, lambda ys: -reference(ys)))
+            self.rows.append(row(1.0, lambda ys: -filled(reference(ys))))
         elif quantity == "free_energy":
             self.rows.append(row(self.kT, read.function(stored["potential"])))
         elif quantity == "entropy":
@@ -129,7 +129,10 @@ class Statement:
         )
 
     def _log_total(self, log_density: Function) -> Interval:
-        return self.integrate(log_density, price_of_total=self.effort.scale + self.effort.prices[1]).log_total
+        """Its error enters other integrals, where no splitting removes it, so it gets a smaller share."""
+        return self.integrate(
+            log_density, price_of_total=3 * (self.effort.scale + self.effort.prices[1])
+        ).log_total
 
     def free_energy(self, log_density: Function, potential: Function) -> Interval:
         def integrands(xs: list[Planes], majorant: Planes) -> list[Planes]:

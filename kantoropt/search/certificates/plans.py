@@ -58,7 +58,8 @@ def refuge_for(statement: Statement, bulk: Bulk, answer: Answer, u: Function) ->
     for _ in range(3):
         boxes = np.array([points - reach, points + reach])
         low, high, holes = enclosed(u, *boxes)
-        is_safe = (holes == NOWHERE) & np.isfinite(high - low) & _is_inside(statement, *boxes)
+        is_safe = (holes == NOWHERE) & (high - low < 1e99)
+        is_safe &= ((statement.lower < boxes[0]) & (boxes[1] < statement.upper)).all(axis=1)
         if is_safe.any():
             break
         reach = reach / 100
