@@ -14,6 +14,7 @@ from kantoropt.proof.checker import Checker, halves
 from kantoropt.search.certificates.answer import Answer, Document, Solver
 from kantoropt.search.certificates.duals import prices_of, with_potential
 from kantoropt.search.certificates.grids import Bulk
+from kantoropt.search.certificates.rays import Rays
 
 _MOST_SOLVES = 120
 
@@ -36,6 +37,7 @@ def covering(
         best, Interval(np.where(is_free, best.centre, root.low), np.where(is_free, best.centre, root.high))
     )
     goal -= 2 * is_free.sum() * best.loss
+    rays = Rays(statement, best)
 
     def dual_at(centre: Array, pinned: Array, keeps_spreads: bool) -> Dual | None:
         if next(solves, None) is None:
@@ -69,6 +71,9 @@ def covering(
         is_small = sizes.max() <= max(2.001, 1.001 * distance)
         if distance == 0 and is_small:
             return best
+        ray = rays.dual(box, abs(goal) + answer.unit) if distance else None
+        if ray and checker.lower(ray, box) >= goal:
+            return ray
         if is_small or (distance * finest / bulk.widths)[is_free].max() > 0.1:
             # Far boxes are too wide for the covariance to help, and must be ruled out without it.
             centre = np.where(is_free, box.middle, best.centre) if is_small else nearest
