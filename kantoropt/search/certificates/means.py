@@ -1,6 +1,5 @@
 """Duals that cover every final mean, for a limit on a covariance whose mean is free."""
 
-import copy
 import dataclasses
 import operator
 from collections.abc import Callable
@@ -17,6 +16,13 @@ from kantoropt.search.certificates.grids import Bulk
 from kantoropt.search.certificates.rays import Rays
 
 _MOST_SOLVES = 120
+
+
+def with_mean(task: Document, centre: Array, pinned: Array) -> Document:
+    means = [
+        {"quantity": "mean", "axis": task["axes"][k], "equals": centre[k]} for k in np.flatnonzero(pinned)
+    ]
+    return {**task, "constraint": [*task["constraint"], *means]}
 
 
 def covering(
@@ -39,20 +45,16 @@ def covering(
     goal -= 2 * is_free.sum() * best.loss
     rays = Rays(statement, best)
 
-    def dual_at(centre: Array, pinned: Array, keeps_spreads: bool) -> Dual | None:
+    def dual_at(box: Interval, centre: Array, pinned: Array, keeps_spreads: bool) -> Dual | None:
         if next(solves, None) is None:
             return None
         step()
-        task, dropped = (
-            copy.deepcopy(document),
-            [] if keeps_spreads else [s.constraint for s in statement.spreads],
-        )
-        task["constraint"] = [stored for k, stored in enumerate(task["constraint"]) if k not in dropped]
-        task["constraint"] += [
-            {"quantity": "mean", "axis": statement.axes[k], "equals": centre[k]}
-            for k in np.flatnonzero(pinned)
-        ]
-        if (found := solve(task)) is None or found.value < goal:
+        dropped = [] if keeps_spreads else [spread.constraint for spread in statement.spreads]
+        kept = [stored for k, stored in enumerate(document["constraint"]) if k not in dropped]
+        found = solve(with_mean({**document, "constraint": kept}, centre, pinned))
+        if found is None:
+            return rays.dual(box, abs(goal) + answer.unit)
+        if found.value < goal:
             return None
         prices, slope = list(found.prices), np.zeros(statement.dim)
         for k in dropped:
@@ -71,13 +73,10 @@ def covering(
         is_small = sizes.max() <= max(2.001, 1.001 * distance)
         if distance == 0 and is_small:
             return best
-        ray = rays.dual(box, abs(goal) + answer.unit) if distance else None
-        if ray and checker.lower(ray, box) >= goal:
-            return ray
         if is_small or (distance * finest / bulk.widths)[is_free].max() > 0.1:
             # Far boxes are too wide for the covariance to help, and must be ruled out without it.
             centre = np.where(is_free, box.middle, best.centre) if is_small else nearest
-            found = dual_at(centre, is_free & (is_small | (nearest != best.centre)), is_small)
+            found = dual_at(box, centre, is_free & (is_small | (nearest != best.centre)), is_small)
             if found and checker.lower(found, box) >= goal:
                 return found
             dual = found or dual

@@ -25,9 +25,8 @@ def plan_of(statement: Statement, bulk: Bulk, answer: Answer, u: Function) -> Ma
         return kernel_to_target(statement, bulk, answer)
     if statement.dim == 1:
         line, moves = following_the_map(bulk.grid(256)[0], statement, answer, loss / 3000)
-        if statement.needs_entropy:
-            return _one_to_one(statement, (line,), moves[None])
-        return Map((line,), _settled(statement, bulk, line[:, None] + moves[:, None], u).T - line)
+        moves = _settled(statement, bulk, line[:, None] + moves[:, None], u).T - line
+        return _one_to_one(statement, (line,), moves) if statement.needs_entropy else Map((line,), moves)
     if statement.needs_entropy:  # where a map bends sharply, it is monotone only on a fine grid
         for finer in (1, 2.5):
             grid = bulk.grid(np.minimum(finer * bulk.counts(loss, answer), 1000))

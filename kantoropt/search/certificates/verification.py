@@ -16,7 +16,7 @@ from kantoropt.proof.upper import ledger
 from kantoropt.search.certificates.answer import Answer, Document, Solver
 from kantoropt.search.certificates.duals import prices_of
 from kantoropt.search.certificates.grids import Bulk
-from kantoropt.search.certificates.means import covering
+from kantoropt.search.certificates.means import covering, with_mean
 from kantoropt.search.certificates.mixing import shifted_tasks, weights_for
 from kantoropt.search.certificates.plans import at_rest, plan_of, refuge_for
 
@@ -113,6 +113,9 @@ class Verification:
                 )
             self._step("upper")
 
+        spread_axes = [k for spread in statement.spreads for k in spread.axes]
+        is_free = np.isin(np.arange(statement.dim), spread_axes) & ~statement.may_shift
+        is_free &= checker.means().low < checker.means().high
         add(answer)
         for boldness in (1.0, 8.0, 100.0, None):
             books = ledger(statement, outcomes, centre)
@@ -127,7 +130,9 @@ class Verification:
                 if boldness and not statement.target
                 else ()
             ):
-                if shifted := solve(task):
+                # The best mean is known by now, and holding it saves a search.
+                shifted = solve(with_mean(task, centre, is_free)) if is_free.any() else None
+                if shifted := shifted or solve(task):
                     add(shifted)
         raise Declined("no mixture of the engine's plans could be shown to meet the task exactly")
 
