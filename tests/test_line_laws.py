@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known import holds, overlap, problem
+from scipy.stats import norm
 
 import kantoropt as ko
 
@@ -108,3 +109,15 @@ def test_turning_a_circle_changes_nothing(kind, depth, angle):
     one, other = turned(0.0), turned(angle)
     assert one.status == other.status == "optimal"
     overlap(one, other)
+
+
+@pytest.mark.parametrize(
+    ("first", "is_mixed_first"), [(ko.Gaussian(0, std=1), True), (ko.Boltzmann("x^2/2"), False)]
+)
+def test_walls_cut_a_mixture_as_a_whole_only_if_it_is_of_gaussians(first, is_mixed_first):
+    centres = np.array([0.0, 3.0])
+    masses = norm.cdf(6, centres) - norm.cdf(0, centres)
+    means = centres + (norm.pdf(0, centres) - norm.pdf(6, centres)) / masses
+    start, walls = ko.Mixture([first, ko.Gaussian(3, std=1)]), ko.Domain(x=(0, 6))
+    at_rest = ko.solve(ko.Problem(start, duration=1, diffusion=1, domain=walls))
+    assert at_rest.final.mean == pytest.approx(np.average(means, weights=masses if is_mixed_first else None))

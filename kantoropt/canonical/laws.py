@@ -156,7 +156,9 @@ def _is_definite(matrix: Array) -> bool:
 
 def _mixture_energy(law: Mixture, frame: Frame, kT: float, key: str) -> tuple[Field, Components | None]:
     found = [_energy(part, frame, kT, key) for part in law._parts]
-    if all(components for _, components in found):
+    # Walls cut only stated Gaussians after mixing, and not a formula that happens to be one.
+    is_mixed_first = frame.space.is_open or all(isinstance(leaf, Gaussian) for leaf in law._leaves())
+    if is_mixed_first and all(components for _, components in found):
         parts = [
             (share * weight, mean, cov)
             for share, (_, components) in zip(law._weights, found, strict=True)
