@@ -48,6 +48,7 @@ KNOWN = {
     "entropy": (problem(UNIT, ko.Entropy() >= stats.norm(0, 3).entropy()), 4.0),
     "at rest": (problem(UNIT, ko.Variance() <= 4), 0.0),
     "wall": (problem(ko.Density("1"), ko.Mean() == 0.5, domain=ko.Domain(x=(0, 2))), (2**1.5 - 2) / 3),
+    "clumping is free": (problem(UNIT, ko.Probability("x > 1") >= 0.5, ko.Entropy() <= 1), beyond(1, 0.5)),
     "table": (problem(ko.Density(ko.Table(STEPS, np.ones(9))), ko.Variance() == 1 / 12), 1 / 12),
     "half line": (problem(ko.Density("exp(-x)"), ko.Mean() == 3, domain=ko.Domain(x=(0, np.inf))), 4.0),
     "compact": (problem(ko.Density("max(0, 1 - x^2)"), ko.Variance() <= 0.05), 0.05),
@@ -96,7 +97,7 @@ def verified(name):
         return ko.solve(KNOWN[name][0]).verify(), accepted
 
 
-@pytest.mark.parametrize("name", [slow(name) if name.startswith("plane,") else name for name in KNOWN])
+@pytest.mark.parametrize("name", [slow(name) if name.startswith("plane") else name for name in KNOWN])
 def test_closed_forms_are_in_narrow_brackets(name):
     proof, _ = verified(name)
     assert proof.ok and proof.lower <= KNOWN[name][1] <= proof.upper, (proof, proof.message)

@@ -51,7 +51,8 @@ def with_potential(statement: Statement, bulk: Bulk, answer: Answer, prices: Dua
     elif answer.potential:
         potential = answer.potential(points).reshape(shape)
     else:
-        potential = _integrated(grid, -2 * (answer.moves(points) * rates).T.reshape(-1, *shape), bulk.centre)
+        slopes = -2 * (answer.moves(points) * rates).T.reshape(-1, *shape)
+        potential = _integrated(statement, grid, slopes, bulk.centre)
     whole = spanning(grid, statement.lower, statement.upper)
     fall = STEEP * (((nodes_of(whole) - bulk.centre) ** 2) @ rates + answer.scale).reshape(
         tuple(map(len, whole))
@@ -62,13 +63,18 @@ def with_potential(statement: Statement, bulk: Bulk, answer: Answer, prices: Dua
     return dataclasses.replace(prices, grid=whole, potential=found)
 
 
-def _integrated(grid: Grid, slopes: Array, centre: Array) -> Array:
+def _integrated(statement: Statement, grid: Grid, slopes: Array, centre: Array) -> Array:
     """The function with this gradient, which is zero at the centre: the mean over the orders of the axes."""
     origin = [min(int(np.searchsorted(line, c)), len(line) - 1) for line, c in zip(grid, centre, strict=True)]
     along = []
     for axis, line in enumerate(grid):
         slope = np.moveaxis(slopes[axis], axis, -1)
         steps, k = (slope[..., 1:] + slope[..., :-1]) / 2 * np.diff(line), origin[axis]
+        if axis in statement.circles:  # a potential must close, and is best made to where mass is scarce
+            logs = log_densities(statement, grid).reshape([len(nodes) - 1 for nodes in grid])
+            logs = np.moveaxis(logs, axis, 0).reshape(len(line) - 1, -1).max(axis=1)
+            scarcity = np.diff(line) * np.exp(logs.min() - logs)
+            steps = steps - steps.sum(axis=-1, keepdims=True) * scarcity / scarcity.sum()
         parts = (
             -np.cumsum(steps[..., :k][..., ::-1], -1)[..., ::-1],
             0 * slope[..., :1],
