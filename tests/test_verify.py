@@ -88,7 +88,9 @@ def test_a_missing_end_is_null_and_exits_with_four(run):
     assert code == 4 and solved["verified"]["upper"] is None and 0 <= solved["verified"]["lower"] <= 1
 
 
-@pytest.mark.parametrize("name", ["free_energy", "fixed", pytest.param("branches", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["free_energy", "fixed", "table_work", pytest.param("branches", marks=pytest.mark.slow)]
+)
 def test_a_result_of_the_first_release_verifies(name):
     stored = ko.load_solution(FIXTURES / f"{name}.npz")
     proof = stored.verify()

@@ -25,8 +25,12 @@ def plan_of(statement: Statement, bulk: Bulk, answer: Answer, u: Function) -> Ma
         return kernel_to_target(statement, bulk, answer)
     if statement.dim == 1:
         line, moves = following_the_map(bulk.grid(256)[0], statement, answer, loss / 3000)
-        moves = _settled(statement, bulk, line[:, None] + moves[:, None], u).T - line
-        return _one_to_one(statement, (line,), moves) if statement.needs_entropy else Map((line,), moves)
+        settled = _settled(statement, bulk, line[:, None] + moves[:, None], u)[:, 0] - line
+        if not statement.needs_entropy:
+            return Map((line,), settled[None])
+        is_flat = np.diff(line + moves) < 1e-9 * np.diff(line)  # only a point mass minds the side of an edge
+        is_atom = np.append(is_flat, False) | np.append(False, is_flat)
+        return _one_to_one(statement, (line,), np.where(is_atom, settled, moves)[None])
     if statement.needs_entropy:  # where a map bends sharply, it is monotone only on a fine grid
         for finer in (1, 2.5):
             grid = bulk.grid(np.minimum(finer * bulk.counts(loss, answer), 1000))
