@@ -65,7 +65,7 @@ class Rays:
 
 
 def _refuting_prices(misses: Array, kappas: Array, log_volumes: Array) -> Array | None:
-    """Prices under which each distribution misses by one, found by adding the worst one until none is left."""
+    """Prices under which each distribution misses by one, found by adding the worst ones in turn."""
     from scipy.optimize import linprog
 
     sizes = np.median(np.abs(misses), axis=1) + kappas + 1e-300
