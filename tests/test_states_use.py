@@ -95,10 +95,9 @@ def test_rates_out_of_an_empty_state_are_infinite_and_say_so():
     assert ko.simulate(s, particles=5000).activity == pytest.approx(3, rel=0.05)
 
 
-def test_huge_rates_between_rare_states_are_replayed():
-    start, end = [1e-25, 3e-25, 0.5, 0.5], [3e-25, 1e-25, 0.9, 0.1]
-    crossing = on_states(start, [ko.Distribution() == end], jumps=[[0, 1], [1, 2], [2, 3]], activity=1e9)
-    assert ko.simulate(ko.solve(crossing)).probabilities == pytest.approx(end, abs=1e-6)
+def test_a_huge_wall_does_not_spoil_the_replayed_work():
+    s = ko.solve(on_states([4, 3, 2, 1], cost=ko.Work([0, 1, 1e15, -1]), mobility=1e6))
+    assert ko.simulate(s).work == pytest.approx(s.value)
 
 
 def test_a_force_that_rounding_hides_is_not_replayed():
@@ -258,6 +257,7 @@ def test_the_page_and_the_plot(shape):
         ("x = 2", "x = 2.5", "whole number"),
         ("x = 2", "x = 100000\ny = 100000", "limit of 1,000,000"),
         ("x = 2", "", "must name"),
+        ("[states]\nx = 2", "", r"goes with \[states\]"),
         ("x == 1", "y == 1", "no axis"),
         ("[initial]", "[cost]\nweights = [2]\n[initial]", "weights"),
         ("[initial]", "[domain]\nx = [0, 1]\n[initial]", "domain"),

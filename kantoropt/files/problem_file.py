@@ -105,6 +105,8 @@ def build_problem(
     _refuse_strays(section(document, "the problem file", TOP_KEYS))
     if kind := kind_in(document):
         return module_of(kind, "files").build_problem(document, Path(folder), loaded)
+    for budget in document.keys() & {"activity", "mobility"}:
+        raise InputError(f"{budget} goes with [states], which is missing. In a continuum, give diffusion.")
     section(document, "the problem file", TOP_KEYS, _REQUIRED)
     return Problem(**arguments_in(document, PartReader(units_in(document), Path(folder), loaded)))
 

@@ -13,6 +13,7 @@ from kantoropt.states.search import Region, Search
 
 _FEW_STATES, _FEW_FORMS = 16, 4
 _MOST_SPLITS = 32_000  # for few states. With more, a split costs more and gains less
+_PATIENCE = 4096  # splits, before a gap that hardly narrows may end the search
 _STARTS, _DESCENTS, _ATTEMPTS = 12, 40, 4
 
 
@@ -87,9 +88,7 @@ class GlobalSearch(Search):
         self.root, self.reach = root, reach
         most = _MOST_SPLITS if count <= _FEW_STATES else _MOST_SPLITS // count
         most = max(most, _MOST_SPLITS // 320) if root.region.box.shape[1] <= _FEW_FORMS else most
-        for splits, lowest in enumerate(
-            branch_and_bound(root, self._split, self.enough, most, patience=most)
-        ):
+        for splits, lowest in enumerate(branch_and_bound(root, self._split, self.enough, most, _PATIENCE)):
             self.lower = min(lowest.lower, beyond(task, reach))
             if splits % 2 ** max(splits.bit_length() - 3, 0) == 0:
                 self._look_in(lowest.region)

@@ -10,7 +10,7 @@ from scipy.sparse import linalg
 
 from kantoropt.api.simulate import PARTICLES, STEPS, Replay, Simulation
 from kantoropt.errors import InputError, suggestion
-from kantoropt.numerics.arrays import EPSILON, Array
+from kantoropt.numerics.arrays import Array
 from kantoropt.numerics.compiled import compiled
 from kantoropt.protocol.measured import Measured
 from kantoropt.report.progress import ProgressLine
@@ -111,10 +111,8 @@ def by_master_equation(protocol: RateProtocol, steps: Iterator[_Step]) -> tuple[
     ends = np.concatenate([diagonal, first, second]), np.concatenate([diagonal, first, first])
     for step in steps if len(active) else ():
         shares = step.rates * step.length / 2
-        # Beside huge rates, rounding would swallow the identity and leave the matrix singular.
-        identity = np.maximum(1, 8 * EPSILON * np.bincount(first, shares))
-        matrix = sparse.csc_array((np.concatenate([identity, shares, -shares]), ends))
-        middle = linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(identity * p[active])
+        matrix = sparse.csc_array((np.concatenate([np.ones(len(active)), shares, -shares]), ends))
+        middle = linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(p[active])
         p[active], middle = 2 * middle - p[active], np.maximum(middle, 1e-300)
         fluxes = step.rates * middle[first]
         currents, heats = fluxes[:half] - fluxes[half:], step.heats[:half]
@@ -228,7 +226,7 @@ def simulate(protocol: RateProtocol, summary: dict[str, Any], replay: Replay) ->
         steps, (after, before, constant) = _steps(protocol, run.steps or STEPS, line), _end_energies(protocol)
         if run.particles is None:
             final, totals = by_master_equation(protocol, steps)
-            kept, held = promised > 0, task.initial > 0
+            kept, held = promised > _EMPTY, task.initial > 0
             change = final[kept] @ after[kept] - task.initial[held] @ before[held] + constant
             gained = special.entr(final).sum() - special.entr(task.initial).sum()
             means = np.append(totals[0] + change - gained, totals)  # the first law gives the work

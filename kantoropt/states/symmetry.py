@@ -14,7 +14,7 @@ _MOST_STATES = 32
 
 
 def ordering(graph: Graph, initial: Array) -> list[Part]:
-    """Rows that keep one of each set of equal plans: that with the greatest mean of some fixed weights."""
+    """Rows that thin each set of equal plans. They keep that with the greatest mean of some weights."""
     if graph.count > _MOST_STATES:
         return []
     weights, start = (0.5 ** graph.values.sum(axis=1)).reshape(graph.shape), initial.reshape(graph.shape)
