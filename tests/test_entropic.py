@@ -180,3 +180,20 @@ def test_a_fast_growing_moment_escapes():
 def test_too_fine_a_grid_is_refused():
     with pytest.raises(ko.InputError, match="memory"):
         bracket(turned_kl([1, 1], [1, 0], [1, 1], 0.1, 0), 4000)
+
+
+@pytest.mark.slow
+def test_maps_that_fail_on_a_ring_do_not_end_the_search():
+    ring = ko.Work("3*(x^2 + y^2 - 2)^2")
+    solution = ko.solve(ko.Problem(ko.Gaussian([0, 0], std=1), [], cost=ring, duration=1, diffusion=1), 1e-2)
+    # By symmetry it is a task on the radius, whose entropy differs by the mean of its logarithm.
+    radius = ko.Problem(
+        ko.Boltzmann("x^2/2 - log(x)"),
+        [],
+        cost=ko.Work("3*(x^2 - 2)^2 - log(x)"),
+        duration=1,
+        diffusion=1,
+        domain=ko.Domain(x=(0, np.inf)),
+    )
+    assert solution.status == "optimal"
+    assert solution.lower <= ko.solve(radius).value - np.log(2 * np.pi) <= solution.upper

@@ -40,6 +40,7 @@ class Answer:
     level: str  # for progress, such as "128 x 128"
     row_multipliers: Array | None = None
     extra: Any = None  # what the engine offers to users
+    is_trial: bool = False  # a try beside the levels, whose failure is no sign that they have stalled
 
 
 class Diverged(Exception):

@@ -198,7 +198,7 @@ def _follow(
             if record.is_done:
                 return evaluation, True
             measured = (np.inf, np.inf) if evaluation is None else (evaluation.upper, evaluation.miss)
-            if settings.grid is None and narrowing.has_stalled(lower, *measured):
+            if settings.grid is None and not answer.is_trial and narrowing.has_stalled(lower, *measured):
                 record.ending = "the search stopped making progress"
                 break
             if evaluation is None or not evaluation.integrals.admissible:

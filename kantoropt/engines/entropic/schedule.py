@@ -121,7 +121,7 @@ class LevelSchedule:
             self.upper = min(self.upper, best.upper)
             if self.upper - self.lower > 0.9 * self.allowance:
                 self._offer(replace(like, potential=side.psi(), multipliers=side.state.multipliers))
-            yield self._answer(best, side.grid.shape)
+            yield replace(self._answer(best, side.grid.shape), is_trial=True)
         finest = cell_gap * (blurred.count / self.last) ** 2
         if not (self.polishes_left or blurred.even) and self.upper - self.lower < finest:
             self.finished = True  # no cell plan that fits in memory would do better

@@ -13,7 +13,7 @@ import numpy as np
 from kantoropt.bounds.slices.information import across
 from kantoropt.bounds.slices.plans import SlicePlan
 from kantoropt.bounds.slices.shear import shear_cost, sheared
-from kantoropt.bounds.upper import Evaluation, evaluate_plan
+from kantoropt.bounds.upper import evaluate_plan
 from kantoropt.canonical.program import Program
 from kantoropt.canonical.task import Information, Task
 from kantoropt.engines.base import Answer, Diverged, Rippled, Settings
@@ -40,12 +40,11 @@ def unfrozen_answers(program: Program, settings: Settings) -> Iterator[Answer]:
 def _search(program: Program, settings: Settings, axes: list[int]) -> Iterator[Answer]:
     if program.rows:
         yield from _relaxed(program, settings)
-    tried: list[tuple[tuple[float, float], int, Array]] = []
+    tried: list[tuple[float, int, Array]] = []
     for axis in axes:
-        for evaluation, shear, answer in _trials(program, settings, axis):
-            if not tried:  # the others are no finer levels, and would look like a search that has stalled
-                yield answer
-            tried.append(((evaluation.upper, evaluation.cost.value), axis, shear))
+        for cost, shear, answer in _trials(program, settings, axis):
+            tried.append((cost, axis, shear))
+            yield replace(answer, is_trial=True)
     if tried:
         _, axis, shear = min(tried, key=lambda trial: trial[0])
         plans = _plans(program, settings, axis, shear)
@@ -61,7 +60,7 @@ def _relaxed(program: Program, settings: Settings) -> Iterator[Answer]:
         yield replace(answer, plan=None)
 
 
-def _trials(program: Program, settings: Settings, axis: int) -> Iterator[tuple[Evaluation, Array, Answer]]:
+def _trials(program: Program, settings: Settings, axis: int) -> Iterator[tuple[float, Array, Answer]]:
     """Coarse plans with a few shears, the last at the vertex of the parabola through the others."""
     task = program.task
     costs: list[float] = []
@@ -74,9 +73,8 @@ def _trials(program: Program, settings: Settings, axis: int) -> Iterator[tuple[E
         answer = next(_plans(program, settings, axis, shear), None)
         if answer is None or answer.plan is None:
             return
-        evaluation = evaluate_plan(task, answer.plan, answer.multipliers)
-        costs.append(evaluation.cost.value)
-        yield evaluation, shear, answer
+        costs.append(evaluate_plan(task, answer.plan, answer.multipliers).cost.value)
+        yield costs[-1], shear, answer
         if not direction.any():
             return
 
