@@ -33,13 +33,14 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
 def _levels(program: Program, settings: Settings, last: int) -> Iterator[Answer]:
     schedule = LevelSchedule(program, settings, last)
     while not schedule.finished:
-        yield schedule.advance()
-        yield from schedule.polish()
-        if settings.grid is None and schedule.is_blind():
-            yield from _into_the_well(
-                program, replace(settings, start=schedule.blurred.multipliers), schedule
-            )
+        answer = schedule.advance()
+        if settings.grid is None and schedule.is_blind():  # the well comes first, or the search seems stalled
+            start = replace(settings, start=schedule.blurred.multipliers)
+            yield from _into_the_well(program, start, schedule)
+            yield answer
             return
+        yield answer
+        yield from schedule.polish()
 
 
 def _into_the_well(program: Program, settings: Settings, whole: LevelSchedule) -> Iterator[Answer]:

@@ -22,7 +22,7 @@ from kantoropt.numerics.estimate import total
 from kantoropt.numerics.even_grid import EvenGrid
 
 _MOST_TRIALS = 14
-_MOST_RESOLVES = 3
+_MOST_STAGES = 5
 _SLIVER = 4.0  # ln of the factor by which a rule may find too little mass in a cell
 _VAGUE = 2.5e-3  # just below the error up to which the upper bound forgives a miss
 
@@ -34,7 +34,7 @@ class MeasuredPlan:
     plan: Plan
     upper: float  # on the program; inf if the plan misses a row
     multipliers: Array
-    aim: Array | None = None  # if the repair was given up as too long, the multipliers of its first step
+    missed: Array | None = None  # if the repair was given up as too long, the rows where it started
 
 
 def onto_fixed_target(plan: Plan, program: Program, multipliers: Array) -> MeasuredPlan:
@@ -101,11 +101,13 @@ class Repair:
         """
         tried: list[MeasuredPlan] = []
         ideal_costs: list[float] = []
+        rows: list[Array] = []
 
         def measure(multipliers: Array) -> Trial[MeasuredPlan]:
             measured, residuals, ideal_cost = self.judge(family(multipliers - self.start), multipliers)
             ideal_costs.append(ideal_cost)
             tried.append(measured)
+            rows.append(residuals)
             # Where a row is met with its error to spare, that cost is out of reach.
             to_gain = min(measured.upper - ideal_cost, 5 * float(np.abs(multipliers) @ np.abs(residuals)))
             is_good = measured.upper < np.inf and to_gain < 0.02 * max(
@@ -117,22 +119,30 @@ class Repair:
         with suppress(Diverged, Rippled):
             repair(self.program, self.start, measure, _MOST_TRIALS, curvature=self.curvature)
         best = min(reversed(tried), key=lambda measured: measured.upper)
-        return (
-            replace(best, aim=tried[1].multipliers) if ideal_costs[-1] - ideal_costs[0] > most_rise else best
-        )
+        return replace(best, missed=rows[0]) if ideal_costs[-1] - ideal_costs[0] > most_rise else best
 
     def in_stages(
         self, family: Family, solve_at: Callable[[Array], tuple[Family, Array]], most_rise: float
     ) -> MeasuredPlan:
-        """A family extrapolates poorly, so a long repair is replaced by solving again at its aim.
+        """A family extrapolates poorly, so a long repair is replaced by a search that solves again.
 
         `solve_at` gives the family and the curvature at other multipliers.
         """
-        tried = [self(family, most_rise=most_rise)]
-        while (aim := tried[-1].aim) is not None:
-            family, curvature = solve_at(aim)
-            limit = most_rise if len(tried) < _MOST_RESOLVES else np.inf
-            tried.append(replace(self, start=aim, curvature=curvature)(family, most_rise=limit))
+        tried: list[MeasuredPlan] = []
+
+        def measure(multipliers: Array) -> Trial[tuple[Repair, Family]]:
+            plans, curvature = solve_at(multipliers) if tried else (family, self.curvature)
+            stage = replace(self, start=multipliers, curvature=curvature)
+            tried.append(stage(plans, most_rise=most_rise))
+            missed = tried[-1].missed
+            rows = 0 * multipliers if missed is None else missed
+            return Trial((stage, plans), multipliers, rows, 1e-300, give_up=missed is None)
+
+        with suppress(Diverged, Rippled):
+            nearest, _ = repair(self.program, self.start, measure, _MOST_STAGES, curvature=self.curvature)
+            if not nearest.give_up:
+                stage, plans = nearest.plan
+                tried.append(stage(plans))
         return min(reversed(tried), key=lambda measured: measured.upper)
 
     def judge(self, plan: Plan, multipliers: Array) -> tuple[MeasuredPlan, Array, float]:
