@@ -54,6 +54,19 @@ def test_no_place_beats_the_minimum(constraints, multipliers, domain, dim):
         assert value <= ((box.shortest(rivals - point) ** 2).sum(1) + heights).min() + 1e-8
 
 
+@pytest.mark.parametrize(
+    ("formula", "price"), [("x^4 + 0.5*tanh((x - 1.05)/0.003)", 0.013), ("-exp(-(x - 1)^2/0.002^2)", 0.1)]
+)
+def test_a_thin_ridge_is_found_all_along_its_length(formula, price):
+    program = program_of([E(formula) <= -1])
+    land = Landscape(program.lagrangian(np.array([price])).field, program.task.box)
+    points = np.random.default_rng(0).uniform([0.5, -2.5], [1.5, 2.5], (400, 2))
+    found = InnerMinimum(land, search(land, *probes_of(program.task.source)).sites).at(points)
+    line = np.linspace(0, 2, 20_001)
+    least = ((points[:, :1] - line) ** 2 + land(np.c_[line, 0 * line])).min(axis=1)
+    assert (found.values <= least + 1e-8).all()
+
+
 def test_a_field_that_falls_too_fast_has_no_minimum():
     program = program_of([E("x^4") >= 10])
     field = program.lagrangian(np.array([1e-6])).field
