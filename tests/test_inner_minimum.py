@@ -55,7 +55,12 @@ def test_no_place_beats_the_minimum(constraints, multipliers, domain, dim):
 
 
 @pytest.mark.parametrize(
-    ("formula", "price"), [("x^4 + 0.5*tanh((x - 1.05)/0.003)", 0.013), ("-exp(-(x - 1)^2/0.002^2)", 0.1)]
+    ("formula", "price"),
+    [
+        ("x^4 + 0.5*tanh((x - 1.05)/0.003)", 0.013),
+        ("x^4 + 0.5*tanh((x - 0.55)/0.0003)", 0.003),
+        ("-exp(-(x - 1)^2/0.002^2) - 0.7*exp(-(x - 1.3)^2/0.004^2)", 0.1),
+    ],
 )
 def test_a_thin_ridge_is_found_all_along_its_length(formula, price):
     program = program_of([E(formula) <= -1])

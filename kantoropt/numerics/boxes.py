@@ -161,14 +161,37 @@ def unseen(enclose: Enclose, boxes: Boxes, offsets: Array, samples: Array) -> tu
     for _ in range(2):
         if not len(at):
             break
-        parts, parents = suspects.split()
-        order = np.argsort(parents, kind="stable")
-        inner = amplitude_of(enclose(parts))[order].reshape(len(at), -1)
-        stays = inner.max(axis=1) >= PERSISTS * amplitude[at]
-        suspects = parts[order.reshape(inner.shape)[np.arange(len(at)), inner.argmax(axis=1)][stays]]
-        at = at[stays]
+        suspects, inner = roughest_parts(enclose, suspects)
+        stays = inner >= PERSISTS * amplitude[at]
+        suspects, at = suspects[stays], at[stays]
     heights[at] = 2 * amplitude[at]
     return heights, found
+
+
+def roughest_parts(enclose: Enclose, boxes: Boxes) -> tuple[Boxes, Array]:
+    """Of each box, the part in which the function may be farthest from a plane, and how far."""
+    parts, parents = boxes.split()
+    order = np.argsort(parents, kind="stable").reshape(len(boxes), -1)
+    amplitudes = amplitude_of(enclose(parts))
+    chosen = order[np.arange(len(boxes)), amplitudes[order].argmax(axis=1)]
+    return parts[chosen], amplitudes[chosen]
+
+
+def thin_features(enclose: Enclose, boxes: Boxes) -> tuple[Boxes, Array]:
+    """A small box on a step, well or wall that is far thinner than one of these, and its amplitude."""
+    found, heights = [boxes[:0]], [np.zeros(0)]
+    amplitudes, is_thin = np.full(len(boxes), np.inf), np.zeros(len(boxes), bool)
+    for depth in range(40):
+        if not len(boxes):
+            break
+        parts, inner = roughest_parts(enclose, boxes)
+        persists = (inner >= PERSISTS * amplitudes) & (inner > 1e-12) & (inner < np.inf)
+        found.append(boxes[is_thin & ~persists])
+        heights.append(amplitudes[is_thin & ~persists])
+        # At first a low feature may be lost in the curvature round it, which falls to a quarter.
+        goes_on = persists | (~is_thin & (depth < 4) & ((depth == 0) | (inner > 0.3 * amplitudes)))
+        boxes, amplitudes, is_thin = parts[goes_on], inner[goes_on], persists[goes_on]
+    return Boxes.joined(found), np.concatenate(heights)
 
 
 def most_pressing(boxes: Boxes, heights: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from kantoropt.bounds.minimum.descent import Minimum, descend
 from kantoropt.bounds.minimum.edge_minimum import edge_minima
+from kantoropt.bounds.minimum.funnels import Funnels
 from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import Sites, cheapest
 from kantoropt.numerics.arrays import EPSILON, Array, batches, squares
@@ -35,8 +36,8 @@ class InnerMinimum:
         form = land.gradual.quadratic
         is_simple = form and is_convex(form) and (land.box.is_open or not form.degree)
         self.quadratic = form if is_simple and not land.field.is_opaque else None
-        self.leaps = sites.ends[:0] if self.quadratic else _leaps(land, sites)
-        self.leap_heights = land(self.leaps) if len(self.leaps) else np.zeros(0)
+        with np.errstate(all="ignore"):
+            self.funnels = None if self.quadratic else Funnels(land, sites)
 
     def at(self, points: Array) -> Minimum:
         box, wrapped = self.land.box, self.land.wrap(points)
@@ -108,32 +109,9 @@ class InnerMinimum:
         at = np.flatnonzero(is_rival.any(axis=0))
         second = np.where(is_rival[:, at], costs[:, at], np.inf).argmin(axis=0)
         found.improve(at, descend(land, points[at], seeds[second, at], costs[second, at]))
-        # Sites lie far apart along a ridge, so its nearest may lose to other seeds until it is polished.
-        if len(self.leaps):
-            nearest = cheapest(points, self.leaps, self.leap_heights, land.box)[:, 0]
-            at = np.flatnonzero(self.leap_heights[nearest] < found.values)
-            moves, heights = (
-                land.box.shortest(self.leaps[nearest[at]] - points[at]),
-                self.leap_heights[nearest[at]],
-            )
-            leaps = np.where(land.box.periodic, points[at] + moves, self.leaps[nearest[at]])
-            found.improve(at, descend(land, points[at], leaps, squares(moves) + heights))
+        if self.funnels:
+            self.funnels.improve(points, found)
         return found, self.reaches[chosen[costs[1:].argmin(axis=0), rows]]
-
-
-def _leaps(land: Landscape, sites: Sites) -> Array:
-    """The ends that their starts do not reach by going downhill, polished."""
-    with np.errstate(all="ignore"):
-        starts = sites.starts
-        ends = np.where(land.box.periodic, starts + land.box.shortest(sites.ends - starts), sites.ends)
-        staying, leaping = (
-            descend(land, starts, seeds, squares(seeds - starts) + land(seeds))
-            for seeds in (land.clip(starts), ends)
-        )
-        is_leap = leaping.values < staying.values - staying.errors.clip(max=_LARGEST_TIE) - 1e-8 * np.abs(
-            leaping.values
-        )
-    return land.wrap(leaping.places[is_leap])
 
 
 def floor_in(land: Landscape, boxes: Boxes, points: Array) -> Array:

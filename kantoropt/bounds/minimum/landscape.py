@@ -12,6 +12,7 @@ from kantoropt.numerics.boxes import (
     guessed_enclosure,
     sampled,
     stencil,
+    thin_features,
     unseen,
 )
 
@@ -86,6 +87,11 @@ class Landscape:
         rise = np.nan_to_num(high - low, posinf=1e100) / 2
         centre, radius = found.centre + low + np.minimum(rise, 1e6), found.radius + np.minimum(rise, 1e6)
         return Enclosure(found.low + low, found.high + high, centre, found.slopes, radius)
+
+    def thin_features(self, boxes: Boxes) -> tuple[Boxes, Array]:
+        """Those of the part that has a slope. Steps have a search of their own."""
+        enclose = None if self._enclosed.quadratic else enclosure_of(self._enclosed)
+        return thin_features(enclose, boxes) if enclose else (boxes[:0], np.zeros(0))
 
     def hides(self, boxes: Boxes) -> Array:
         """Whether each box holds a feature that its samples miss."""

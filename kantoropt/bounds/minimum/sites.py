@@ -169,6 +169,7 @@ def search(
                 [leaves[np.delete(np.arange(len(leaves.gains)), chosen)], probes.survey(parts)]
             )
         groups = [Sites(probes.points, probes.places, probes.reaches), _own_sites(leaves, probes)]
+        groups.append(_thin_sites(leaves, probes))
         if grid or not land.field.can_enclose:
             groups.append(_sampled_sites(probes, grid or SAMPLING_GRID[land.dim]))
         sites = Sites.joined(groups)
@@ -221,6 +222,21 @@ def _own_sites(leaves: _Leaves, probes: _Probes) -> Sites:
         levels = sampled(switch, leaves.boxes, stencil(land.dim))
         kept |= np.abs(levels).min(axis=1) <= np.ptp(levels, axis=1) / 2
     return Sites(leaves.starts[kept], leaves.ends[kept], reaches[kept])
+
+
+def _thin_sites(leaves: _Leaves, probes: _Probes) -> Sites:
+    """At the foot of each thin feature among the probes. One that is low gains too little to be cut for."""
+    land, boxes = probes.land, leaves.boxes
+    is_near = ((boxes.upper > probes.lower) & (boxes.lower < probes.upper)).all(axis=1)
+    boxes, amplitudes = land.thin_features(boxes[is_near & (leaves.own_gains > 0)])
+    if not len(boxes):
+        return Sites(boxes.lower, boxes.upper, amplitudes)
+    offsets, rows = 2 * stencil(land.dim, 5), np.arange(len(boxes))
+    points, heights = boxes.at(offsets), np.minimum(sampled(land, boxes, offsets), 1e200)
+    ends = land.clip(points[rows, heights.argmin(axis=1)])
+    uphill = points[rows, heights.argmax(axis=1)] - ends
+    starts = ends + uphill * np.sqrt(amplitudes.clip(max=1) / (squares(uphill) + 1e-300))[:, None] / 2
+    return Sites(land.wrap(starts), land.wrap(ends), np.linalg.norm(boxes.half, axis=1))
 
 
 def _sampled_sites(probes: _Probes, count: int) -> Sites:
