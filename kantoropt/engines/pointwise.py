@@ -23,6 +23,7 @@ _ACCURACIES = (0.25, 0.06, 0.015)  # of the later ones, as shares of rtol
 _STALE = 0.3  # a change in a multiplier, as a share of it, after which the sites are searched for anew
 _NEAR = 0.03  # and one within which the same cells are tried
 _MOST_ESCAPES = 100
+_FIRST_PRICE = 1e-4
 
 
 class _Measurer:
@@ -108,13 +109,21 @@ class _Measurer:
         is_waste = program.may_have_room & (multipliers > 0) & (residuals < -tolerances)
         return Trial(plan, multipliers, residuals, np.where(is_waste, 0, tolerances) + 1e-5 * rounding)
 
+    def off_the_walls(self, at: Trial[PointwisePlan | None]) -> Trial[PointwisePlan | None]:
+        """The least price clears mass off a wall, and that fall says nothing of the slope beyond it."""
+        is_gradual = np.array([not row.field.is_step for row in self.program.rows])
+        if at.multipliers.any() or not (is_broken := is_gradual & (at.residuals > 0)).any():
+            return at
+        priced = self(_FIRST_PRICE * is_broken)
+        return priced if priced.plan and (priced.residuals < at.residuals / 2)[is_broken].any() else at
+
     def curvature(self, at: Trial[PointwisePlan | None]) -> Array | None:
         """By differences that are wide enough to step over the noise of the cubature."""
         sizes = np.abs(at.multipliers)
         # From zero, a small price on a region moves only a strip too thin to measure.
-        first = [0.3 if row.field.is_step else 1e-4 for row in self.program.rows]
-        columns = []
-        for nudge in np.diag(0.05 * sizes + 0.003 * sizes.max() if sizes.any() else first):
+        first = [0.3 if row.field.is_step else _FIRST_PRICE for row in self.program.rows]
+        is_first, columns = sizes.max() in (0, _FIRST_PRICE), []
+        for nudge in np.diag(first if is_first else 0.05 * sizes + 0.003 * sizes.max()):
             for share in (1, -1, 0.01, -0.01):
                 if (trial := self(at.multipliers + share * nudge)).plan:
                     columns.append((at.residuals - trial.residuals) / (share * nudge.sum()))
@@ -144,6 +153,7 @@ def answers(program: Program, settings: Settings) -> Iterator[Answer]:
     if (trial := measure(start)).plan is None:
         trial = measure(first_guess(program))
     if trial.badness(program) > 1:
+        trial = measure.off_the_walls(trial)
         curvature = measure.curvature(trial)
         trial, _ = repair(program, trial.multipliers, measure, 100 + 20 * len(start), curvature=curvature)
     if trial.plan is None or (measure.escapes > 20 and trial.badness(program) > 3):

@@ -27,7 +27,7 @@ class RangeMaximum:
     def __call__(self, first: Any, last: Any) -> Array:
         """Indices have shape (d, n), and the result (k, n). A box meets at most 2^d entries of its copy."""
         depths = np.frexp(np.maximum(last - first - 1, 0))[1]
-        kinds, parts = np.ravel_multi_index(depths, (32,) * len(depths)), []
+        kinds, parts = np.atleast_1d(np.ravel_multi_index(depths, (32,) * len(depths))), []
         order = np.argsort(kinds, kind="stable")
         for at in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
             depth = depths[:, at[:1]]

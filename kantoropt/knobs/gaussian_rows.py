@@ -79,7 +79,7 @@ def _functional(entry: Functional, rays: Array, mean: Array, cov: Array) -> Row:
         )
     else:
         value, slopes = _expectation(entry.field, rays, mean, cov)
-    value += entry.constant.value - entry.kappa * np.linalg.slogdet(2 * np.pi * np.e * cov)[1] / 2
+    value += entry.constant.value - entry.kappa * (np.linalg.slogdet(2 * np.pi * cov)[1] + len(cov)) / 2
     return value, slopes - entry.kappa / 2 * _by_cov(np.linalg.inv(cov))
 
 

@@ -235,8 +235,9 @@ def _thin_sites(leaves: _Leaves, probes: _Probes) -> Sites:
     points, heights = boxes.at(offsets), np.minimum(sampled(land, boxes, offsets), 1e200)
     ends = land.clip(points[rows, heights.argmin(axis=1)])
     uphill = points[rows, heights.argmax(axis=1)] - ends
-    starts = ends + uphill * np.sqrt(amplitudes.clip(max=1) / (squares(uphill) + 1e-300))[:, None] / 2
-    return Sites(land.wrap(starts), land.wrap(ends), np.linalg.norm(boxes.half, axis=1))
+    reaches = np.sqrt(amplitudes.clip(max=1))  # about as far as mass comes to such a feature
+    starts = ends + uphill * (reaches / 2 / np.sqrt(squares(uphill) + 1e-300))[:, None]
+    return Sites(land.wrap(starts), land.wrap(ends), reaches)
 
 
 def _sampled_sites(probes: _Probes, count: int) -> Sites:
