@@ -29,7 +29,7 @@ def _recipe(random, dim):
     start = bowl if random.random() < 0.6 else f"{bowl} + {random.uniform(0.3, 1.5):.3g}*cos(2*u)"
     far, width = random.uniform(3, 12), 10 ** random.uniform(-2, 0)
     well = f"exp(-({_distance(far * direction, round(10 ** random.uniform(0, 0.7), 2))})/{width**2:.4g})"
-    kind = random.choice(["far well", "well to reach", "rare event", "huge wall", "quartic"])
+    kind = random.choice(["far well", "well to reach", "rare event", "huge wall", "thin step", "quartic"])
     if kind == "far well":
         return kind, start, f"{bowl} - {far**2 * random.uniform(0.5, 3):.4g}*{well}", []
     if kind == "well to reach":
@@ -44,6 +44,9 @@ def _recipe(random, dim):
     if kind == "huge wall":
         walled = f"({along}) + {10 ** random.uniform(8, 20):.3g}*({along} < {-random.uniform(1.5, 3):.3g})"
         return kind, start, None, [(ko.Expectation, walled, "le", -round(random.uniform(0.5, 1.2), 3))]
+    if kind == "thin step":
+        step = f"{bowl} + tanh(({along} - {random.uniform(0.3, 1.5):.3g})/{width / 100:.3g})"
+        return kind, start, None, [(ko.Expectation, step, "le", round(random.uniform(-0.6, -0.3), 3))]
     quartic = (
         f"(({along})^2 - {far:.4g})^2/{random.uniform(2, 20):.3g} + {random.uniform(0, 2):.3g}*({along})"
     )

@@ -12,7 +12,7 @@ from kantoropt.formula.enclosure import enclose, enclose_log
 from kantoropt.formula.interpolation import Interpolant
 from kantoropt.formula.interval import Interval
 from kantoropt.formula.planes import EVERYWHERE, NOWHERE, Planes
-from kantoropt.formula.syntax import BINARY, UNARY, axes_in, parse
+from kantoropt.formula.syntax import BINARY, UNARY, Node, axes_in, parse
 from kantoropt.formula.values import value
 
 ctx.prec = 400
@@ -166,6 +166,42 @@ def test_a_logarithm_holds_where_the_density_underflows_or_is_switched_off():
     found = enclose_log(parse("(x > 0)*sqrt(x)*exp(-x^2) + 2*exp(-2*x^2)"), {"x": x})
     assert not np.any(found.holes)
     assert found.low == pytest.approx([math.log(2) - 18, -1e6 - 2 + math.log(1e3) / 2], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "truth"),
+    [
+        ("log1p(exp(x))", 2000),
+        ("log2(1 + 2^x)", 2000),
+        ("log10(10^-x)", -2000),
+        ("exp(x)/(1 + exp(x))", 1),
+        ("exp(-x)/(exp(-x) + 3*exp(-x))", 0.25),
+        ("sinh(-x)/cosh(x)", -1),
+        ("sqrt(exp(x))*exp(-x/2)", 1),
+        ("(x < 0)*exp(x)", 0),
+        ("1/(x - 2000)", np.inf),
+        ("0*sqrt(-x)", np.nan),
+        ("(x - 2000)/(x - 2000)", np.nan),
+    ],
+)
+def test_a_value_outlives_the_overflow_of_its_parts(text, truth):
+    assert value(parse(text), {"x": np.array([2000.0])}) == pytest.approx([truth], nan_ok=True)
+
+
+@pytest.mark.parametrize(("text", "truth"), [("min(V, 0.5)", 0.5), ("V > 1", 1), ("exp(-V)", 0)])
+def test_a_formula_may_cap_the_forbidden_part_of_a_table(text, truth):
+    def with_table(node):
+        if node.operation == "axis":
+            return Node("table", (parse("x"),), table)
+        return node._replace(parts=tuple(map(with_table, node.parts)))
+
+    table = Interpolant([np.arange(5.0)], np.array([0, 0, np.inf, 0, 0]), [None])
+    node, (x,) = (
+        with_table(parse(text.replace("V", "y"))),
+        Planes.of_boxes(np.array([[1.9]]), np.array([[2.1]])),
+    )
+    found = enclose(node, {"x": x})
+    assert not np.any(found.holes) and found.low <= truth == value(node, {"x": np.array([2.0])}) <= found.high
 
 
 @pytest.mark.parametrize("dim", [1, 2])

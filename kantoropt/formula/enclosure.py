@@ -36,7 +36,7 @@ def _enclose(node: Node, xs: Coordinates, in_logarithm: bool) -> Planes:
     if operation in CONDITIONS:
         return Planes.of(_truth(operation, parts))
     if operation == "table":
-        return node.leaf.enclose(parts)
+        return node.leaf.enclose(parts, is_operand=True)
     if operation in ("+", "-"):
         found = _sum(parts[0], parts[1] if operation == "+" else -parts[1])
         return _factored(found, node, xs) if may_be_infinite(found).any() else found

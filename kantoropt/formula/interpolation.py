@@ -15,7 +15,7 @@ import numpy as np
 from kantoropt.formula.cubic import Cubic, RangeMaximum
 from kantoropt.formula.elementary import maximum
 from kantoropt.formula.interval import Array, Interval
-from kantoropt.formula.planes import EVERYWHERE, Planes, on_circles
+from kantoropt.formula.planes import EVERYWHERE, Planes, on_circles, where
 from kantoropt.formula.syntax import FormulaError
 
 Ring = tuple[float, float]
@@ -55,12 +55,12 @@ class Interpolant:
             result[start : start + _CHUNK] = self._at(points[start : start + _CHUNK])
         return result
 
-    def enclose(self, xs: list[Planes]) -> Planes:
-        """A forbidden place counts as undefined."""
+    def enclose(self, xs: list[Planes], is_operand: bool = False) -> Planes:
+        """A forbidden place counts as undefined; but in a formula as infinite, since that may cap it."""
         circles = {k: (self.starts[k], Interval(period)) for k, period in enumerate(self.periods) if period}
-        return on_circles(self._enclose_one_turn, xs, circles)
+        return on_circles(functools.partial(self._enclose_one_turn, is_operand=is_operand), xs, circles)
 
-    def _enclose_one_turn(self, xs: list[Planes]) -> Planes:
+    def _enclose_one_turn(self, xs: list[Planes], is_operand: bool) -> Planes:
         found = maximum(self._cubic.enclose(xs), Planes.of(self.least))
         if self.forbidden is None:
             return found
@@ -70,6 +70,9 @@ class Interpolant:
             first.append(np.searchsorted(halfway.high, x.low + 0 * found.centre, "left"))
             last.append(np.searchsorted(halfway.low, x.high + 0 * found.centre, "right"))
         some_forbidden, some_allowed = self._nearest_nodes(np.array(first), np.array(last)) > 0
+        if is_operand:
+            reaching = Interval(np.where(some_allowed, found.low, np.finfo(float).max), np.inf)
+            return where(some_forbidden, Planes.of(reaching, found.holes), found)
         return found.undefined(np.maximum(found.holes, np.where(some_allowed, some_forbidden, EVERYWHERE)))
 
     @functools.cached_property

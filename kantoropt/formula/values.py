@@ -25,6 +25,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "not": lambda part: 1.0 - part,
 }
 _SAFE_LOG = 690.0
+_UNDO_OVERFLOW = ("*", "/", "^", "sqrt", "log2", "log10", "log1p")
 
 
 def value(node: Node, columns: Columns) -> Any:
@@ -38,7 +39,28 @@ def value(node: Node, columns: Columns) -> Any:
     if node.operation == "table":
         points = np.stack(np.broadcast_arrays(*parts), axis=-1)
         return node.leaf(points.reshape(-1, len(parts))).reshape(points.shape[:-1])
-    return _power(*parts) if node.operation == "^" else _OPERATIONS[node.operation](*parts)
+    result = _power(*parts) if node.operation == "^" else _OPERATIONS[node.operation](*parts)
+    if node.operation in _UNDO_OVERFLOW and np.ndim(result) and not np.isfinite(np.sum(result)):
+        lost = ~np.isfinite(result)
+        result[lost] = _beyond_overflow(node, _rows(columns, lost), result[lost])
+    return result
+
+
+def _beyond_overflow(node: Node, columns: Columns, plain: Array) -> Array:
+    """As in exp(x)/(1 + exp(x)), a finite value must not be lost because a part of it is out of range."""
+    parts = [_signed_log(part, columns) for part in node.parts]
+    if node.operation.startswith("log"):
+        sign, size = parts[0]
+        found = size * np.sqrt(sign) / np.log({"log2": 2, "log10": 10, "log1p": np.e}[node.operation])
+        return np.where(np.isfinite(size) & (np.abs(size) > _SAFE_LOG), found, plain)
+    sign, size = _joined(node, parts, columns)
+    return np.where(
+        functools.reduce(np.maximum, (size for _, size in parts)) < np.inf, sign * np.exp(size), plain
+    )
+
+
+def _rows(columns: Columns, chosen: Array) -> Columns:
+    return {name: np.broadcast_to(column, chosen.shape)[chosen] for name, column in columns.items()}
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -55,7 +77,7 @@ def logarithm(node: Node, columns: Columns) -> Any:
     result = np.log(value(node, columns))
     lost = ~(np.abs(result) < _SAFE_LOG)
     if np.ndim(result) and lost.any():
-        sign, size = _signed_log(node, {name: column[lost] for name, column in columns.items()})
+        sign, size = _signed_log(node, _rows(columns, lost))
         result[lost] = np.where((sign < 0) & (size > -np.inf), np.nan, size)
     return result
 
@@ -64,18 +86,29 @@ def _signed_log(node: Node, columns: Columns) -> tuple[Any, Any]:
     operation = node.operation
     if operation == "exp":
         return 1.0, value(node.parts[0], columns)
-    if operation == "cosh":
+    if operation in ("cosh", "sinh"):
         argument = value(node.parts[0], columns)
-        return 1.0, np.logaddexp(argument, -argument) - np.log(2)
+        rest = (
+            np.log1p(np.exp(-2 * np.abs(argument)))
+            if operation == "cosh"
+            else np.log(-np.expm1(-2 * np.abs(argument)))
+        )
+        return np.where((operation == "sinh") & (argument < 0), -1.0, 1.0), np.abs(argument) + rest - np.log(
+            2
+        )
+    if operation in ("+", "-", "*", "/", "^", "sqrt"):
+        return _joined(node, [_signed_log(part, columns) for part in node.parts], columns)
+    plain = value(node, columns)
+    return np.where(plain < 0, -1.0, 1.0), np.log(np.abs(plain))
+
+
+def _joined(node: Node, parts: list[tuple[Any, Any]], columns: Columns) -> tuple[Any, Any]:
+    """The sign and the logarithm of a sum, a product or a power, from those of its parts."""
+    operation, (left_sign, left), (right_sign, right) = node.operation, parts[0], parts[-1]
     if operation in ("^", "sqrt"):
         exponent = value(node.parts[1], columns) if operation == "^" else 0.5
-        sign, size = _signed_log(node.parts[0], columns)
-        unit = np.power(sign, exponent)
-        return unit, np.where(exponent == 0, 0.0, size * exponent) + 0 * unit
-    if operation not in ("+", "-", "*", "/"):
-        plain = value(node, columns)
-        return np.where(plain < 0, -1.0, 1.0), np.log(np.abs(plain))
-    (left_sign, left), (right_sign, right) = (_signed_log(part, columns) for part in node.parts)
+        unit = np.power(left_sign, exponent)
+        return unit, np.where(exponent == 0, 0.0, left * exponent) + 0 * unit
     if operation == "*":  # a zero factor switches the other one off, even where that is undefined
         return left_sign * right_sign, np.where(np.fmin(left, right) == -np.inf, -np.inf, left + right)
     if operation == "/":

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from kantoropt.formula.interval import ROUNDING, TINY, Array, Interval, down
-from kantoropt.proof.certificate import Grid
+from kantoropt.proof.certificate import Declined, Grid
 
 _BATCH = 2**16  # nodes and queries at a time
+_MOST_PAIRS = 2**24
 
 
 def transform(grid: Grid, phi: Array, rates: Array, periods: dict[int, Interval], points: Array) -> Array:
@@ -51,6 +52,8 @@ def _least(nodes: Array, table: Array, rate: float, rows: Any, queries: Array) -
         )
         while len(start):
             middle, counts = (start + stop) // 2, last - first + 1
+            if counts.sum() > _MOST_PAIRS:
+                raise Declined("the potential is so large that rounding hides where its transform is least")
             offsets = np.cumsum(counts) - counts
             run = np.repeat(np.arange(len(counts)), counts)
             j = np.arange(len(run)) + (first - offsets)[run]
