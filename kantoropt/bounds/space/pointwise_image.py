@@ -12,10 +12,11 @@ from kantoropt.bounds.minimum.inner import InnerMinimum, floor_in
 from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import Sites
 from kantoropt.bounds.space.lattice import measure_lattice
+from kantoropt.canonical.enclosure import enclosure_of
 from kantoropt.canonical.field import Field, curved_leaves
 from kantoropt.canonical.space_measure import SpaceMeasure
-from kantoropt.numerics.arrays import Array, squares, tensor_points
-from kantoropt.numerics.boxes import Boxes, sampled, stencil
+from kantoropt.numerics.arrays import Array, PointFunction, squares, tensor_points
+from kantoropt.numerics.boxes import Boxes, Enclose, sampled, stencil, unseen
 from kantoropt.numerics.cubature import Cubature, integrate
 from kantoropt.numerics.cubature_rules import Integrand
 from kantoropt.numerics.estimate import Estimate, total
@@ -97,9 +98,26 @@ class PointwiseImage:
             moments = monomials((ends - self.about).T) + [moves[:, i] * moves[:, j] for i, j in self.pairs]
             return np.array([values, squares(moves), errors, *(f(ends) for f in fields), *moments])
 
+        def heights(cells: Boxes, offsets: Array, _: Array, values: Array) -> Array:
+            """A thin feature in the image of a cell, on which no end has landed, may hold or draw mass."""
+            land, found = self.minimum.land, np.zeros((1 + len(values), len(cells)))
+            ends = values[3 + len(fields) :][: cells.dim].transpose(1, 2, 0) + self.about
+            image = Boxes(ends.min(axis=1), ends.max(axis=1))
+
+            def missed(function: PointFunction, enclose: Enclose, at_ends: Array) -> Array:
+                height = unseen(enclose, image, offsets, sampled(function, image, offsets))[0]
+                return np.where(np.ptp(at_ends, axis=1) < height / 3, height, 0.0)
+
+            if not land.field.quadratic:
+                found[1:3] = missed(land, land.enclose, values[0] - values[1])
+            for row, field in enumerate(fields, 3):
+                if enclose := enclosure_of(field):
+                    found[1 + row] = missed(field, enclose, values[row])
+            return found
+
         whole = self.source.integrand(features)
         # Lines are cut at the source's own jumps. Its kinks are not worth the inner minima that this takes.
-        return Integrand(whole.evaluate, None, whole.sides if self.source.has_edge else None, whole.knots)
+        return Integrand(whole.evaluate, heights, whole.sides if self.source.has_edge else None, whole.knots)
 
     def _tolerances(self, found: Cubature) -> Array:
         cost = self.accuracy * np.nan_to_num(found.means[1].value, posinf=0)
