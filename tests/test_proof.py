@@ -43,6 +43,7 @@ KNOWN = {
     "variance at least": (problem(UNIT, ko.Variance() >= 4), 1.0),
     "two equalities": (problem(UNIT, ko.Mean() == 1, ko.Variance() == 4), 2.0),
     "tail": (problem(UNIT, ko.Probability("x > 5") >= 1e-3), beyond(5, 1e-3)),
+    "rare": (problem(UNIT, ko.Probability("x > 14") >= 5e-6), beyond(14, 5e-6)),
     "barrier": (problem(UNIT, ko.Probability("x > 0") == 0), 0.5),
     "KL equal": (problem(UNIT, ko.KL(ko.Gaussian(3, std=1)) == 0.5), 4.0),
     "entropy": (problem(UNIT, ko.Entropy() >= stats.norm(0, 3).entropy()), 4.0),
@@ -73,6 +74,10 @@ KNOWN = {
     "plane, target": (
         problem(PLANE, ko.Distribution() == ko.Gaussian([2, 1], cov=[[1, 0.5], [0.5, 1]])),
         5.0,
+    ),
+    "plane, edge on a node": (
+        problem(ko.Gaussian([0, 0], std=1), ko.Probability("x > 1") >= 0.5),
+        beyond(1, 0.5),
     ),
     "plane, tail": (
         problem(ko.Gaussian([0, 0], std=1), ko.Probability("3*x + 4*y > 15") >= 0.1),

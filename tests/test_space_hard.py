@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import kantoropt as ko
 
@@ -90,3 +90,44 @@ def test_a_well_thinner_than_any_cell_takes_all_the_mass():
     std = width / np.sqrt(2 * depth)
     gaussian = 1 + 2 * (1 - std) ** 2 + 1 - depth / (1 + 1 / depth) - 1 - 2 * np.log(std) - np.log(2 * np.pi)
     assert found.lower <= gaussian and found.upper == pytest.approx(gaussian, abs=0.02)
+
+
+def across_a_strip(centre, half, mass):
+    """The cost of giving a strip this mass. What is nearest its edges crosses them."""
+    reach = optimize.brentq(lambda r: stats.norm.cdf(centre + r) - stats.norm.cdf(centre - r) - mass, 0, 9)
+    sides = (
+        integrate.quad(
+            lambda t, s=s: (half - t) ** 2 * stats.norm.pdf(centre + s * t), reach, half, epsabs=0
+        )[0]
+        for s in (1, -1)
+    )
+    return abs(sum(sides))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("rule", "strip"),
+    [
+        (P("abs(x - 1) < 0.06") <= 6e-4, (1, 0.06, 6e-4)),
+        (P("abs(x - 0.45) < 0.05") <= 5e-4, (0.45, 0.05, 5e-4)),
+        (P(turned("abs(U - 0.5) < 0.01")) >= 0.03, (0.5, 0.01, 0.03)),
+    ],
+)
+def test_a_strip_between_the_nodes_is_seen(rule, strip):
+    assert_holds(solved(ROUND, rule, rtol=1e-2), across_a_strip(*strip))
+
+
+def test_a_miss_that_has_no_price_is_still_charged():
+    with pytest.warns(ko.InaccurateWarning):
+        found = solved(ROUND, P("x > 5") <= 0.5, ko.Mean("y") == 1e-5)
+    assert found.lower <= 1e-10 <= found.upper
+
+
+@slow
+def test_a_huge_wall_that_holds_a_little_mass_at_the_start():
+    line = solved(ko.Gaussian(0, std=1), E("x + 1e8*(x < -2.5)") <= -0.5)
+    assert_holds(solved(ROUND, E(turned("U + 1e8*(U < -2.5)")) <= -0.5), line.value)
+
+
+def test_growth_along_a_frozen_axis_is_no_escape():
+    assert_holds(solved(ROUND, E("x*y^2") >= 1, cost=ko.EntropyProduction(frozen=["y"])), 1 / 3)

@@ -140,6 +140,8 @@ def _charge(condition: Condition, outcome: Outcome, price: float, cost: float) -
     """What closing a forgiven miss may cost. If the optimum goes as miss^a, that is price * miss / a."""
     if isinstance(condition, Linear) and condition.barrier is not None:  # it has no multiplier
         return _SURCHARGE * (1 + abs(cost)) * outcome.miss
+    if not price and outcome.miss > forgiven(condition):  # at a price of zero, the cost starts as a square
+        return _SURCHARGE * (outcome.miss + outcome.error) ** 2
     if price * condition.scale <= _STEEP * (1 + abs(cost)) or outcome.error > TOLERANCE:
         return _SURCHARGE * price * outcome.miss
     # So steep a price means the edge of what is feasible, where a may be very small.

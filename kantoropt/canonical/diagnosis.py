@@ -161,7 +161,9 @@ def escape_limits(task: Task) -> Choice:
 
 
 def _far_points(task: Task) -> Array:
+    """No mass goes far along a frozen axis."""
     steps = np.array(list(itertools.product((-1.0, 0.0, 1.0), repeat=min(task.dim, 3))))
     steps = np.pad(steps[steps.any(axis=1)], ((0, 0), (0, task.dim - steps.shape[1])))
-    points = _FAR * steps @ task.frame.directions
-    return points[task.box.contains(points) & ~(steps[:, task.box.periodic]).any(axis=1)]
+    points = (np.where(task.frozen, 1.0, _FAR) * steps) @ task.frame.directions
+    leaves = steps[:, ~task.frozen].any(axis=1) & ~steps[:, task.box.periodic].any(axis=1)
+    return points[task.box.contains(points) & leaves]

@@ -72,7 +72,7 @@ def refine(
 
     figures, dim = figures_of(cells), cells.lower.shape[1]
     for _ in range(_MOST_ROUNDS):
-        is_wide = (cells.upper - cells.lower > 64 * np.spacing(np.abs(cells.upper))).all(axis=1)
+        is_wide = (cells.upper - cells.lower > 64 * np.spacing(np.abs(cells.upper))).any(axis=1)
         wish = np.where(is_wide, np.fmin(wanted(figures), 1e6), 1.0)
         while True:
             parts = np.exp2(np.round(np.log2(np.clip(wish, 1, _MOST_PARTS[dim])))).astype(int)

@@ -87,7 +87,7 @@ def _integrated(statement: Statement, grid: Grid, slopes: Array, centre: Array) 
 
 
 def _least_cost(statement: Statement, u: Function, grid: Grid, moves: Array) -> Array:
-    """With no entropy, the potential is the least of cost + u. It is sought at the map and on a grid."""
+    """With no entropy, the potential is the least of cost + u. It is sought at the map, at rest and on a grid."""
     points, rates = nodes_of(grid), statement.rates.low
 
     def least_near(places: Array, reach: Array | float) -> Array:
@@ -96,10 +96,12 @@ def _least_cost(statement: Statement, u: Function, grid: Grid, moves: Array) -> 
 
     ends = points + moves
     reach = 1e-7 * np.abs(moves).max(axis=1, keepdims=True) + 4 * np.spacing(np.abs(ends))
-    own = moves**2 @ rates + least_near(ends, reach)
+    own = np.minimum(moves**2 @ rates + least_near(ends, reach), least_near(points, 0.0))
     periods = {axis: period for axis, (_, period) in statement.circles.items()}
     sites = spanning(statement.effort.grid, statement.lower, statement.upper)
     sites = tuple(np.interp(np.arange(4 * len(line) - 3) / 4, np.arange(len(line)), line) for line in sites)
+    if statement.dim == 1:  # beside a leap, another point's end may be better than the point's own
+        sites = (np.union1d(sites[0], np.clip(ends[:, 0], statement.lower, statement.upper)),)
     values = least_near(nodes_of(sites), 0.0).reshape(tuple(map(len, sites)))
     return np.minimum(own, transform(sites, -values, rates, periods, points)).reshape(tuple(map(len, grid)))
 
