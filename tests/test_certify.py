@@ -148,6 +148,7 @@ def test_on_a_circle():
     assert ko.certify(task, map=lambda x: x - 2.8).verdict == "suboptimal"
 
 
+@pytest.mark.slow
 def test_in_two_dimensions(tmp_path):
     task = problem(ko.Gaussian([0, 0], std=1), ko.Variance("x") <= 0.25)
     assert ko.certify(task, map=lambda p: p * [0.5, 1]).verdict == "optimal"

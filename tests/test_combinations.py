@@ -21,6 +21,7 @@ def agrees(plane, line):
     assert_holds((found.lower, found.upper), ko.solve(line).value, 5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("binding", [QUARTIC, RIGHT], ids=["moment", "probability"])
 @pytest.mark.parametrize(
     "idle",
@@ -31,6 +32,7 @@ def test_a_concave_limit_that_is_met_anyway_changes_nothing(binding, idle):
     agrees(problem(LINKED, binding, idle), problem(LINE, binding))
 
 
+@pytest.mark.slow
 def test_mass_gathers_at_the_foot_of_a_thin_smooth_step():
     limit = ko.Expectation("x^4 + 0.5*tanh((x - 0.749)/0.002)") <= 0.3
     agrees(problem(ko.Boltzmann("x^2 + y^2"), limit), problem(ko.Boltzmann("x^2"), limit))
@@ -80,6 +82,7 @@ def test_a_frozen_axis_cannot_spread():
         ko.solve(problem(LINKED, RIGHT, wider, cost=ko.EntropyProduction(frozen=["y"])))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
 def test_least_work_with_less_information():
     found = ko.solve(problem(LINKED, INFORMATION <= 0.1, cost=ko.Work("x^4 + y^2")), rtol=0.9)

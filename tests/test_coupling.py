@@ -145,6 +145,7 @@ def squeezed_work():
     return solve(ko.Boltzmann("x^2/2"), [ko.Variance() <= 0.25], 50, rtol=1e-3, cost=ko.Work("(x - 2)^2/2"))
 
 
+@pytest.mark.slow
 def test_a_variance_about_a_free_mean_is_searched_by_branches():
     exact = 4 / 3 + 0.25 + 0.125 - 0.5 + np.log(2)
     assert squeezed_work().value == pytest.approx(exact, rel=1e-2)

@@ -34,6 +34,7 @@ TASKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TASKS)
 def test_the_grid_optimum_is_within_the_grids_own_error_of_the_bracket(name):
     initial, constraints, more, grid = TASKS[name]

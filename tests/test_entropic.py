@@ -74,12 +74,14 @@ def test_awkward_shapes(parts, width):
     assert_holds(bracket(turned_kl(*parts, 0.7)), gaussian_kl_optimum(*parts), width)
 
 
+@pytest.mark.slow
 def test_a_thin_correlated_cloud(no_affine):
     parts = [1, 0.03], [0.5, 0.5], [0.7, 0.05], 0.3
     solution = ko.solve(turned_kl(*parts, 0.7), rtol=1e-2)
     assert_holds((solution.lower, solution.upper), gaussian_kl_optimum(*parts), 1e-2)
 
 
+@pytest.mark.slow
 def test_three_axes():
     parts = [1, 0.8, 0.9], [1, 0, -1], [0.7, 1, 0.8], 0.3
     asked = problem(ko.Gaussian([0, 0, 0], std=parts[0]), ko.KL(ko.Gaussian(parts[1], std=parts[2])) <= 0.3)
@@ -159,6 +161,7 @@ def test_a_well_narrower_than_a_cell_counts_in_the_lower_bound(place):
     assert lower < 1.5 * (place**2 + 0.23**2) + 2 - 0.98 * depth + 2 * np.log(20 / width)
 
 
+@pytest.mark.slow
 def test_a_landscape_that_separates_along_no_axes():
     def bent(x, y):
         reference = ko.Density(f"exp(-({x})^2/2 - 2*({y} - ({x})^2/3)^2)")

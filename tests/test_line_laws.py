@@ -71,6 +71,7 @@ def test_brackets_from_different_grids_overlap(kind, parts, looseness):
     overlap(fine, ko.solve(task(kind, parts, looseness), grid=60))
 
 
+@pytest.mark.slow
 @seeded
 @given(kinds, mixtures, numbers(0.05, 0.5))
 def test_a_shift_or_a_change_of_units_changes_nothing(kind, parts, looseness):

@@ -44,6 +44,7 @@ def assert_agree(one, other):
     assert max(one.lower, other.lower) <= min(one.upper, other.upper)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=3)
 @given(st.floats(0.1, 6.2), st.floats(0.02, 0.2))
 def test_turning_a_half_plane_leaves_the_value(angle, share):
@@ -83,6 +84,7 @@ def test_a_product_agrees_with_the_line(bound, walls):
     assert_agree(line, ko.solve(problem([E("x^4") <= bound], domain=domain)))
 
 
+@pytest.mark.slow
 def test_a_covariance_beside_an_expectation():
     """The limit on x^4 leaves y alone, and the variance of y leaves x alone."""
     line = ko.solve(problem([E("x^4") <= 1], ko.Gaussian(0, std=1)))
@@ -90,6 +92,7 @@ def test_a_covariance_beside_an_expectation():
     assert both.status == "optimal" and both.lower <= line.upper + 1 and line.lower + 1 <= both.upper
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=2)
 @given(st.floats(0.5, 3.1))
 def test_turning_a_torus_leaves_the_value(angle):

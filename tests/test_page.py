@@ -103,6 +103,7 @@ def test_the_middle_frame_of_a_plane(page_of):
     assert [z[shade < 0.2].mean() for z in (x, y)] == pytest.approx([2.25, 0.75], abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_sketched_potential_is_the_protocols_own(page_of):
     potential = panels(page_of("edge"))[1]
     x, y, shade = field(potential, 6)
@@ -132,6 +133,7 @@ def test_the_command_and_a_saved_result_write_the_same_protocol(tmp_path, monkey
         solved("shift").report("missing/page.html")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "middle"),
     [

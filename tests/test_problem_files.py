@@ -307,6 +307,7 @@ def count_refusals(build, document):
     return refusals
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_damage_gives_a_refusal_and_never_a_crash(loaded, tmp_path):
     for text in (WITH_UNITS, EVERYTHING):

@@ -125,6 +125,7 @@ def test_the_flags_of_the_commands():
     assert found == {name: set(flags.split()) for name, flags in FLAGS.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("format*/*.npz")), ids=lambda path: path.stem)
 def test_a_stored_result_opens_whole_and_its_problem_file_agrees(path):
     stored = ko.load_solution(path)

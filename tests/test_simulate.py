@@ -59,6 +59,7 @@ def test_walls_reflect_and_circles_wrap(domain):
     assert np.abs(replay.positions).max() <= np.pi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "correlation, constraint, family",
     [
@@ -82,6 +83,7 @@ def test_a_step_on_the_seam_holds_its_mass():
     assert replay.constraints[0] == pytest.approx(0.9, abs=0.002)
 
 
+@pytest.mark.slow
 def test_feedback_that_closes_a_gap_costs_what_was_promised():
     bit = ko.Mixture([ko.Gaussian([side, side], cov=[[0.09, 0], [0, 0.25]]) for side in (-1, 1)])
     s = solve(bit, [ko.MutualInformation([["x"], ["y"]]) <= 0.2], cost=ko.EntropyProduction(frozen=["y"]))

@@ -19,6 +19,7 @@ def test_gaussian_feedback_has_the_closed_form(limit):
     assert found.answer.multipliers[0] == pytest.approx(price, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_warping_the_memory_changes_nothing():
     """Here it is log-normal, so the slices change fastest where they have little mass."""
     initial = ko.Density("exp(-(x - 1.6*log(y))^2/0.72 - 2*log(y)^2)/y")

@@ -74,6 +74,7 @@ def test_workers_get_one_thread(monkeypatch):
     assert os.environ["OMP_NUM_THREADS"] == "7"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_ctrl_c", [True, False])
 def test_a_stopped_sweep_keeps_its_rows_and_leaves_no_process(folder, is_ctrl_c):
     with running(folder, 300, "--jobs", "2") as process:
@@ -90,6 +91,7 @@ def test_a_stopped_sweep_keeps_its_rows_and_leaves_no_process(folder, is_ctrl_c)
         assert process.returncode == 130 and "resumes" in complaint and "Traceback" not in complaint
 
 
+@pytest.mark.slow
 def test_a_killed_local_worker_loses_no_row(folder):
     with running(folder, 10, "--jobs", "1") as process:
         children = psutil.Process(process.pid).children()
@@ -115,6 +117,7 @@ def client():
         yield connected
 
 
+@pytest.mark.slow
 def test_a_killed_dask_worker_loses_no_row(folder, client):
     x = np.linspace(-7, 7, 57)
     np.savetxt(folder / "v.dat", np.column_stack([x, x**2 / 2]))

@@ -57,6 +57,7 @@ def test_a_fixed_target_costs_the_same_both_ways(order):
     assert_holds(bracket(ko.solve(problem(start, ko.Distribution() == end))), line.value, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_trough_on_three_axes(split_line):
     start = ko.Gaussian([0, 0, 0], std=[0.35, 0.5, 0.5])
     wells = ko.Mixture([ko.Gaussian([side, 0, 0], std=[0.3, 0.5, 0.5]) for side in (-1, 1)])
@@ -69,6 +70,7 @@ def test_an_equality_is_met_where_its_inequality_binds(limit):
     assert_holds(bracket(plane), ko.solve(problem(ONE, ko.KL(TWO) <= limit)).value, 1e-3)
 
 
+@pytest.mark.slow
 def test_an_equality_is_met_by_a_cell_plan_too():
     def cut(start, *more):
         return problem(start, ko.Probability("x > 0.2") <= 0.1, *more)

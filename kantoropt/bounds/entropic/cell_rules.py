@@ -138,7 +138,7 @@ def thin_cells(corners: Array, leaf: Field) -> Array:
 def _faint(amplitudes: Array) -> float:
     """The height of a feature that does not matter, beside the function's variation elsewhere."""
     finite = amplitudes[np.isfinite(amplitudes)]
-    return float(1e-2 * np.median(finite) + 1e-6 * np.minimum(finite, 1).max()) if len(finite) else 0.0
+    return float(1e-2 * np.median(finite) + 1e-6 * np.clip(finite, 1e-6, 1).max()) if len(finite) else 0.0
 
 
 def _is_smooth(leaf: Field, corners: Array) -> bool:

@@ -61,10 +61,13 @@ def _log_most(spline: Spline, land: Landscape, kappa: float, cells: Boxes, rest:
 
     # The enclosures cut a cell only if it may hide a well, since the rules follow its jumps better.
     located = locate(energy, enclose, cells, np.inf, 400, rest)
-    boxes = located.boxes[located.log_most > max(located.log_total, rest) - NEGLIGIBLE / 2]
+    counts = located.log_most > max(located.log_total, rest) - NEGLIGIBLE / 2
+    boxes, log_dust = located.boxes[counts], log_sum_exp(np.append(located.log_most[~counts], -np.inf))
     if not len(boxes) or not located.is_complete:
         return float(log_sum_exp(located.boxes.log_volume - enclose(located.boxes).low))
     rtol *= 1 + np.exp(min(rest - located.log_total, 100))
     integrand = Integrand(lambda points: (energy(points), np.zeros((0, len(points)))), sides=sides)
     found = integrate(integrand, boxes, rtol, 5, 3e5).log_mass
-    return found.value + float(np.log1p(found.error)) if found.value > -np.inf else -np.inf
+    return float(
+        np.logaddexp(found.value + np.log1p(found.error) if found.value > -np.inf else -np.inf, log_dust)
+    )

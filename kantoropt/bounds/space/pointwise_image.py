@@ -155,11 +155,16 @@ class PointwiseImage:
     @property
     def least(self) -> Estimate:
         """The mean of the minimum, less what the polish and the search leave open."""
-        return self.cubature.means[0] - self.cubature.means[2].value
+        return self.cubature.means[0] - self.cubature.means[2].value + self._luck
 
     @property
     def transport(self) -> Estimate:
-        return self.cubature.means[1]
+        return self.cubature.means[1] + self._luck
+
+    @property
+    def _luck(self) -> Estimate:
+        """Two rules that agree far better than was asked may do so by chance, at a jump of the map."""
+        return Estimate(0.0, 0.1 * self.accuracy * abs(self.cubature.means[1].value))
 
     @property
     def moves(self) -> Array:

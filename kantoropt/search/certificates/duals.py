@@ -87,7 +87,7 @@ def _integrated(statement: Statement, grid: Grid, slopes: Array, centre: Array) 
 
 
 def _least_cost(statement: Statement, u: Function, grid: Grid, moves: Array) -> Array:
-    """With no entropy, the potential is the least of cost + u. It is sought at the map, at rest and on a grid."""
+    """With no entropy, the potential is the least of cost + u: sought at the map, at rest, on a grid."""
     points, rates = nodes_of(grid), statement.rates.low
 
     def least_near(places: Array, reach: Array | float) -> Array:
