@@ -59,7 +59,7 @@ def _beyond_overflow(node: Node, columns: Columns, plain: Array) -> Array:
     )
 
 
-def _rows(columns: Columns, chosen: Array) -> Columns:
+def _rows(columns: Columns, chosen: Any) -> Columns:
     return {name: np.broadcast_to(column, chosen.shape)[chosen] for name, column in columns.items()}
 
 
