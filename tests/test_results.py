@@ -200,3 +200,12 @@ def test_a_plan_that_splits_mass_tells_what_its_map_achieves():
     by_map = solution._summary["constraints"][0]["achieved_by_map"]
     assert by_map == pytest.approx((solution.final.sample(50_000, seed=1)[:, 0] > 0).mean(), abs=0.01)
     assert "smoothed map" in str(solution)
+
+
+def test_damaged_claims_are_named_when_a_result_is_printed(tmp_path):
+    ko.solve(problem(BIT, ko.Mean() == 1)).save(tmp_path / "whole.npz")
+    path = rewrite(
+        tmp_path / "whole.npz", tmp_path / "edited.npz", lambda header, _: header["claims"].update(final=3)
+    )
+    with pytest.raises(ko.InputError, match="damaged"):
+        str(ko.load_solution(path))

@@ -359,7 +359,10 @@ class Solution(ABC):
         return notebook_html(self)
 
     def __str__(self) -> str:
-        return describe(self._summary, self._problem._is_weighted)
+        try:
+            return describe(self._summary, self._problem._is_weighted)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            raise InputError("This result's claims are damaged. `check()` says which.") from error
 
     def __repr__(self) -> str:
         figures = f"value={self.value!r}, lower={self.lower!r}, upper={self.upper!r}"
