@@ -38,6 +38,7 @@ def test_mass_gathers_at_the_foot_of_a_thin_smooth_step():
     agrees(problem(ko.Boltzmann("x^2 + y^2"), limit), problem(ko.Boltzmann("x^2"), limit))
 
 
+@pytest.mark.slow
 def test_a_kl_limit_beside_a_moment():
     agrees(
         problem(PLANE, QUARTIC, ko.KL(ko.Gaussian([1, 0], std=1)) <= 0.45),

@@ -55,6 +55,7 @@ def turned_kl(spreads, means, references, limit, angle):
     return problem(ko.Gaussian([0, 0], cov=turn * np.square(spreads) @ turn.T), ko.KL(reference) <= limit)
 
 
+@pytest.mark.slow
 @FEW
 @given(angle=st.floats(0.1, 3), shift=st.floats(1, 3))
 def test_turning_leaves_the_gaussian_optimum(angle, shift):
@@ -62,6 +63,7 @@ def test_turning_leaves_the_gaussian_optimum(angle, shift):
     assert_holds(bracket(turned_kl(*parts, angle)), gaussian_kl_optimum(*parts), 5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "width"),
     [

@@ -75,6 +75,7 @@ def test_a_fold_does_not_pass_for_entropy():
     assert evaluate_plan(task, zigzag, [np.array(0.0)]).upper == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_affine")
 def test_branches_count_only_if_they_cover_every_mean():
     solution = ko.solve(problem(ko.Gaussian(0, std=1), ko.Variance() <= 0.25, ko.Probability("x > 1") >= 0.3))

@@ -211,6 +211,7 @@ def test_steep_tasks_agree_with_the_verified_bracket(name):
     assert verified.lower <= solution.upper and solution.lower <= verified.upper < 1.001 * solution.upper
 
 
+@pytest.mark.slow
 def test_a_start_inside_a_huge_wall_leaves_it():
     start, limit = ko.Boltzmann("3.2*log(1 + x^2)"), ko.Probability("x > -1.8") <= 3e-8
     walled = ko.solve(problem(start, limit, cost=ko.Work("x^2 + 1e38*(x > -0.9)")))

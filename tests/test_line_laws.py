@@ -91,6 +91,7 @@ def test_a_tighter_task_never_costs_less(kind, parts, looseness, step):
     assert ko.solve(task(kind, parts, looseness)).upper >= ko.solve(task(kind, parts, looseness + step)).lower
 
 
+@pytest.mark.slow
 @seeded
 @given(st.sampled_from(["kl", "work", "expectation", "fixed"]), numbers(0.5, 6), numbers(0, 6.28))
 def test_turning_a_circle_changes_nothing(kind, depth, angle):

@@ -121,6 +121,7 @@ def test_any_multiplier_and_table_give_true_bounds(multiplier):
         assert evaluate_plan(task, wrong, [np.array(1.64)]).upper >= past_a_plane(0.1)
 
 
+@pytest.mark.slow
 def test_a_saved_result_is_checked_again(tmp_path):
     solution = ko.solve(problem([E("(x^2 + y^2)^2") <= 1]), grid=100)
     solution.save(tmp_path / "result.npz")
@@ -129,6 +130,7 @@ def test_a_saved_result_is_checked_again(tmp_path):
     assert loaded.map(np.eye(2)) == pytest.approx(solution.map(np.eye(2)))
 
 
+@pytest.mark.slow
 def test_refusals():
     with pytest.raises(ko.Infeasible):
         ko.solve(problem([P("x > 1") >= 0.6, P("x + y^2 < 0") >= 0.6]))

@@ -27,6 +27,7 @@ def test_groups_and_an_end_that_cannot_be_frozen():
     np.testing.assert_allclose([front.first, front.second], [[5, 1], [0, 4]], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_weighted_measurement_tends_to_the_frozen_one():
     limit = [ko.MutualInformation((["x"], ["y"])) >= np.log(2)]
     front = pareto_front(problem(limit, final_family="gaussian"), points=3)

@@ -121,6 +121,7 @@ def test_on_a_circle_the_potential_closes():
     assert s.protocol.potential(0.5, x + 4 * np.pi) == pytest.approx(s.protocol.potential(0.5, x), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraint", [ko.Covariance() <= 0.3 * np.eye(2), ko.Expectation("(x^2 + y^2)^2") <= 3]
 )

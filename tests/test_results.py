@@ -57,6 +57,7 @@ def test_a_result_comes_back_whole(saved):
         assert copy.map(points) == pytest.approx(solution.map(points), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_proof_is_checked_with_no_solver(saved):
     script = (
         "import sys; sys.modules.update(dict.fromkeys('cvxpy clarabel ot numba pint matplotlib'.split()));"

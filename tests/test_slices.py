@@ -29,6 +29,7 @@ def test_closed_forms_from_a_gaussian(rule, cost):
     assert brackets(run(frozen(pair(0.6), [rule]), rtol=3e-3), cost)
 
 
+@pytest.mark.slow
 def test_a_slanted_region_gathers_mass_on_its_own_side_of_the_edge():
     spread = np.sqrt(3.2)
     depth = spread * stats.norm.ppf(0.9)
@@ -53,6 +54,7 @@ def test_a_forbidden_disc_is_left_sideways():
     assert brackets(run(frozen(pair(0), [ko.Probability("x^2 + y^2 < 1") <= 0]), rtol=3e-3), cost)
 
 
+@pytest.mark.slow
 def test_a_disc_draws_from_a_fixed_distance():
     mass = _mean_over_chords(lambda x, half: 1, lambda half: (0, half + 0.8))
     cost = _mean_over_chords(lambda x, half: (half - x) ** 2, lambda half: (half, half + 0.8))

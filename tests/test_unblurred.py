@@ -36,6 +36,7 @@ def split_line():
     return ko.solve(problem(ONE, ko.KL(TWO) <= 0.3))
 
 
+@pytest.mark.slow
 def test_opening_a_trough(split, split_line):
     assert split._evidence.plan.kind == "inverse_map"
     assert_holds(bracket(split), split_line.value, 1e-3)
@@ -44,6 +45,7 @@ def test_opening_a_trough(split, split_line):
     assert np.cov((ends @ TURN).T) == pytest.approx(np.diag([split_line.final.cov, 0.25]), abs=0.005)
 
 
+@pytest.mark.slow
 def test_closing_a_trough():
     plane = ko.solve(problem(slanted([-1, 1], 0.3), ko.KL(slanted([0], 0.35)) <= 0.3))
     assert plane._evidence.plan.kind == "spline_map"
@@ -64,6 +66,7 @@ def test_a_trough_on_three_axes(split_line):
     assert_holds(bracket(ko.solve(problem(start, ko.KL(wells) <= 0.3), rtol=5e-3)), split_line.value, 5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0.02, 0.3])
 def test_an_equality_is_met_where_its_inequality_binds(limit):
     plane = ko.solve(problem(slanted([0], 0.35), ko.KL(slanted([-1, 1], 0.3)) == limit))
@@ -92,6 +95,7 @@ def test_the_protocol_is_that_of_the_line(split, split_line, t):
         assert plane.force(t, points) @ TURN[:, 0] == pytest.approx(line.force(t, along), abs=1, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-5, 1e-3, 0.3])
 def test_a_wrong_inverse_map_never_beats_the_optimum(size):
     solution = ko.solve(problem(ko.Boltzmann("(x^2 + y^2)/2"), cost=ko.Work("4*(x^2 - 1)^2 + y^2/2")))
@@ -105,6 +109,7 @@ def test_a_wrong_inverse_map_never_beats_the_optimum(size):
         assert task.offset.high + task.unit * evaluate_plan(task, each, []).upper >= optimum
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
 @pytest.mark.parametrize(("along", "across"), [("x", "y"), ("(0.8*x + 0.6*y)", "(0.8*y - 0.6*x)")])
 @pytest.mark.parametrize(("place", "width"), [(1.0802, 0.00232), (0.8997, 0.00074)])
@@ -117,6 +122,7 @@ def test_a_ridge_thinner_than_a_cell_counts_in_the_upper_bound(along, across, pl
     assert_holds(bracket(plane), ko.solve(ridged("x")).value, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
 @pytest.mark.parametrize(
     ("along", "across", "feature", "frozen"),
