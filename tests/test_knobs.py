@@ -47,6 +47,22 @@ def test_a_stiffened_trap(duration):
     assert s.status == "optimal" and s.value - np.log(5) / 2 == pytest.approx(excess, rel=1e-3)
 
 
+@pytest.mark.parametrize("place", [0.1, 0.52, -0.77])
+def test_a_start_thinner_than_a_cell_keeps_its_place_and_its_entropy(place):
+    """The potential is switched from f = 0 to f = 2, and the particle then relaxes to equilibrium."""
+    problem = driven(
+        "abs(x) - f*x/4", duration=100, knobs={"f": (0, 2)}, initial=ko.Gaussian(place, std=1e-5)
+    )
+    grid = Grid.first(checked_potential(problem))
+    found = measure(grid, Schedule(np.array([0.0, 1.0]), np.full((2, 1), 2.0)), 1e-3, 1e7)
+    assert found.grid.pair[0].moments(found.grid.pair[0].start[None])[0] == pytest.approx(
+        0, abs=np.ptp(found.grid.pair[0].edges[:2]) / 100
+    )
+    entropy = np.log(1e-5 * np.sqrt(2 * np.pi * np.e))
+    lost = abs(place) - place / 2 - entropy + np.log(2 + 2 / 3)
+    assert found.run.produced.sum() == pytest.approx(lost, rel=5e-3)
+
+
 def test_the_geodesic_of_a_stiffness_moves_the_width_steadily():
     s = ko.solve(driven("k*x^2/2", duration=100, knobs={"k": (1, 16)}))
     geodesic = s._kept.geodesic

@@ -137,6 +137,21 @@ def test_verdicts(dragged):
 
 
 @pytest.mark.slow
+def test_a_jagged_schedule_is_followed_closely_or_its_error_is_given(monkeypatch):
+    problem = driven("20*(x - c)^2", knobs={"c": (0, 0)})
+    zigzag = {"time": np.linspace(0, 1, 801), "c": 0.3 * (-1.0) ** np.arange(801)}
+    lag, work, kept = 0.3, 20 * 0.3**2, np.exp(-40 / 800)
+    for speed in 800 * np.diff(zigzag["c"]):  # the lag behind the trap relaxes to speed / 40
+        after = speed / 40 + (lag - speed / 40) * kept
+        work, lag = work + speed * (speed / 800 + lag - after), after
+    work += 20 * ((lag - 0.3) ** 2 - lag**2)
+    assert ko.certify(problem, schedule=zigzag).cost == pytest.approx(work, rel=5e-4)
+    monkeypatch.setattr("kantoropt.knobs.certify._EFFORT", 0.01)
+    rough = ko.certify(problem, schedule=zigzag)
+    assert abs(rough.cost - work) < float(rough.message.split("known only to ")[1].split(",")[0])
+
+
+@pytest.mark.slow
 def test_an_exported_schedule_is_undecided_where_the_bracket_is_open(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = 'duration = 1\ndiffusion = 1\ncontrol.potential = "(x - c)^2/2"\n'

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kantoropt.canonical.field import Field, Functional
-from kantoropt.canonical.line_measure import on_line
+from kantoropt.canonical.line_measure import LineMeasure, on_line
 from kantoropt.canonical.task import Linear, Spread
 from kantoropt.knobs.dynamics import Dynamics, Passage
 from kantoropt.knobs.potential import FORBIDDEN, KnobPotential, Unresolved
@@ -15,6 +15,7 @@ from kantoropt.protocol.replay.hops import Hops, across_faces
 
 _FLOOR, _EMPTY = 1e-200, 1e-24
 _PARTS, _FINER_PARTS, _MOST_ROUGH = 8, 4096, 32
+_START_PARTS = 64
 
 
 class Cells(Dynamics):
@@ -31,11 +32,22 @@ class Cells(Dynamics):
         if task.physics.initial_potential is task.source.energy:
             self.start = np.exp(before).clip(_FLOOR)
         else:
-            below, above = on_line(task.source).split(self.edges)
-            masses = np.where(below[1:] < 0.5, np.diff(below), -np.diff(above)) * (ends[0] < FORBIDDEN)
+            masses = self._shared_out(on_line(task.source)) * (ends[0] < FORBIDDEN)
             self.start = (masses / masses.sum()).clip(_FLOOR)
+            self.blurred = task.source.negentropy.value - self.start @ np.log(self.start / self._width)
         self._offset = window.free_energy_change - self.start @ (np.log(self.start) - before)
         self._rows = [self._row(condition) for condition in task.conditions]
+
+    def _shared_out(self, start: LineMeasure) -> Array:
+        """Mass goes to the two nearest centres, in the shares that keep its mean.
+
+        Put in its own cell, a thin peak would move by an erratic amount, on which two grids may agree.
+        """
+        offsets = (np.arange(_START_PARTS) + 0.5) / _START_PARTS - 0.5
+        places = self.edges[:, None] + self._width * offsets
+        places[[0, -1]] = self.edges[[0, -1], None]
+        below, above = (side.reshape(places.shape).mean(axis=1) for side in start.split(places.ravel()))
+        return np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
 
     def follow(self, state: Array, settings: Array, spans: Array, is_opening: Array) -> Passage:
         """A stiff trap that travels far fills few cells at a time, so the empty ones are left out."""

@@ -19,6 +19,8 @@ from kantoropt.report.summary import plain
 if TYPE_CHECKING:
     from kantoropt.knobs.solution import KnobSolution
 
+_EFFORT = 8.0  # a recorded schedule has far more rows than one of the search, and each needs several steps
+
 
 def judge(solution: KnobSolution, schedule: Schedule) -> Verdict:
     task, rtol, prices, kT = (
@@ -29,7 +31,7 @@ def judge(solution: KnobSolution, schedule: Schedule) -> Verdict:
     )
     try:
         with np.errstate(all="ignore"):
-            found = measure_closely(Grid.first(solution._potential), schedule, rtol, prices)
+            found = measure_closely(Grid.first(solution._potential), schedule, rtol, prices, _EFFORT)
     except Unresolved as cause:
         raise InputError(f"schedule: it cannot be followed, because {cause}.") from None
     scale, entries, owed = solution._found.scale, [], 0.0
@@ -56,6 +58,8 @@ def judge(solution: KnobSolution, schedule: Schedule) -> Verdict:
             "suboptimal",
             f"It meets the task, but a schedule whose work is {solution.value:.6g} does too.",
         )
+    elif cost + owed - solution.upper > tolerance:
+        verdict, message = "undecided", "It meets the task, but is too close to the best schedule to tell."
     else:
         verdict, message = (
             "undecided",
@@ -64,4 +68,6 @@ def judge(solution: KnobSolution, schedule: Schedule) -> Verdict:
                 "But it is above the bound of full control, so one may exist."
             ),
         )
+    if error > kT * (rtol * max(scale, found.scale) + NOTHING):
+        message += f" Its work is known only to {error:.2g}, though the finest grid was used."
     return Verdict(verdict, cost, cost - solution.lower, tolerance, message, solution, entries)

@@ -31,6 +31,7 @@ class Dynamics(ABC):
     points: Array
     potential: Tabulated
     start: Array
+    blurred: float = 0.0  # the entropy that `start` has gained over the true start, which costs no work
 
     def follow(self, state: Array, settings: Array, spans: Array, is_opening: Array) -> Passage:
         """As `advance`, where no derivatives are wanted."""

@@ -137,7 +137,7 @@ class Grid:
             )
             figures[0] += produced.sum()
             extent = np.array([np.min(corners, axis=(0, 1)), np.max(corners, axis=(0, 1))])
-            runs.append(Run(figures, produced, mean[0], cov[0], extent))
+            runs.append(Run(figures, produced + dynamics.blurred, mean[0], cov[0], extent))
         return runs[1].plus(runs[1], runs[0])
 
     def states(self, schedule: Schedule, shares: Array) -> Array:

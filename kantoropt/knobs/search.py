@@ -66,9 +66,11 @@ class Candidate(NamedTuple):
         return self.priced_work + self.found.errors[0] < other.priced_work + other.found.errors[0] + margin
 
 
-def measure_closely(grid: Grid, schedule: Schedule, rtol: float, prices: Array | None = None) -> Measurement:
+def measure_closely(
+    grid: Grid, schedule: Schedule, rtol: float, prices: Array | None = None, effort: float = 1.0
+) -> Measurement:
     """What is reported. It starts afresh, so it owes nothing to the grids that the schedule was found on."""
-    return measure(replace(grid, fineness=2, splits=2), schedule, rtol / 4, _FINAL_GRID, prices)
+    return measure(replace(grid, fineness=2, splits=2), schedule, rtol / 4, effort * _FINAL_GRID, prices)
 
 
 class Search:
