@@ -58,7 +58,7 @@ def sort_lines(text: str) -> Lines:
     is_row = np.ones(len(lines), bool)
     is_row[[0, *comments, *empty]] = False
     rows = list(itertools.compress(lines, is_row.tobytes()))
-    if text.count("#") > sum(comment.count("#") for comment in comments.values()):
+    if "#" in text and text.count("#") > sum(comment.count("#") for comment in comments.values()):
         rows = [_TRAILING_COMMENT.sub("", row) if "#" in row else row for row in rows]
     return Lines(rows, np.flatnonzero(is_row), comments, odd, empty)
 

@@ -63,14 +63,10 @@ def decode(raw: bytes, name: str) -> str:
         text = raw.decode("cp1252", errors="replace")  # digits are the same in every code page
     if raw.startswith(_PACKED) or _BINARY.search(text, 0, 4096):
         raise InputError(f"{name} is not a text file. Unpack it, or export it as text or as .xlsx.")
+    if "\r" in text:  # one letter is found many times faster than two
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Files that were joined have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
-    return (
-        text.replace("\ufeff", "")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .rstrip("\x1a")
-    )
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def _wide_encoding(raw: bytes) -> str | None:
