@@ -46,7 +46,8 @@ def sort_lines(text: str) -> Lines:
     spread = lines[len(lines) // 2 :: len(lines) // 20 + 1]
     is_labelled = len(lines) > _MANY and all(_LABEL.match(line) for line in spread)
     for match in (_NO_DIGIT_LAST if is_labelled else _NO_DIGIT_FIRST).finditer(text):
-        number += text.count("\n", position, match.end())
+        is_end = match.end() == len(text)  # in a clean file, this spares counting all the lines
+        number = len(lines) - 1 if is_end else number + text.count("\n", position, match.end())
         position, line = match.end(), lines[number]
         if not line.strip(_FILLER):
             empty[number] = line

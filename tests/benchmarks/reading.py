@@ -1,8 +1,7 @@
-"""Loading a million samples, in CPU time, beside numpy.loadtxt on the clean file."""
+"""Loading a million samples, beside numpy.loadtxt on the clean file."""
 
 import re
 import tempfile
-import time
 import timeit
 from pathlib import Path
 
@@ -12,8 +11,8 @@ from kantoropt.model.samples import Samples
 
 
 def seconds(read, path):
-    """The best of three."""
-    return min(timeit.repeat(lambda: read(path), timer=time.process_time, number=1, repeat=3))
+    """The best of five."""
+    return min(timeit.repeat(lambda: read(path), number=1, repeat=5))
 
 
 def main():
