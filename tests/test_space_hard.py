@@ -117,6 +117,13 @@ def test_a_strip_between_the_nodes_is_seen(rule, strip):
     assert_holds(solved(ROUND, rule, rtol=1e-2), across_a_strip(*strip))
 
 
+@slow
+@pytest.mark.filterwarnings("ignore::kantoropt.InaccurateWarning")
+def test_a_turned_strip_that_nodes_only_graze_is_seen():
+    found = solved(ROUND, P(turned("abs(U - 1) < 0.03", np.radians(37))) <= 0.003, rtol=3e-3)
+    assert 0.9 * found.upper < found.lower <= across_a_strip(1, 0.03, 0.003) <= found.upper
+
+
 def test_a_miss_that_has_no_price_is_still_charged():
     with pytest.warns(ko.InaccurateWarning):
         found = solved(ROUND, P("x > 5") <= 0.5, ko.Mean("y") == 1e-5)

@@ -198,16 +198,17 @@ def _line_search(
         overshoot = 0.5 if (length - low) * size <= 0.5 * np.abs(multipliers + low * step).max() else 0.02
         if -overshoot * first_slope <= slope <= 0.5 * first_slope or not first_slope > 0:
             break
-        is_level = (
-            np.isfinite(high) and abs(slope - high_slope) < -0.1 * slope
-        )  # a secant would creep along it
+        # A secant would creep along a slope that does not change.
+        is_level = np.isfinite(high) and abs(slope - (low_slope if slope > 0 else high_slope)) < 0.1 * abs(
+            slope
+        )
         if slope > 0:
             low, low_slope = length, slope
         else:
             high, high_slope = length, slope if np.isfinite(slope) else -1e9 * first_slope
         if np.isfinite(high):
-            share = 0.2 if is_level else float(np.clip(low_slope / (low_slope - high_slope), 0.1, 0.9))
-            length = low + (high - low) * share
+            share = float(np.clip(low_slope / (low_slope - high_slope), 0.1, 0.9))
+            length = low + (high - low) * ((0.8 if slope > 0 else 0.2) if is_level else share)
             continue
         longer = min(3 * length, longest)
         further = multipliers + longer * step

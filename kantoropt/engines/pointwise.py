@@ -103,7 +103,7 @@ class _Measurer:
             room = worth / 2 * (multipliers > 0) + 1.5 * errors * (
                 5 * errors / np.minimum(3e-3, 0.01 * program.scales) - 3.5
             ).clip(0, 1)
-            residuals = residuals + room * program.may_have_room
+            residuals = residuals + np.minimum(room, program.scales / 2) * program.may_have_room
             tolerances += worth / 2 * (multipliers > 0) * program.may_have_room
         # Room to spare under a multiplier is waste, however small that multiplier is.
         is_waste = program.may_have_room & (multipliers > 0) & (residuals < -tolerances)

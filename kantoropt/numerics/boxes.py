@@ -168,6 +168,19 @@ def unseen(enclose: Enclose, boxes: Boxes, offsets: Array, samples: Array) -> tu
     return heights, found
 
 
+def grazed(steps: PointFunction, boxes: Boxes, offsets: Array) -> Array:
+    """The height of a region that samples touch, but that is too thin for them to show what it does.
+
+    Round the edge of a wide region, each side holds at least a fifth of a box four times as large.
+    """
+    heights = np.nan_to_num(np.ptp(sampled(steps, boxes, offsets), axis=1), posinf=np.inf)
+    if len(at := np.flatnonzero(heights)):
+        around = np.sort(sampled(steps, boxes[at], 4 * stencil(boxes.dim, 8)), axis=1)
+        fifth = around.shape[1] // 5
+        heights[at[around[:, fifth] != around[:, -1 - fifth]]] = 0
+    return heights
+
+
 def roughest_parts(enclose: Enclose, boxes: Boxes) -> tuple[Boxes, Array]:
     """Of each box, the part in which the function may be farthest from a plane, and how far."""
     parts, parents = boxes.split()

@@ -13,10 +13,10 @@ from kantoropt.bounds.minimum.landscape import Landscape
 from kantoropt.bounds.minimum.sites import Sites
 from kantoropt.bounds.space.lattice import measure_lattice
 from kantoropt.canonical.enclosure import enclosure_of
-from kantoropt.canonical.field import Field, curved_leaves
+from kantoropt.canonical.field import Field, curved_leaves, split_steps
 from kantoropt.canonical.space_measure import SpaceMeasure
 from kantoropt.numerics.arrays import Array, PointFunction, squares, tensor_points
-from kantoropt.numerics.boxes import Boxes, Enclose, sampled, stencil, unseen
+from kantoropt.numerics.boxes import Boxes, Enclose, grazed, sampled, stencil, unseen
 from kantoropt.numerics.cubature import Cubature, integrate
 from kantoropt.numerics.cubature_rules import Integrand
 from kantoropt.numerics.estimate import Estimate, total
@@ -104,15 +104,24 @@ class PointwiseImage:
             ends = values[3 + len(fields) :][: cells.dim].transpose(1, 2, 0) + self.about
             image = Boxes(ends.min(axis=1), ends.max(axis=1))
 
-            def missed(function: PointFunction, enclose: Enclose, at_ends: Array) -> Array:
-                height = unseen(enclose, image, offsets, sampled(function, image, offsets))[0]
-                return np.where(np.ptp(at_ends, axis=1) < height / 3, height, 0.0)
+            def missed(function: PointFunction, enclose: Enclose, steps: Field, at_ends: Array) -> Array:
+                """The height of such a feature, and how far the function may fall below its usual value."""
+                samples = sampled(function, image, offsets)
+                (height, bounds), usual = unseen(enclose, image, offsets, samples), np.median(samples, axis=1)
+                if steps.is_step or steps.parts:
+                    height = np.maximum(height, grazed(lambda y: steps(land.wrap(y)), image, offsets))
+                is_missed = np.ptp(np.c_[at_ends, usual], axis=1) < height / 3
+                return np.array([np.where(is_missed, height, 0.0), usual - bounds.low])
 
             if not land.field.quadratic:
-                found[1:3] = missed(land, land.enclose, values[0] - values[1])
+                height, depth = missed(land, land.enclose, land.stepped, values[0] - values[1])
+                # A thin wall costs no more than the step off it.
+                width = np.linalg.norm(image.half, axis=1)
+                detour = width * (width + 2 * np.sqrt(values[1].max(axis=1)))
+                found[1:3] = np.where(depth < height / 3, np.minimum(height, detour), height)
             for row, field in enumerate(fields, 3):
                 if enclose := enclosure_of(field):
-                    found[1 + row] = missed(field, enclose, values[row])
+                    found[1 + row] = missed(field, enclose, split_steps(field, cells.dim)[1], values[row])[0]
             return found
 
         whole = self.source.integrand(features)
