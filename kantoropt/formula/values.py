@@ -88,14 +88,10 @@ def _signed_log(node: Node, columns: Columns) -> tuple[Any, Any]:
         return 1.0, value(node.parts[0], columns)
     if operation in ("cosh", "sinh"):
         argument = value(node.parts[0], columns)
-        rest = (
-            np.log1p(np.exp(-2 * np.abs(argument)))
-            if operation == "cosh"
-            else np.log(-np.expm1(-2 * np.abs(argument)))
-        )
-        return np.where((operation == "sinh") & (argument < 0), -1.0, 1.0), np.abs(argument) + rest - np.log(
-            2
-        )
+        size = np.abs(argument)
+        if operation == "cosh":
+            return 1.0, size + np.log1p(np.exp(-2 * size)) - np.log(2)
+        return np.where(argument < 0, -1.0, 1.0), size + np.log(-np.expm1(-2 * size)) - np.log(2)
     if operation in ("+", "-", "*", "/", "^", "sqrt"):
         return _joined(node, [_signed_log(part, columns) for part in node.parts], columns)
     plain = value(node, columns)

@@ -63,5 +63,5 @@ class Funnels:
 
 
 def _from(land: Landscape, points: Array, seeds: Array) -> Minimum:
-    seeds = np.where(land.box.periodic, points + land.box.shortest(seeds - points), seeds)
+    seeds = land.nearest_copies(seeds, points)
     return descend(land, points, seeds, squares(seeds - points) + land(seeds))

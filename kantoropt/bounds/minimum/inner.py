@@ -91,10 +91,7 @@ class InnerMinimum:
             return Minimum(places, moved + heights, errors), np.full(len(points), np.median(self.reaches))
 
         chosen = cheapest(points, self.places, self.heights, land.box, _SEEDS).T
-        seeds = np.where(
-            land.box.periodic, points + land.box.shortest(self.places[chosen] - points), self.places[chosen]
-        )
-        seeds = np.concatenate([land.clip(points)[None], seeds])
+        seeds = np.concatenate([land.clip(points)[None], land.nearest_copies(self.places[chosen], points)])
         costs = squares(seeds - points) + np.concatenate([land(seeds[0])[None], self.heights[chosen]])
         best = costs.argmin(axis=0)
         found = descend(land, points, seeds[best, rows], costs[best, rows])

@@ -40,6 +40,10 @@ class Landscape:
             wrapped[:, axis] -= period * np.floor((points[:, axis] - start) / period)
         return wrapped
 
+    def nearest_copies(self, places: Array, points: Array) -> Array:
+        """Of each place, the one that its point reaches the short way round."""
+        return np.where(self.box.periodic, points + self.box.shortest(places - points), places)
+
     def clip(self, points: Array) -> Array:
         return np.clip(points, self.lower, self.upper) if self.has_walls else points
 

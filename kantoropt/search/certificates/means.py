@@ -1,6 +1,7 @@
 """Duals that cover every final mean, for a limit on a covariance whose mean is free."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable
 
@@ -43,7 +44,7 @@ def covering(
         best, Interval(np.where(is_free, best.centre, root.low), np.where(is_free, best.centre, root.high))
     )
     goal -= 2 * is_free.sum() * best.loss
-    rays = Rays(statement, best)
+    rays = functools.cache(lambda: Rays(statement, best))  # most tasks can be met at every mean
 
     def dual_at(box: Interval, centre: Array, pinned: Array, keeps_spreads: bool) -> Dual | None:
         if next(solves, None) is None:
@@ -53,7 +54,7 @@ def covering(
         kept = [stored for k, stored in enumerate(document["constraint"]) if k not in dropped]
         found = solve(with_mean({**document, "constraint": kept}, centre, pinned))
         if found is None:
-            return rays.dual(box, abs(goal) + answer.unit)
+            return rays().dual(box, abs(goal) + answer.unit)
         if found.value < goal:
             return None
         prices, slope = list(found.prices), np.zeros(statement.dim)
